@@ -1,0 +1,79 @@
+//! Little-endian fields, as every format in this crate has them.
+
+/// Reads fields off the front of a slice. `None` means that the slice is too short or garbled.
+pub struct Reader<'a>(pub &'a [u8]);
+
+impl<'a> Reader<'a> {
+    #[inline]
+    pub fn take(&mut self, length: usize) -> Option<&'a [u8]> {
+        self.0.split_off(..length)
+    }
+
+    #[inline]
+    pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        let (field, rest) = self.0.split_first_chunk()?;
+        self.0 = rest;
+        Some(*field)
+    }
+
+    #[inline]
+    pub fn u8(&mut self) -> Option<u8> {
+        self.0.split_off_first().copied()
+    }
+
+    #[inline]
+    pub fn u16(&mut self) -> Option<u16> {
+        self.array().map(u16::from_le_bytes)
+    }
+
+    #[inline]
+    pub fn u32(&mut self) -> Option<u32> {
+        self.array().map(u32::from_le_bytes)
+    }
+
+    #[inline]
+    pub fn u64(&mut self) -> Option<u64> {
+        self.array().map(u64::from_le_bytes)
+    }
+
+    /// A `u32` in LEB128.
+    #[inline]
+    pub fn varint(&mut self) -> Option<u32> {
+        let mut number = 0;
+        for shift in [0, 7, 14, 21, 28] {
+            let byte = self.u8()?;
+            number |= u32::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Some(number);
+            }
+        }
+        None
+    }
+
+    /// A varint length and that many bytes.
+    #[inline]
+    pub fn blob(&mut self) -> Option<&'a [u8]> {
+        let length = self.varint()?;
+        self.take(length as usize)
+    }
+}
+
+#[inline]
+pub fn write_varint(mut number: u32, mut push: impl FnMut(u8)) {
+    while number >= 0x80 {
+        push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    push(number as u8);
+}
+
+#[inline]
+pub fn put_varint(out: &mut Vec<u8>, number: u32) {
+    write_varint(number, |byte| out.push(byte));
+}
+
+#[inline]
+pub fn put_blob(out: &mut Vec<u8>, bytes: &[u8]) {
+    put_varint(out, bytes.len() as u32);
+    out.extend_from_slice(bytes);
+}

@@ -1,0 +1,106 @@
+//! A record and its stored form: a byte that says which fields follow, those fields, the value.
+
+use crate::bytes::{Reader, put_varint};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Kind {
+    #[default]
+    String,
+    Hash,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Record<'a> {
+    pub value: &'a [u8],
+    pub kind: Kind,
+    /// The client's own 32 bits.
+    pub flags: u32,
+    /// The compare-and-swap token. It never repeats for a key.
+    pub version: u64,
+    /// Unix time in milliseconds from which the record is gone, or 0 for never.
+    pub expires_ms: u64,
+    /// How `value` is compressed, or 0 for not at all.
+    pub codec: u32,
+    /// State bits that commands keep with the value, such as memcached's stale mark.
+    pub state: u8,
+}
+
+/// Bits of the first byte. The cache's items use the same ones.
+pub(crate) mod has {
+    pub const HASH: u8 = 1;
+    pub const FLAGS: u8 = 1 << 1;
+    pub const EXPIRY: u8 = 1 << 2;
+    pub const CODEC: u8 = 1 << 3;
+    pub const STATE: u8 = 1 << 4;
+    pub const OPTIONAL_FIELDS: u8 = FLAGS | EXPIRY | CODEC | STATE;
+}
+
+impl<'a> Record<'a> {
+    /// A string that never expires.
+    #[inline]
+    pub fn new(value: &'a [u8]) -> Self {
+        Self { value, ..Self::default() }
+    }
+
+    #[inline]
+    pub fn is_expired(&self, now_ms: u64) -> bool {
+        self.expires_ms != 0 && self.expires_ms <= now_ms
+    }
+
+    #[inline]
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        let mut head = [self.present(); 9];
+        head[1..].copy_from_slice(&self.version.to_le_bytes());
+        out.extend_from_slice(&head);
+        self.encode_optional(out);
+        out.extend_from_slice(self.value);
+    }
+
+    #[inline]
+    pub fn decode(bytes: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader(bytes);
+        let present = reader.u8().filter(|bits| bits & !(has::HASH | has::OPTIONAL_FIELDS) == 0)?;
+        let version = reader.u64()?;
+        let record = Self::decode_optional(present, &mut reader)?;
+        Some(Self { version, value: reader.0, ..record })
+    }
+
+    #[inline]
+    pub(crate) fn present(&self) -> u8 {
+        let bit = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
+        bit(self.kind == Kind::Hash, has::HASH)
+            | bit(self.flags != 0, has::FLAGS)
+            | bit(self.expires_ms != 0, has::EXPIRY)
+            | bit(self.codec != 0, has::CODEC)
+            | bit(self.state != 0, has::STATE)
+    }
+
+    #[inline]
+    pub(crate) fn encode_optional(&self, out: &mut Vec<u8>) {
+        if self.flags != 0 {
+            put_varint(out, self.flags);
+        }
+        if self.expires_ms != 0 {
+            out.extend_from_slice(&self.expires_ms.to_le_bytes());
+        }
+        if self.codec != 0 {
+            put_varint(out, self.codec);
+        }
+        if self.state != 0 {
+            out.push(self.state);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn decode_optional(present: u8, reader: &mut Reader<'_>) -> Option<Self> {
+        let kind = if present & has::HASH != 0 { Kind::Hash } else { Kind::String };
+        let mut record = Self { kind, ..Self::default() };
+        if present & has::OPTIONAL_FIELDS != 0 {
+            record.flags = if present & has::FLAGS != 0 { reader.varint()? } else { 0 };
+            record.expires_ms = if present & has::EXPIRY != 0 { reader.u64()? } else { 0 };
+            record.codec = if present & has::CODEC != 0 { reader.varint()? } else { 0 };
+            record.state = if present & has::STATE != 0 { reader.u8()? } else { 0 };
+        }
+        Some(record)
+    }
+}

@@ -1,0 +1,3 @@
+//! The nmdb daemon.
+
+fn main() {}

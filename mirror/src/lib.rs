@@ -1,0 +1,1 @@
+//! Who holds what: replication and cluster decisions, with no sockets and no clock.

@@ -1,0 +1,1 @@
+//! The nmdb client library.

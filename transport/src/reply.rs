@@ -1,0 +1,75 @@
+//! The one reply type that every protocol encodes from.
+
+use std::borrow::Cow;
+
+/// A value with what is known about it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Item<'a> {
+    pub value: &'a [u8],
+    pub flags: u32,
+    pub version: u64,
+    /// Milliseconds left to live, if the key expires.
+    pub ttl_ms: Option<u64>,
+    /// False if the store had to be read.
+    pub cached: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reply<'a> {
+    Done,
+    NotFound,
+    /// The key exists, but not as the request requires.
+    Conflict,
+    Stored {
+        version: u64,
+    },
+    Item(Item<'a>),
+    Integer(i64),
+    Bytes(&'a [u8]),
+    Counters(&'a [u64]),
+    Keys {
+        cursor: u64,
+        keys: &'a [Vec<u8>],
+    },
+}
+
+/// Why a request was not carried out. Each protocol has its own words for these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RefusalKind {
+    /// The protocol version is unknown.
+    Version,
+    Malformed,
+    UnknownCommand,
+    /// The request or the value that it would make exceeds a limit.
+    TooLarge,
+    /// The reply does not fit the carrier or exceeds a limit.
+    ReplyTooLarge,
+    /// The key holds another kind of value.
+    WrongKind,
+    /// A password is missing or wrong.
+    Unauthenticated,
+    ReadOnly,
+    /// This server is not the primary; the message may name the one that is.
+    NotPrimary,
+    OutOfMemory,
+    /// A queue is full. Nothing was changed, so the request can be repeated.
+    Busy,
+    /// The store failed. Nothing was changed.
+    Store,
+    /// A write, or one that this reply saw, was not confirmed. It may yet take effect.
+    Unknown,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+pub struct Refusal {
+    pub kind: RefusalKind,
+    /// Names the cause, and the remedy where there is one.
+    pub message: Cow<'static, str>,
+}
+
+impl Refusal {
+    pub fn new(kind: RefusalKind, message: impl Into<Cow<'static, str>>) -> Self {
+        Self { kind, message: message.into() }
+    }
+}
