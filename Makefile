@@ -1,0 +1,58 @@
+# `make run` and `make test` do all the set-up on a fresh Debian, system packages included.
+
+PREFIX ?= /usr/local
+# More flags for `make run` and `make bench`, and a filter for `make test` and `make soak`.
+ARGS ?=
+
+export PATH := $(PATH):$(HOME)/.cargo/bin
+
+RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
+BINARIES := nmdb nmdb-cli nmdb-stats nmdb-bench
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+
+.PHONY: build run test lint bench soak install
+
+build:
+	scripts/setup build
+	cargo build --release
+
+run:
+	scripts/setup build
+	cargo build --release --bin nmdb --bin nmdb-cli
+	$(RELEASE)/nmdb -f --redis 127.0.0.1:6379 --memcached 127.0.0.1:11211 $(ARGS)
+
+# The whole-system tests run the binaries and link to libnmdb, which `cargo test` does not build.
+test:
+	scripts/setup build test
+	cargo build --workspace
+	cargo test --workspace --no-fail-fast -- $(ARGS)
+
+lint:
+	scripts/setup build lint
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets -- -D warnings
+	git grep -lE '^#!/.*\b(ba)?sh$$' -- ':!*.md' ':!*.rs' | xargs shellcheck
+
+bench: build
+	scripts/setup bench
+	$(RELEASE)/nmdb-bench suite $(ARGS)
+
+# The long runs of the whole-system tests, one at a time, on optimised binaries.
+soak:
+	scripts/setup build test
+	cargo build --workspace --profile profiling
+	cargo test --workspace --profile profiling --test system -- --ignored --nocapture --test-threads 1 $(ARGS)
+
+# Run `make` first: this builds nothing, so that it can run under sudo.
+install:
+	install -D -t $(DESTDIR)$(PREFIX)/bin $(addprefix $(RELEASE)/,$(BINARIES))
+	install -D -m 644 -t $(DESTDIR)$(PREFIX)/lib $(RELEASE)/libnmdb.so $(RELEASE)/libnmdb.a
+	install -D -m 644 -t $(DESTDIR)$(PREFIX)/include tools/libnmdb/nmdb.h
+	install -d $(addprefix $(DESTDIR)$(PREFIX)/lib/,pkgconfig systemd/system)
+	sed 's|@PREFIX@|$(PREFIX)|; s|@VERSION@|$(VERSION)|' tools/libnmdb/libnmdb.pc.in \
+		>$(DESTDIR)$(PREFIX)/lib/pkgconfig/libnmdb.pc
+	for unit in systemd/*.service; do \
+		sed 's|/usr/bin/nmdb|$(PREFIX)/bin/nmdb|' $$unit >$(DESTDIR)$(PREFIX)/lib/systemd/system/$${unit##*/}; \
+	done
+	install -D -m 644 systemd/nmdb.sysusers $(DESTDIR)$(PREFIX)/lib/sysusers.d/nmdb.conf
+	test -e $(DESTDIR)/etc/nmdb/nmdb.toml || install -D -m 644 systemd/nmdb.toml $(DESTDIR)/etc/nmdb/nmdb.toml
