@@ -1,0 +1,254 @@
+//! The event loop's sockets: listeners, streams and datagrams of every carrier behind one interface.
+//!
+//! One thread owns a [`Reactor`] and works in turns: [`Reactor::poll`] waits and reads, the owner consumes input and
+//! appends output, and [`Reactor::flush`] writes. Nothing blocks but the wait. A busy stream costs one read and one
+//! write in a turn and no allocation; an idle one holds no buffer.
+
+mod libevent;
+mod listener;
+mod pool;
+mod stream;
+mod streams;
+
+use std::io;
+use std::mem;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+pub use self::listener::{ListenError, ListenerId};
+pub use self::stream::{Stream, StreamId};
+pub use crate::carrier::datagram::Datagrams;
+pub use crate::carrier::peer::Peer;
+
+use self::libevent::{EventLoop, Interest, Token};
+use self::listener::{Listener, Source};
+use self::streams::Streams;
+use crate::Endpoint;
+use crate::carrier::datagram::{DatagramSocket, RETRY_INTERVAL};
+use crate::carrier::{Channel, is_transient, tcp, unix};
+
+/// The period of housekeeping: time limits, spare buffers and paused listeners. It runs only while there is any.
+const TICK: Duration = Duration::from_millis(250);
+/// Connections that one listener accepts in a turn.
+const ACCEPTS_MAX: usize = 256;
+
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+pub struct WatchId(usize);
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Event {
+    Accepted {
+        stream: StreamId,
+        listener: ListenerId,
+        peer: Option<SocketAddr>,
+    },
+    /// The stream's input has grown.
+    Input(StreamId),
+    /// Output that a flush could not finish has now all gone.
+    Drained(StreamId),
+    /// The peer sends no more. The input remains and output can still be written; the owner calls `close`.
+    Ended(StreamId),
+    /// The stream broke or has finished closing, and its id is dead. Sent exactly once for every stream.
+    Closed(StreamId),
+    /// `receive` has something to return. Repeats every turn until all is received.
+    Datagrams(ListenerId),
+    /// A watched descriptor is readable. Repeats every turn until it is not.
+    Ready(WatchId),
+}
+
+pub struct Reactor {
+    streams: Streams,
+    listeners: Vec<Listener>,
+    watches: Vec<(Interest, OwnedFd)>,
+    tick: Interest,
+    ticking: bool,
+    /// Accepting failed for lack of resources, and is tried again at the next tick.
+    accepts_paused: bool,
+    /// Keeps a lasting shortage to one line in the log.
+    shortage_logged: bool,
+    ready: Vec<Token>,
+    event_loop: EventLoop,
+}
+
+impl Reactor {
+    pub fn new() -> io::Result<Self> {
+        let event_loop = EventLoop::new()?;
+        Ok(Self {
+            streams: Streams::default(),
+            listeners: Vec::new(),
+            watches: Vec::new(),
+            tick: event_loop.timer(Token::Tick)?,
+            ticking: false,
+            accepts_paused: false,
+            shortage_logged: false,
+            ready: Vec::new(),
+            event_loop,
+        })
+    }
+
+    pub fn listen(&mut self, endpoint: &Endpoint) -> Result<ListenerId, ListenError> {
+        let index = self.listeners.len();
+        let listener = Listener::open(&self.event_loop, Token::Listener(index), endpoint);
+        self.listeners.push(listener.map_err(|cause| ListenError { endpoint: endpoint.clone(), cause })?);
+        Ok(ListenerId(index))
+    }
+
+    /// The listener's endpoint, with the port that the kernel chose in place of 0.
+    pub fn local_endpoint(&self, listener: ListenerId) -> Endpoint {
+        self.listeners[listener.0].endpoint.clone()
+    }
+
+    /// Takes no more connections or datagrams. Streams go on, and datagrams can still be sent.
+    pub fn stop_listening(&mut self) {
+        self.listeners.iter_mut().for_each(Listener::stop);
+    }
+
+    /// Starts an outgoing stream, to which output may be appended at once. A failure that is not known
+    /// immediately arrives as [`Event::Closed`].
+    pub fn connect(&mut self, endpoint: &Endpoint) -> io::Result<StreamId> {
+        let channel: Box<dyn Channel> = match endpoint {
+            Endpoint::Tcp(address) => Box::new(tcp::connect(*address)?),
+            Endpoint::Unix(path) => Box::new(unix::connect(path)?),
+            _ => return Err(io::Error::new(io::ErrorKind::InvalidInput, format!("{endpoint} carries no streams"))),
+        };
+        self.streams.insert(&self.event_loop, channel, endpoint.carrier())
+    }
+
+    /// Reports [`Event::Ready`] while `fd` is readable. The reactor keeps a duplicate of it.
+    pub fn watch(&mut self, fd: BorrowedFd<'_>) -> io::Result<WatchId> {
+        let (index, fd) = (self.watches.len(), fd.try_clone_to_owned()?);
+        self.watches.push((self.event_loop.readable(fd.as_fd(), Token::Watch(index))?, fd));
+        Ok(WatchId(index))
+    }
+
+    /// Waits for at most `timeout`, accepts, reads every ready stream once, and replaces the contents of `events`.
+    /// It may return early with none. The timeout is measured on the kernel's coarse clock, in steps of 1 to 10 ms.
+    pub fn poll(&mut self, mut timeout: Duration, events: &mut Vec<Event>) {
+        self.streams.begin_turn();
+        if !self.streams.events.is_empty() {
+            timeout = Duration::ZERO;
+        } else if self.datagram_sockets().any(|socket| socket.backlog_bytes() > 0) {
+            timeout = timeout.min(RETRY_INTERVAL);
+        }
+        if !self.ticking && (self.accepts_paused || self.streams.needs_tick()) {
+            self.tick.fire_after(TICK);
+            self.ticking = true;
+        }
+        let mut ready = mem::take(&mut self.ready);
+        self.event_loop.wait(timeout, &mut ready);
+        for &token in &ready {
+            match token {
+                Token::Readable(index) => self.streams.read(index),
+                Token::Writable(index) => self.streams.resume(index),
+                Token::Listener(index) => self.serve_listener(ListenerId(index)),
+                Token::Watch(index) => self.streams.events.push(Event::Ready(WatchId(index))),
+                Token::Tick => self.tick(),
+                Token::Timeout => {}
+            }
+        }
+        self.ready = ready;
+        self.streams.end_turn(events);
+    }
+
+    fn serve_listener(&mut self, id: ListenerId) {
+        let Listener { interest: Some(interest), source, endpoint } = &mut self.listeners[id.0] else { return };
+        let Source::Streams { socket, .. } = source else { return self.streams.events.push(Event::Datagrams(id)) };
+        for _ in 0..ACCEPTS_MAX {
+            let accepted = socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC).and_then(|(socket, peer)| {
+                let stream = self.streams.insert(&self.event_loop, Box::new(socket), endpoint.carrier())?;
+                Ok(Event::Accepted { stream, listener: id, peer: peer.as_socket() })
+            });
+            match accepted {
+                Ok(event) => self.streams.events.push(event),
+                Err(error) if is_transient(&error) => return self.shortage_logged = false,
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    if !mem::replace(&mut self.shortage_logged, true) {
+                        log::warn!("new connections to {endpoint} must wait: {error}; check the limit on open files");
+                    }
+                    // The listener stays readable, so leaving it enabled would spin the loop.
+                    interest.disable();
+                    return self.accepts_paused = true;
+                }
+            }
+        }
+    }
+
+    fn tick(&mut self) {
+        self.ticking = false;
+        self.streams.tick();
+        if mem::take(&mut self.accepts_paused) {
+            for interest in self.listeners.iter_mut().filter_map(|listener| listener.interest.as_mut()) {
+                self.accepts_paused |= interest.enable().is_err();
+            }
+        }
+    }
+
+    /// Also notes the stream for the next flush. `None` once it is closing or closed.
+    #[inline]
+    pub fn stream(&mut self, id: StreamId) -> Option<&mut Stream> {
+        self.streams.get_mut(id)
+    }
+
+    /// The unconsumed input; empty once the stream is closing or closed.
+    #[inline]
+    pub fn input(&self, id: StreamId) -> &[u8] {
+        self.streams.get(id).map_or(&[], Stream::input)
+    }
+
+    /// Ends a turn: writes once to each stream that was touched, and sends the queued datagrams.
+    pub fn flush(&mut self) {
+        self.streams.flush();
+        self.listeners.iter_mut().filter_map(Listener::datagrams_mut).for_each(DatagramSocket::flush);
+    }
+
+    /// Closes the stream once its output has gone, or when the peer has taken none of it for ten seconds.
+    pub fn close(&mut self, id: StreamId) {
+        self.streams.close(id);
+    }
+
+    /// Closes the stream now, and discards its output.
+    pub fn abort(&mut self, id: StreamId) {
+        self.streams.abort(id);
+    }
+
+    /// The capacity of all buffers, spare ones included, as of the last poll or flush.
+    pub fn buffered_bytes(&self) -> usize {
+        self.streams.buffered_bytes() + self.datagram_sockets().map(DatagramSocket::backlog_bytes).sum::<usize>()
+    }
+
+    /// Replaces the contents of `batch` with the datagrams that one system call brings.
+    pub fn receive(&mut self, listener: ListenerId, batch: &mut Datagrams) {
+        match self.listeners[listener.0].datagrams_mut() {
+            Some(socket) => socket.receive(batch),
+            None => batch.clear(),
+        }
+    }
+
+    /// Queues a datagram, which leaves with the next flush or as soon as a batch is full.
+    pub fn send_to(&mut self, listener: ListenerId, peer: &Peer, datagram: &[u8]) {
+        if let Some(socket) = self.listeners[listener.0].datagrams_mut() {
+            socket.send_to(peer, datagram);
+        }
+    }
+
+    /// The largest datagram that the listener can send; 0 if it carries streams.
+    pub fn datagram_bytes_max(&self, listener: ListenerId) -> usize {
+        self.listeners[listener.0].datagrams().map_or(0, DatagramSocket::datagram_bytes_max)
+    }
+
+    /// Datagrams that the kernel dropped before they could be received. Costs a system call per listener.
+    pub fn datagram_drops(&self) -> u64 {
+        self.datagram_sockets().map(DatagramSocket::receive_drops).sum()
+    }
+
+    /// Datagrams that could not be sent, because the peer was unreachable or stayed congested.
+    pub fn datagram_send_drops(&self) -> u64 {
+        self.datagram_sockets().map(DatagramSocket::send_drops).sum()
+    }
+
+    fn datagram_sockets(&self) -> impl Iterator<Item = &DatagramSocket> {
+        self.listeners.iter().filter_map(Listener::datagrams)
+    }
+}

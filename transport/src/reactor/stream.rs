@@ -1,0 +1,169 @@
+//! One connection's buffers, as its owner sees them.
+
+use std::mem;
+
+use super::pool::{LARGEST_BYTES, Pool};
+use crate::Carrier;
+
+const DEFAULT_INPUT_LIMIT: usize = 64 << 10;
+/// What one stream may read, and write, in a turn, so that a bulk transfer delays the others only briefly.
+const TURN_BYTES_MAX: usize = 1 << 20;
+const READ_BYTES_MIN: usize = 2 << 10;
+
+/// Names a stream. It stays dead once the stream has closed, so a late reply never reaches a later client.
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+pub struct StreamId {
+    pub(super) index: u32,
+    pub(super) generation: u32,
+}
+
+impl StreamId {
+    /// A small number for indexing the owner's tables. It is reused only after the turn that reported `Closed`.
+    pub fn index(self) -> usize {
+        self.index as usize
+    }
+}
+
+pub struct Stream {
+    input: Vec<u8>,
+    consumed: usize,
+    input_limit: usize,
+    output: Vec<u8>,
+    sent: usize,
+    /// Guesses from recent traffic, which keep the buffers of a stream with small messages small.
+    read_size: usize,
+    write_size: usize,
+    carrier: Carrier,
+}
+
+impl Stream {
+    pub(super) fn new(carrier: Carrier) -> Self {
+        Self {
+            input: Vec::new(),
+            consumed: 0,
+            input_limit: DEFAULT_INPUT_LIMIT,
+            output: Vec::new(),
+            sent: 0,
+            read_size: 4 * READ_BYTES_MIN,
+            write_size: 0,
+            carrier,
+        }
+    }
+
+    /// The unconsumed input, and the output to append to. Only bytes appended since the last flush may be changed or
+    /// truncated; the output may begin with bytes that have gone already, so measure it with [`Self::unsent`].
+    #[inline]
+    pub fn buffers(&mut self) -> (&[u8], &mut Vec<u8>) {
+        (&self.input[self.consumed..], &mut self.output)
+    }
+
+    #[inline]
+    pub fn consume(&mut self, bytes: usize) {
+        assert!(bytes <= self.input.len() - self.consumed, "consumed more than was read");
+        self.consumed += bytes;
+    }
+
+    #[inline]
+    pub fn unsent(&self) -> usize {
+        self.output.len() - self.sent
+    }
+
+    /// The reactor reads only while the unconsumed input is shorter than this.
+    #[inline]
+    pub fn set_input_limit(&mut self, bytes: usize) {
+        self.input_limit = bytes;
+    }
+
+    #[inline]
+    pub fn carrier(&self) -> Carrier {
+        self.carrier
+    }
+
+    #[inline]
+    pub(super) fn input(&self) -> &[u8] {
+        &self.input[self.consumed..]
+    }
+
+    pub(super) fn capacity(&self) -> usize {
+        self.input.capacity() + self.output.capacity()
+    }
+
+    pub(super) fn wants_input(&self) -> bool {
+        self.input().len() < self.input_limit
+    }
+
+    /// Makes room for a read, and returns the buffer and how much to append, which is never zero while it wants input.
+    pub(super) fn prepare_read(&mut self, pool: &mut Pool) -> (&mut Vec<u8>, usize) {
+        let held = self.input().len();
+        let allowed = (self.input_limit - held).min(TURN_BYTES_MAX);
+        let room = self.read_size.min(allowed);
+        if self.input.capacity() - self.input.len() < room {
+            if held + room > self.input.capacity() && held + room <= LARGEST_BYTES {
+                let mut larger = pool.take(held + room);
+                larger.extend_from_slice(self.input());
+                pool.give(mem::replace(&mut self.input, larger));
+            } else {
+                self.input.drain(..self.consumed);
+                if held + room > self.input.capacity() {
+                    self.input.reserve_exact((2 * (held + room)).min(self.input_limit) - held);
+                }
+            }
+            self.consumed = 0;
+        }
+        let max = allowed.min(self.input.capacity() - self.input.len());
+        (&mut self.input, max)
+    }
+
+    pub(super) fn note_read(&mut self, bytes: usize) {
+        self.read_size = if bytes >= self.read_size {
+            (4 * bytes).clamp(DEFAULT_INPUT_LIMIT, TURN_BYTES_MAX)
+        } else {
+            (2 * bytes).max(self.read_size / 2).clamp(READ_BYTES_MIN, TURN_BYTES_MAX)
+        };
+    }
+
+    #[inline]
+    pub(super) fn prepare_output(&mut self, pool: &mut Pool) {
+        if self.output.capacity() == 0 {
+            self.output = pool.take(self.write_size);
+        }
+    }
+
+    /// This turn's share of the output.
+    pub(super) fn next_write(&self) -> &[u8] {
+        &self.output[self.sent..][..self.unsent().min(TURN_BYTES_MAX)]
+    }
+
+    pub(super) fn note_written(&mut self, bytes: usize) {
+        self.sent += bytes;
+        self.write_size = self.output.len().max(self.write_size / 2);
+    }
+
+    pub(super) fn discard_input(&mut self) {
+        self.consumed = self.input.len();
+        self.input_limit = DEFAULT_INPUT_LIMIT;
+    }
+
+    /// Gives back the buffers that are empty, and the space of what has been consumed or sent.
+    pub(super) fn release(&mut self, pool: &mut Pool) {
+        release(&mut self.input, &mut self.consumed, pool);
+        release(&mut self.output, &mut self.sent, pool);
+    }
+}
+
+fn release(buffer: &mut Vec<u8>, done: &mut usize, pool: &mut Pool) {
+    let left = buffer.len() - *done;
+    if left == 0 {
+        pool.give(mem::take(buffer));
+    } else if *done < left {
+        // Moving the rest only when it is the smaller part keeps the copying linear.
+        return;
+    } else if buffer.capacity() > LARGEST_BYTES && left <= TURN_BYTES_MAX {
+        let mut smaller = pool.take(left);
+        smaller.extend_from_slice(&buffer[*done..]);
+        *buffer = smaller;
+    } else {
+        buffer.drain(..*done);
+    }
+    *done = 0;
+}
