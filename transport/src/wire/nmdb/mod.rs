@@ -1,7 +1,9 @@
 //! The nmdb protocol: the numbers that both sides share. `docs/protocol-nmdb.md` has the layouts.
 
+mod client;
 mod server;
 
+pub use client::{Answer, Command, Fetched, Garbled, Response};
 pub use server::Nmdb;
 
 use crate::RefusalKind;
