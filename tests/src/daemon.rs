@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, socket};
+use nmdb_client::{Client, Options};
 use tempfile::TempDir;
 
-use crate::{PATIENCE, Process, artifact, wait_for};
+use crate::{PATIENCE, Process, artifact, tool, wait_for};
 
 /// How to start a daemon. A flag given here replaces the harness's default for it.
 pub struct Builder {
@@ -201,6 +202,26 @@ impl Daemon {
     #[track_caller]
     pub fn memcached(&self) -> SocketAddr {
         self.address("memcached", "tcp")
+    }
+
+    /// A client on the TCP listener, logged in if the builder set a password.
+    #[track_caller]
+    pub fn client(&self) -> Client {
+        let password = std::fs::read(self.scratch("password")).ok();
+        let options = Options { timeout: PATIENCE, connect_timeout: PATIENCE, password, ..Options::default() };
+        Client::connect_with(&self.endpoint("tcp"), options).expect("the daemon answers")
+    }
+
+    #[track_caller]
+    pub fn status(&self) -> serde_json::Value {
+        self.client().status().expect("the daemon tells its status")
+    }
+
+    /// `nmdb-cli`, pointed at the TCP listener.
+    pub fn cli(&self) -> Command {
+        let mut command = tool("nmdb-cli");
+        command.args(["-s", &self.endpoint("tcp")]);
+        command
     }
 
     pub fn directory(&self) -> &Path {

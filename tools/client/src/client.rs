@@ -1,0 +1,170 @@
+//! The client: its options, and the routing of operations to servers.
+
+use std::time::Duration;
+
+use crate::server::Server;
+use crate::{Answer, Command, Endpoint, Error, Level, Link, Result, sharding};
+
+#[derive(Clone)]
+pub struct Options {
+    /// How long to wait for each reply.
+    pub timeout: Duration,
+    /// How long an endpoint may take to connect and answer HELLO before the next is tried.
+    pub connect_timeout: Duration,
+    pub password: Option<Vec<u8>>,
+    /// Lets a mirror answer reads, with values that may be out of date.
+    pub stale_reads: bool,
+    /// Sends no HELLO, like the original client: no password, and messages of at most 64 KiB.
+    pub classic: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            timeout: Duration::from_secs(30),
+            connect_timeout: Duration::from_secs(5),
+            password: None,
+            stale_reads: false,
+            classic: false,
+        }
+    }
+}
+
+/// A command, and how far it must get. For a read, `Cache` leaves the store out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Operation<'a> {
+    pub command: Command<'a>,
+    pub level: Level,
+}
+
+impl<'a> From<Command<'a>> for Operation<'a> {
+    fn from(command: Command<'a>) -> Self {
+        Self { command, level: Level::Async }
+    }
+}
+
+/// How a conditional write ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Outcome<T = ()> {
+    Done(T),
+    /// The key exists, but not as the write requires.
+    NoMatch,
+    NotFound,
+}
+
+impl<T> Outcome<T> {
+    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Outcome<U> {
+        match self {
+            Self::Done(value) => Outcome::Done(change(value)),
+            Self::NoMatch => Outcome::NoMatch,
+            Self::NotFound => Outcome::NotFound,
+        }
+    }
+}
+
+/// Reads a comma-separated list of endpoints.
+pub fn parse_servers(list: &str) -> Result<Vec<Endpoint>> {
+    let parse = |text: &str| text.trim().parse::<Endpoint>().map_err(|error| Error::Usage(error.to_string()));
+    list.split(',').map(parse).collect()
+}
+
+pub struct Client {
+    /// In sharding order.
+    servers: Vec<Server>,
+    options: Options,
+}
+
+impl Client {
+    /// Connects to the first endpoint that works, of a comma-separated list.
+    pub fn connect(servers: &str) -> Result<Self> {
+        Self::connect_with(servers, Options::default())
+    }
+
+    pub fn connect_with(servers: &str, options: Options) -> Result<Self> {
+        Self::with_fallbacks(parse_servers(servers)?, options)
+    }
+
+    /// Connects to the first endpoint that works, and later moves on when it fails or is not the primary.
+    pub fn with_fallbacks(endpoints: Vec<Endpoint>, options: Options) -> Result<Self> {
+        if endpoints.is_empty() {
+            return Err(no_server());
+        }
+        let mut server = Server::new(endpoints);
+        server.connect(&options)?;
+        Ok(Self { servers: vec![server], options })
+    }
+
+    /// A client without servers, which spreads keys over those added as the original libnmdb does.
+    pub fn sharded(options: Options) -> Self {
+        Self { servers: Vec::new(), options }
+    }
+
+    /// Connects to one more server. This moves most keys, so add all servers before the first command.
+    pub fn add_shard(&mut self, endpoint: Endpoint) -> Result<()> {
+        let mut server = Server::new(vec![endpoint]);
+        server.connect(&self.options)?;
+        self.servers.push(server);
+        self.servers.sort_by_cached_key(|server| sharding::rank(server.endpoint()));
+        Ok(())
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    pub fn set_timeout(&mut self, timeout: Duration) {
+        self.options.timeout = timeout;
+    }
+
+    /// For each shard, the endpoint in use.
+    pub fn endpoints(&self) -> impl Iterator<Item = &Endpoint> {
+        self.servers.iter().map(Server::endpoint)
+    }
+
+    /// Runs one command. A refusal is an error.
+    pub fn execute(&mut self, command: Command<'_>, level: Level) -> Result<Answer> {
+        let server = self.route(&command)?;
+        self.servers[server].run_one(Operation { command, level }, &self.options)
+    }
+
+    /// Runs one command on every shard.
+    pub fn broadcast(&mut self, command: Command<'_>) -> Result<Vec<Answer>> {
+        if self.servers.is_empty() {
+            return Err(no_server());
+        }
+        self.servers.iter_mut().map(|server| server.run_one(command.into(), &self.options)).collect()
+    }
+
+    /// Runs many operations without waiting for each reply, and returns their answers in order, refusals
+    /// among them. After an error, any of the operations may have taken effect.
+    pub fn pipeline(&mut self, operations: &[Operation<'_>]) -> Result<Vec<Answer>> {
+        let mut shares = vec![Vec::new(); self.servers.len()];
+        let routes = operations.iter().map(|operation| self.route(&operation.command)).collect::<Result<Vec<_>>>()?;
+        routes.iter().zip(operations).for_each(|(&server, &operation)| shares[server].push(operation));
+        let mut answers = Vec::new();
+        for (server, share) in self.servers.iter_mut().zip(&shares) {
+            answers.push(server.run(share, &self.options)?.into_iter());
+        }
+        routes.iter().map(|&server| answers[server].next().ok_or(Error::UnexpectedReply)).collect()
+    }
+
+    /// Switches the stream to a peer protocol. Returns it, and that protocol's bytes that have already arrived.
+    pub fn into_link(mut self, protocol: &str) -> Result<(Link, Vec<u8>)> {
+        self.execute(Command::Link { protocol: protocol.as_bytes() }, Level::Async)?;
+        self.servers.pop().and_then(Server::into_link).ok_or(Error::UnexpectedReply)
+    }
+
+    fn route(&self, command: &Command<'_>) -> Result<usize> {
+        match (self.servers.len(), command.key()) {
+            (0, _) => Err(no_server()),
+            (1, _) => Ok(0),
+            (count, Some(key)) => Ok(sharding::checksum(key) as usize % count),
+            (count, None) => Err(Error::Usage(format!("this command needs one server, but the client has {count}"))),
+        }
+    }
+}
+
+fn no_server() -> Error {
+    Error::Usage("the client has no server".into())
+}

@@ -1,0 +1,114 @@
+//! Operations beyond the original's: expiry, versions, scans and operators' commands.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use crate::classic::{bytes, found, unmet};
+use crate::{Answer, Client, Command, Condition, Error, Fetched, Level, Outcome, Result};
+
+/// How many keys [`Client::keys`] asks for at a time.
+const KEYS_PER_SCAN: u32 = 512;
+
+/// How [`Client::store`] writes. By default it is like [`Client::set`].
+#[derive(Clone, Copy, Debug)]
+pub struct Store {
+    pub level: Level,
+    pub ttl: Option<Duration>,
+    /// Kept with the value; memcached clients see them.
+    pub flags: u32,
+    pub condition: Condition,
+}
+
+impl Default for Store {
+    fn default() -> Self {
+        Self { level: Level::Async, ttl: None, flags: 0, condition: Condition::Always }
+    }
+}
+
+impl Client {
+    /// The value with its version, flags and time to live.
+    pub fn fetch(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Fetched>> {
+        self.fetch_at(Level::Async, key.as_ref())
+    }
+
+    pub fn fetch_at(&mut self, level: Level, key: &[u8]) -> Result<Option<Fetched>> {
+        match self.execute(Command::Fetch { key }, level)? {
+            Answer::Fetched(fetched) => Ok(Some(fetched)),
+            Answer::NotFound => Ok(None),
+            _ => Err(Error::UnexpectedReply),
+        }
+    }
+
+    /// Writes a value if the condition holds, and returns its new version.
+    pub fn store(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>, how: Store) -> Result<Outcome<u64>> {
+        let Store { level, ttl, flags, condition } = how;
+        let command =
+            Command::Store { key: key.as_ref(), value: value.as_ref(), flags, ttl_ms: millis(ttl), condition };
+        match self.execute(command, level)? {
+            Answer::Stored { version } => Ok(Outcome::Done(version)),
+            other => unmet(other),
+        }
+    }
+
+    /// Sets or removes a key's expiry. False if there is no such key.
+    pub fn touch(&mut self, key: impl AsRef<[u8]>, ttl: Option<Duration>) -> Result<bool> {
+        self.touch_at(Level::Async, key.as_ref(), ttl)
+    }
+
+    pub fn touch_at(&mut self, level: Level, key: &[u8], ttl: Option<Duration>) -> Result<bool> {
+        found(self.execute(Command::Touch { key, ttl_ms: millis(ttl) }, level)?)
+    }
+
+    /// The next cursor, and about `count` keys that match a glob. Cursor 0 starts and ends a scan.
+    pub fn scan(&mut self, cursor: u64, count: u32, pattern: impl AsRef<[u8]>) -> Result<(u64, Vec<Vec<u8>>)> {
+        match self.execute(Command::Scan { cursor, count, pattern: pattern.as_ref() }, Level::Async)? {
+            Answer::Keys { cursor, keys } => Ok((cursor, keys)),
+            _ => Err(Error::UnexpectedReply),
+        }
+    }
+
+    /// All keys that match a glob, by one whole scan.
+    pub fn keys(&mut self, pattern: impl AsRef<[u8]>) -> Keys<'_> {
+        Keys { client: self, pattern: pattern.as_ref().to_vec(), cursor: Some(0), page: Vec::new().into_iter() }
+    }
+
+    /// Sends an operator's command, such as `{"command": "status"}`.
+    pub fn admin(&mut self, request: &Value) -> Result<Value> {
+        let reply = bytes(self.execute(Command::Admin { json: request.to_string().as_bytes() }, Level::Async)?)?;
+        reply.and_then(|json| serde_json::from_slice(&json).ok()).ok_or(Error::UnexpectedReply)
+    }
+
+    pub fn status(&mut self) -> Result<Value> {
+        self.admin(&json!({ "command": "status" }))
+    }
+}
+
+/// The protocol reads 0 as "for ever", so the shortest life is a millisecond.
+fn millis(ttl: Option<Duration>) -> u64 {
+    ttl.map_or(0, |ttl| u64::try_from(ttl.as_millis()).unwrap_or(u64::MAX).max(1))
+}
+
+/// Ends after the first error.
+pub struct Keys<'a> {
+    client: &'a mut Client,
+    pattern: Vec<u8>,
+    cursor: Option<u64>,
+    page: std::vec::IntoIter<Vec<u8>>,
+}
+
+impl Iterator for Keys<'_> {
+    type Item = Result<Vec<u8>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            if let Some(key) = self.page.next() {
+                return Some(Ok(key));
+            }
+            match self.client.scan(self.cursor.take()?, KEYS_PER_SCAN, &self.pattern) {
+                Ok((cursor, keys)) => (self.cursor, self.page) = ((cursor != 0).then_some(cursor), keys.into_iter()),
+                Err(error) => return Some(Err(error)),
+            }
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! A blocking client for nmdb, on any carrier.
+//!
+//! ```no_run
+//! let mut client = nmdb_client::Client::connect("rdma://10.0.0.1:26011,10.0.0.1:26010")?;
+//! client.set_sync("colour", "green")?;
+//! assert_eq!(client.get("colour")?.as_deref(), Some(&b"green"[..]));
+//! # Ok::<(), nmdb_client::Error>(())
+//! ```
+//!
+//! A [`Client`] routes each command to a server, a server is a list of endpoints that are tried in
+//! order, and a connection pairs replies with requests. A write that may have reached a server is
+//! never sent again: its failure is [`Error::Unconfirmed`].
+
+mod classic;
+mod client;
+mod connection;
+mod error;
+mod extended;
+mod server;
+mod sharding;
+
+pub use client::{Client, Operation, Options, Outcome, parse_servers};
+pub use error::{Error, Result};
+pub use extended::{Keys, Store};
+pub use nmdb_transport::link::Link;
+pub use nmdb_transport::wire::nmdb::{Answer, Command, Fetched};
+pub use nmdb_transport::{Condition, Endpoint, Level, Refusal, RefusalKind};

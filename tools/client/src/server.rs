@@ -1,0 +1,96 @@
+//! One server behind a list of endpoints: reconnecting, falling back, and repeating what is safe.
+//!
+//! A request is sent twice only if it changes nothing, or if the server said that it changed nothing.
+
+use std::io;
+
+use crate::connection::{Connection, Failure};
+use crate::{Answer, Endpoint, Error, Link, Operation, Options, RefusalKind, Result};
+
+pub struct Server {
+    /// Never empty.
+    endpoints: Vec<Endpoint>,
+    /// The endpoint that is connected, or was last.
+    current: usize,
+    connection: Option<Connection>,
+}
+
+impl Server {
+    pub fn new(endpoints: Vec<Endpoint>) -> Self {
+        Self { endpoints, current: 0, connection: None }
+    }
+
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.endpoints[self.current]
+    }
+
+    pub fn into_link(self) -> Option<(Link, Vec<u8>)> {
+        self.connection.map(Connection::into_link)
+    }
+
+    pub fn connect(&mut self, options: &Options) -> Result<()> {
+        self.run_batch(&[], options).map(drop)
+    }
+
+    pub fn run_one(&mut self, operation: Operation<'_>, options: &Options) -> Result<Answer> {
+        match self.run_batch(&[operation], options)?.pop() {
+            Some(Answer::Refused(refusal)) => Err(refusal.into()),
+            answer => answer.ok_or(Error::UnexpectedReply),
+        }
+    }
+
+    pub fn run(&mut self, operations: &[Operation<'_>], options: &Options) -> Result<Vec<Answer>> {
+        let mut answers = Vec::with_capacity(operations.len());
+        while answers.len() < operations.len() {
+            answers.extend(self.run_batch(&operations[answers.len()..], options)?);
+        }
+        Ok(answers)
+    }
+
+    /// Answers as many of `operations` as fit one batch. Tries the open connection, then each endpoint once.
+    fn run_batch(&mut self, operations: &[Operation<'_>], options: &Options) -> Result<Vec<Answer>> {
+        let open = self.connection.is_some().then_some(self.current);
+        let mut failures = Vec::new();
+        let mut from_a_mirror = None;
+        for index in open.into_iter().chain(0..self.endpoints.len()) {
+            let endpoint = || self.endpoints[index].clone();
+            let connection = self.connection.take();
+            let was_open = connection.is_some();
+            let connection = connection.map_or_else(|| Connection::open(&self.endpoints[index], options), Ok);
+            let exchanged = connection.and_then(|mut connection| {
+                let answers = connection.exchange(operations, options);
+                if matches!(answers, Ok(_) | Err(Failure::Refused(_))) {
+                    self.connection = Some(connection);
+                    self.current = index;
+                }
+                answers
+            });
+            match exchanged {
+                Ok(answers) if self.endpoints.len() > 1 && needs_the_primary(&answers) => {
+                    self.connection = None;
+                    from_a_mirror = Some(answers);
+                }
+                Ok(answers) => return Ok(answers),
+                Err(Failure::Refused(refusal)) => return Err(refusal.into()),
+                Err(Failure::Unconfirmed(cause)) => return Err(Error::Unconfirmed { endpoint: endpoint(), cause }),
+                Err(Failure::Harmless(cause)) if self.endpoints.len() == 1 && is_timeout(&cause) => {
+                    return Err(Error::Unreachable(vec![(endpoint(), cause)]));
+                }
+                // A new connection to the same endpoint is still to come.
+                Err(Failure::Harmless(_)) if was_open => {}
+                Err(Failure::Harmless(cause)) => failures.push((endpoint(), cause)),
+            }
+        }
+        from_a_mirror.ok_or(Error::Unreachable(failures))
+    }
+}
+
+fn needs_the_primary(answers: &[Answer]) -> bool {
+    let refused =
+        |answer: &Answer| matches!(answer, Answer::Refused(refusal) if refusal.kind == RefusalKind::NotPrimary);
+    !answers.is_empty() && answers.iter().all(refused)
+}
+
+pub fn is_timeout(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::WouldBlock)
+}

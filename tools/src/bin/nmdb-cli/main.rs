@@ -1,0 +1,74 @@
+//! `nmdb-cli`: one command from the command line, or many from a prompt.
+//!
+//! A family of commands is a module with a `Command` enum and a `run` function, and a line in each of
+//! the two lists below.
+
+mod data;
+mod output;
+mod prompt;
+mod session;
+mod status;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use session::{Session, Settings};
+
+/// Reads, writes and manages an nmdb server. Without a command, it opens a prompt.
+#[derive(Parser)]
+#[command(name = "nmdb-cli", version, after_help = "Exit status: 0 done, 1 not found or no match, 2 error.")]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten, next_help_heading = "Connection and output")]
+    settings: Settings,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Data(data::Command),
+    #[command(flatten)]
+    Status(status::Command),
+}
+
+fn run(command: Command, session: &mut Session) -> anyhow::Result<Exit> {
+    match command {
+        Command::Data(command) => data::run(command, session),
+        Command::Status(command) => status::run(command, session),
+    }
+}
+
+/// The exit status.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Exit {
+    Done = 0,
+    /// Not found, or no match.
+    No = 1,
+    Error = 2,
+}
+
+/// Prints the error, if there is one.
+fn conclude(result: anyhow::Result<Exit>) -> Exit {
+    match result {
+        Ok(exit) => exit,
+        // The reader has all it wants, as in `nmdb-cli keys | head`.
+        Err(error) if error.is::<output::Closed>() => Exit::Done,
+        Err(error) => {
+            let _ = io::Write::write_all(&mut io::stderr(), format!("nmdb-cli: {error:#}\n").as_bytes());
+            Exit::Error
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    let Arguments { command, settings } = Arguments::parse();
+    let mut session = Session::new(settings);
+    let result = match command {
+        Some(command) => run(command, &mut session),
+        None => prompt::run(&mut session),
+    };
+    ExitCode::from(conclude(result) as u8)
+}

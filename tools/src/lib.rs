@@ -1,1 +1,0 @@
-//! The nmdb client library.
