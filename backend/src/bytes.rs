@@ -22,11 +22,6 @@ impl<'a> Reader<'a> {
     }
 
     #[inline]
-    pub fn u16(&mut self) -> Option<u16> {
-        self.array().map(u16::from_le_bytes)
-    }
-
-    #[inline]
     pub fn u32(&mut self) -> Option<u32> {
         self.array().map(u32::from_le_bytes)
     }
@@ -59,17 +54,12 @@ impl<'a> Reader<'a> {
 }
 
 #[inline]
-pub fn write_varint(mut number: u32, mut push: impl FnMut(u8)) {
+pub fn put_varint(out: &mut Vec<u8>, mut number: u32) {
     while number >= 0x80 {
-        push(number as u8 | 0x80);
+        out.push(number as u8 | 0x80);
         number >>= 7;
     }
-    push(number as u8);
-}
-
-#[inline]
-pub fn put_varint(out: &mut Vec<u8>, number: u32) {
-    write_varint(number, |byte| out.push(byte));
+    out.push(number as u8);
 }
 
 #[inline]

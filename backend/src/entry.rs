@@ -73,11 +73,8 @@ impl<'a> Entry<'a> {
                 put_varint(out, keyspace.0);
                 put_blob(out, key);
                 if let Some(record) = record {
-                    out.extend_from_slice(&[0; 4]);
-                    let start = out.len();
+                    put_varint(out, record.encoded_length() as u32);
                     record.encode(out);
-                    let length = (out.len() - start) as u32;
-                    out[start - 4..start].copy_from_slice(&length.to_le_bytes());
                 }
             }
             Change::Keyspace { bucket, number, id } => {
@@ -113,8 +110,8 @@ impl<'a> Entry<'a> {
             op::PUT | op::DELETE | op::CACHE | op::UNCACHE => {
                 let (keyspace, key) = (KeyspaceId(reader.varint()?), reader.blob()?);
                 let record = if matches!(op, op::PUT | op::CACHE) {
-                    let length = reader.u32()?;
-                    Some(Record::decode(reader.take(length as usize)?)?)
+                    let bytes = reader.blob()?;
+                    Some(Record::decode(bytes).filter(|record| record.encoded_length() == bytes.len())?)
                 } else {
                     None
                 };

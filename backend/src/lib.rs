@@ -1,12 +1,25 @@
 //! Where data rests: records, log entries, the cache, the journal and the stores.
 
 mod bytes;
+pub mod cache;
+mod catalog;
+pub mod checkpoint;
+pub mod database;
+pub mod directory;
 pub mod entry;
+mod error;
+pub mod glob;
+pub mod journal;
 mod key;
 mod position;
 mod record;
+mod region;
+pub mod store;
+mod table;
 
+pub use catalog::Catalog;
 pub use entry::{Change, Entry};
-pub use key::{KeyspaceId, Slot};
+pub use error::{Error, Result};
+pub use key::{KeyHash, KeyHasher, KeyspaceId, Slot, StoredKey};
 pub use position::{Epoch, Marks, Sequence};
 pub use record::{Kind, Record};

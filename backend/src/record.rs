@@ -57,6 +57,13 @@ impl<'a> Record<'a> {
     }
 
     #[inline]
+    pub fn encoded_length(&self) -> usize {
+        let varint = |number: u32| (32 - number.leading_zeros() as usize).div_ceil(7);
+        let optional = varint(self.flags) + varint(self.codec) + usize::from(self.state != 0);
+        9 + optional + if self.expires_ms != 0 { 8 } else { 0 } + self.value.len()
+    }
+
+    #[inline]
     pub fn decode(bytes: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(bytes);
         let present = reader.u8().filter(|bits| bits & !(has::HASH | has::OPTIONAL_FIELDS) == 0)?;

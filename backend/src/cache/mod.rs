@@ -1,0 +1,327 @@
+//! One bucket's cache, owned by the event loop.
+//!
+//! Nothing is evicted below the limits. The cache knows, for each keyspace, whether it still holds
+//! every stored key, and it is the only place where that can end.
+
+mod arena;
+mod eviction;
+mod item;
+mod reclaim;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+
+use arena::Arena;
+pub use arena::Cell;
+use eviction::Clock;
+pub use eviction::Policy;
+pub use item::{Item, Residence};
+use reclaim::Sweep;
+
+use crate::table::{Place, Table};
+use crate::{KeyHash, KeyHasher, KeyspaceId};
+
+/// How much of an item is worth prefetching; the processor streams the rest by itself.
+const PREFETCH_BYTES: usize = 256;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// For the table and the items together.
+    pub bytes_max: usize,
+    pub items_max: usize,
+    pub policy: Policy,
+    /// Drops what nobody has used for this long.
+    pub idle_s: Option<u32>,
+}
+
+/// What the cache holds of one keyspace.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub stored: u64,
+    pub cache_only: u64,
+    /// Every stored key is here as `Residence::Stored`, so a miss needs no look at the store.
+    pub complete: bool,
+    /// Counts the times that a key which may still be stored has left.
+    pub losses: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Removals {
+    pub evicted: u64,
+    pub expired: u64,
+}
+
+pub struct Cache {
+    settings: Settings,
+    hasher: KeyHasher,
+    table: Table,
+    arena: Arena,
+    clock: Clock,
+    /// The live keyspaces. Items of any other are garbage.
+    tallies: Vec<(KeyspaceId, Tally)>,
+    version_base: u64,
+    now_ms: u64,
+    header: Vec<u8>,
+    sweep: Sweep,
+    removals: Removals,
+}
+
+impl Cache {
+    /// Items whose version is near `typical_version` take two bytes less.
+    pub fn new(settings: Settings, hasher: KeyHasher, typical_version: u64) -> io::Result<Self> {
+        Ok(Self {
+            settings,
+            hasher,
+            table: Table::new(settings.bytes_max)?,
+            arena: Arena::default(),
+            clock: Clock::new(settings.policy),
+            tallies: Vec::new(),
+            version_base: typical_version.saturating_sub(1 << 47),
+            now_ms: 0,
+            header: Vec::new(),
+            sweep: Sweep::default(),
+            removals: Removals::default(),
+        })
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Takes effect in slices, as inserts and `maintain` evict.
+    pub fn set_bytes_max(&mut self, bytes_max: usize) {
+        self.settings.bytes_max = bytes_max;
+    }
+
+    #[inline]
+    pub fn set_time(&mut self, now_ms: u64) {
+        self.now_ms = now_ms;
+        self.clock.set_time((now_ms / 1000) as u32, self.settings.idle_s.map_or(1, |idle| idle.div_ceil(1024).max(1)));
+    }
+
+    pub fn items(&self) -> usize {
+        self.table.len()
+    }
+
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.table.bytes() + self.arena.bytes()
+    }
+
+    pub fn removals(&self) -> Removals {
+        self.removals
+    }
+
+    pub fn open_keyspace(&mut self, keyspace: KeyspaceId, complete: bool) {
+        self.tallies.push((keyspace, Tally { complete, ..Tally::default() }));
+    }
+
+    /// The keyspace's items are reclaimed later.
+    pub fn close_keyspace(&mut self, keyspace: KeyspaceId) {
+        self.tallies.retain(|(id, _)| *id != keyspace);
+        self.sweep.note_expiry(1);
+    }
+
+    #[inline]
+    pub fn tally(&self, keyspace: KeyspaceId) -> Option<&Tally> {
+        self.tallies.iter().find(|(id, _)| *id == keyspace).map(|(_, tally)| tally)
+    }
+
+    #[inline]
+    fn tally_mut(&mut self, keyspace: KeyspaceId) -> Option<&mut Tally> {
+        self.tallies.iter_mut().find(|(id, _)| *id == keyspace).map(|(_, tally)| tally)
+    }
+
+    /// Says that every stored key has been inserted since the tally had these `losses`.
+    pub fn mark_complete(&mut self, keyspace: KeyspaceId, losses: u64) {
+        if let Some(tally) = self.tally_mut(keyspace) {
+            tally.complete |= tally.losses == losses;
+        }
+    }
+
+    /// Says that the keyspace may store a key that is not here.
+    pub fn mark_incomplete(&mut self, keyspace: KeyspaceId) {
+        if let Some(tally) = self.tally_mut(keyspace) {
+            tally.complete = false;
+            tally.losses += 1;
+        }
+    }
+
+    /// Drops every item at once.
+    pub fn clear(&mut self) {
+        match Table::new(self.settings.bytes_max) {
+            Ok(table) => self.table = table,
+            Err(error) => panic!("the kernel refuses the memory for an empty cache: {error}"),
+        }
+        self.arena = Arena::default();
+        for (_, tally) in &mut self.tallies {
+            *tally = Tally { losses: tally.losses + 1, ..Tally::default() };
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_sets(&self, hash: KeyHash) {
+        self.table.prefetch(hash);
+    }
+
+    /// Call some time after `prefetch_sets`.
+    #[inline]
+    pub fn prefetch_item(&self, hash: KeyHash) {
+        if let Some((_, handle)) = self.table.find(hash, |_| true) {
+            self.arena.prefetch(Cell(handle), PREFETCH_BYTES);
+        }
+    }
+
+    #[inline]
+    pub fn item(&self, cell: Cell) -> Item<'_> {
+        Item::decode(self.arena.get(cell), self.version_base)
+    }
+
+    #[inline]
+    fn locate(&self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<(Place, Cell)> {
+        let is_it = |handle| {
+            let item = self.item(Cell(handle));
+            item.keyspace == keyspace && item.key == key
+        };
+        self.table.find(hash, is_it).map(|(place, handle)| (place, Cell(handle)))
+    }
+
+    /// Finds an item, expired or not, without counting that as a use.
+    #[inline]
+    pub fn peek(&self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<Cell> {
+        self.locate(hash, keyspace, key).map(|(_, cell)| cell)
+    }
+
+    /// Finds an item, expired or not, and moves it to the front of its set.
+    #[inline]
+    pub fn touch(&mut self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<Cell> {
+        let (place, cell) = self.locate(hash, keyspace, key)?;
+        self.table.move_to_front(place);
+        let bytes = self.arena.get_mut(cell);
+        item::set_stamp(bytes, self.clock.used(item::stamp(bytes)));
+        item::set_fetched(bytes);
+        Some(cell)
+    }
+
+    /// Whether the item was read since it was written, and for how many seconds it has been idle.
+    pub fn usage(&self, cell: Cell) -> (bool, u32) {
+        let bytes = self.arena.get(cell);
+        (item::is_fetched(bytes), self.clock.idle_s(item::stamp(bytes)))
+    }
+
+    /// Whether an item with this much key and value can be held at all.
+    pub fn admits(&self, bytes: usize) -> bool {
+        self.settings.items_max > 0 && Arena::cost(bytes + 32) + self.table.bytes() <= self.settings.bytes_max
+    }
+
+    /// Whether that much more fits without an eviction.
+    #[inline]
+    pub fn has_room(&self, bytes: usize) -> bool {
+        self.bytes() + bytes <= self.settings.bytes_max && self.table.len() < self.settings.items_max
+    }
+
+    /// Adds or replaces an item, evicting others as needed. If it can't be held, any older item
+    /// under its key goes all the same.
+    #[inline]
+    pub fn insert(&mut self, hash: KeyHash, item: &Item<'_>) {
+        item.encode_header(self.version_base, &mut self.header);
+        let length = self.header.len() + item.key.len() + item.record.value.len();
+        let cost = Arena::cost(length);
+        let mut stamp = self.clock.now();
+        let mut reusable = None;
+        if let Some((place, cell)) = self.locate(hash, item.keyspace, item.key) {
+            stamp = self.clock.used(item::stamp(self.arena.get(cell)));
+            let old = self.item(cell).residence;
+            if self.arena.get(cell).len() == cost && old == item.residence {
+                self.table.move_to_front(place);
+                reusable = Some(cell);
+            } else {
+                self.discard(place, cell, item.residence == Residence::CacheOnly);
+            }
+        }
+        let Some(cell) = reusable.or_else(|| self.add(hash, item, cost)) else {
+            if item.residence == Residence::Stored {
+                self.mark_incomplete(item.keyspace);
+            }
+            return;
+        };
+        let bytes = &mut self.arena.get_mut(cell)[..length];
+        let (header, rest) = bytes.split_at_mut(self.header.len());
+        let (key, value) = rest.split_at_mut(item.key.len());
+        header.copy_from_slice(&self.header);
+        key.copy_from_slice(item.key);
+        value.copy_from_slice(item.record.value);
+        item::set_stamp(bytes, stamp);
+        self.sweep.note_expiry(item.record.expires_ms);
+    }
+
+    /// Finds a cell for a new key and enters it in the table and the tally.
+    fn add(&mut self, hash: KeyHash, item: &Item<'_>, cost: usize) -> Option<Cell> {
+        // Under `Policy::None` a cache-only write was admitted by `make_room`, and must stay.
+        let must_stay = self.settings.policy == Policy::None && item.residence == Residence::CacheOnly;
+        self.tally(item.keyspace)?;
+        if !self.make_room(cost) && !must_stay {
+            return None;
+        }
+        let cell = self.arena.allocate(cost).ok()?;
+        if let Err(error) = self.table.insert(hash, cell.0) {
+            self.start_afresh(&error);
+            return None;
+        }
+        self.clock.count_insert(self.table.len());
+        *self.tally_mut(item.keyspace)?.of(item.residence) += 1;
+        Some(cell)
+    }
+
+    #[cold]
+    fn start_afresh(&mut self, error: &io::Error) {
+        log::error!("the cache's table can't be resized ({error}), so the cache is emptied; lower --memory");
+        self.clear();
+    }
+
+    /// Removes an item. `may_be_stored` is false when the stored record is deleted with it.
+    #[inline]
+    pub fn remove(&mut self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8], may_be_stored: bool) {
+        if let Some((place, cell)) = self.locate(hash, keyspace, key) {
+            self.discard(place, cell, may_be_stored);
+        }
+    }
+
+    fn discard(&mut self, place: Place, cell: Cell, may_be_stored: bool) {
+        let Item { keyspace, residence, .. } = self.item(cell);
+        if let Some(tally) = self.tally_mut(keyspace) {
+            *tally.of(residence) -= 1;
+        }
+        if may_be_stored && residence == Residence::Stored {
+            self.mark_incomplete(keyspace);
+        }
+        self.table.remove(place);
+        if let Some(from) = self.arena.free(cell) {
+            let place = self.place_of(cell, from);
+            self.table.repoint(place, cell.0);
+        }
+    }
+
+    /// The way of the item that is now in `cell`, which the table knows as `known_as`.
+    fn place_of(&self, cell: Cell, known_as: Cell) -> Place {
+        let item = self.item(cell);
+        let found = self.table.find(self.hasher.hash(item.keyspace, item.key), |handle| handle == known_as.0);
+        found.expect("every item has a way").0
+    }
+
+    /// Visits about `count` items from `cursor` on, expired and flushed ones too, and returns where
+    /// to go on. An item that stays through a whole walk from 0 is visited exactly once.
+    pub fn walk(&self, cursor: u64, count: usize, mut visit: impl FnMut(Item<'_>)) -> Option<u64> {
+        self.table.walk(cursor, count, |handle| visit(self.item(Cell(handle))))
+    }
+}
+
+impl Tally {
+    fn of(&mut self, residence: Residence) -> &mut u64 {
+        match residence {
+            Residence::Stored => &mut self.stored,
+            Residence::CacheOnly => &mut self.cache_only,
+        }
+    }
+}

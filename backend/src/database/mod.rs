@@ -1,0 +1,215 @@
+//! The database as its thread sees it: the entries not yet applied, in front of the store.
+//!
+//! New entries go to `recent`. A round freezes that table and applies it to the store in slices,
+//! while a new one fills. Reads look at `recent`, then `frozen`, then the store. The store only
+//! ever gets entries that are synced and acknowledged, and the checkpoint moves only after a whole
+//! round is synced, so the checkpoint and the journal always add up to everything.
+
+mod count;
+mod pending;
+mod round;
+mod scan;
+mod sweep;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+pub use count::Count;
+use pending::Pending;
+use round::Round;
+pub use round::Step;
+pub use scan::{Page, Row, Scan};
+use sweep::Sweep;
+
+use crate::checkpoint::{Census, Checkpoint};
+use crate::directory::{Directory, sync_directory};
+use crate::error::{Error, Result};
+use crate::journal::Journal;
+use crate::store::{Engine, Store};
+use crate::{Catalog, KeyspaceId, Record, Sequence, StoredKey};
+
+const DISK_RESERVE_BYTES: u64 = 4 << 20;
+/// A store may write this many bytes for each one that it is given.
+const STORE_AMPLIFICATION: u64 = 5;
+
+#[derive(Clone, Copy)]
+pub struct Settings {
+    pub engine: &'static Engine,
+    pub store_memory_bytes: usize,
+    /// For the entries not yet applied. A round starts at half, and writers wait for it at all.
+    pub pending_bytes_max: usize,
+    /// For the journal after the checkpoint, in the same way.
+    pub journal_bytes_max: u64,
+}
+
+pub struct Database {
+    pub directory: Directory,
+    pub journal: Journal,
+    settings: Settings,
+    checkpoint: Checkpoint,
+    /// Opened on first use, so that a start need not wait for it, and again after it failed.
+    store: Option<Arc<dyn Store>>,
+    recent: Pending,
+    /// As of the last entry taken in.
+    catalog: Catalog,
+    round: Option<Round>,
+    rounds: u64,
+    census: Census,
+    sweep: Sweep,
+    /// The checkpoint on disk has a census, which must go before the store next changes.
+    has_saved_census: bool,
+}
+
+impl Database {
+    /// Locks the directory and reads the journal back.
+    pub fn open(path: &std::path::Path, settings: Settings) -> Result<Self> {
+        let directory = Directory::open(path, settings.engine)?;
+        let mut checkpoint = Checkpoint::load(&directory)?;
+        if checkpoint.applied > Sequence(0) && !directory.store(checkpoint.store).is_dir() {
+            return Err(Error::Damaged(directory.store(checkpoint.store)));
+        }
+        let mut catalog = checkpoint.catalog.clone();
+        let mut recent = Pending::new(settings.pending_bytes_max / 2, checkpoint.applied)?;
+        let replay = |run: &[u8]| recent.take_in(run, &mut catalog);
+        let journal = Journal::open(&directory, settings.journal_bytes_max, checkpoint.applied, replay)?;
+        recent.last = journal.synced();
+        let has_saved_census = checkpoint.census.is_some();
+        let census = checkpoint.census.take().or_else(|| (checkpoint.touched == Sequence(0)).then(Census::default));
+        let sweep = Sweep::new(census.is_none());
+        let census = census.unwrap_or_default();
+        Ok(Self {
+            directory,
+            journal,
+            settings,
+            checkpoint,
+            store: None,
+            recent,
+            catalog,
+            round: None,
+            rounds: 0,
+            census,
+            sweep,
+            has_saved_census,
+        })
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    pub fn checkpoint(&self) -> &Checkpoint {
+        &self.checkpoint
+    }
+
+    /// The last sequence taken in.
+    pub fn last(&self) -> Sequence {
+        self.recent.last
+    }
+
+    pub fn pending_bytes(&self) -> usize {
+        self.layers().map(Pending::bytes).sum()
+    }
+
+    /// The bytes of keys and records in the store, as far as they are counted.
+    pub fn stored_bytes(&self) -> u64 {
+        self.census.keyspaces.values().map(|amount| amount.bytes).sum()
+    }
+
+    /// False only if the keyspace surely has no stored key. It needs no look at the store.
+    pub fn may_hold(&self, keyspace: KeyspaceId) -> bool {
+        self.sweep.is_counting()
+            || self.census.keyspaces.contains_key(&keyspace)
+            || self.layers().flat_map(Pending::writes).any(|write| write.keyspace == keyspace && write.record.is_some())
+    }
+
+    /// Takes in a run of entries, which reads see from now on.
+    pub fn take_in(&mut self, run: &[u8]) -> Result<()> {
+        self.recent.take_in(run, &mut self.catalog)
+    }
+
+    /// The encoded record, expired or not.
+    pub fn load(&mut self, keyspace: KeyspaceId, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let pending = self.layers().find_map(|layer| layer.get(keyspace, key));
+        match pending.map(|write| write.record.map(<[u8]>::to_vec)) {
+            Some(record) => Ok(record),
+            None => self.store()?.get(&StoredKey::new(keyspace, key)),
+        }
+    }
+
+    /// Newest first.
+    fn layers(&self) -> impl Iterator<Item = &Pending> {
+        std::iter::once(&self.recent).chain(self.round.as_ref().map(|round| &round.frozen))
+    }
+
+    pub fn store(&mut self) -> Result<Arc<dyn Store>> {
+        if let Some(store) = &self.store {
+            return Ok(Arc::clone(store));
+        }
+        let path = self.directory.store(self.checkpoint.store);
+        let store = (self.settings.engine.open)(&path, self.settings.store_memory_bytes)?;
+        sync_directory(&path)?;
+        sync_directory(self.directory.path())?;
+        Ok(Arc::clone(self.store.insert(store)))
+    }
+
+    /// Closes the store after it failed. Whatever it did since the last checkpoint is done again.
+    pub fn close_store(&mut self) {
+        self.store = None;
+        (self.census, self.sweep) = (Census::default(), Sweep::new(true));
+        self.recent.clear_marks();
+        if let Some(round) = &mut self.round {
+            round.start_again();
+        }
+    }
+
+    /// The store, for writing `bytes` to. It is never let fill the disk, which it would not survive.
+    fn writable_store(&mut self, bytes: usize) -> Result<Arc<dyn Store>> {
+        self.directory.require_space(DISK_RESERVE_BYTES + STORE_AMPLIFICATION * bytes as u64)?;
+        if self.has_saved_census {
+            self.checkpoint.save(&self.directory)?;
+            self.has_saved_census = false;
+        }
+        self.store()
+    }
+
+    /// Saves the census, so that the next start need not count the store again.
+    pub fn close(mut self) -> Result<()> {
+        if self.round.is_some() || self.sweep.is_counting() {
+            return Ok(());
+        }
+        if let Some(store) = &self.store {
+            store.sync()?;
+        }
+        self.checkpoint.census = Some(self.sweep.settled(self.census));
+        self.checkpoint.save(&self.directory)
+    }
+}
+
+impl Census {
+    /// Writes to the store, and counts that unless `sweep` has yet to count the key.
+    fn write(&mut self, store: &dyn Store, sweep: &Sweep, key: &StoredKey, record: Option<&[u8]>) -> Result<()> {
+        let old = store.put(key, record)?;
+        if sweep.has_counted(key) {
+            self.replace(key, old, record.map(<[u8]>::len));
+        }
+        self.note_expiry(record.and_then(Record::decode).map_or(0, |record| record.expires_ms));
+        Ok(())
+    }
+
+    fn replace(&mut self, key: &StoredKey, old_length: Option<usize>, new_length: Option<usize>) {
+        let amount = self.keyspaces.entry(key.keyspace()).or_default();
+        let bytes = |length: Option<usize>| length.map_or(0, |length| (key.key().len() + length) as u64);
+        amount.keys = (amount.keys + u64::from(new_length.is_some())).saturating_sub(old_length.is_some().into());
+        amount.bytes = (amount.bytes + bytes(new_length)).saturating_sub(bytes(old_length));
+        if amount.keys == 0 {
+            self.keyspaces.remove(&key.keyspace());
+        }
+    }
+
+    fn note_expiry(&mut self, expires_ms: u64) {
+        if expires_ms != 0 {
+            self.expiry_due_ms = self.expiry_due_ms.min(expires_ms);
+        }
+    }
+}

@@ -1,0 +1,217 @@
+//! A table of entries that the store has not got yet, with only the newest for each key.
+//!
+//! Entries lie in one region, each behind a byte of marks. A newer entry of the same length
+//! overwrites the old one, so a key that is written many times costs memory and store work once.
+
+use crate::entry::entries;
+use crate::error::{Error, Result};
+use crate::region::{HUGE_PAGE_BYTES, Region};
+use crate::table::Table;
+use crate::{Catalog, Change, Entry, KeyHash, KeyHasher, KeyspaceId, Sequence, Slot, StoredKey};
+
+pub mod mark {
+    /// A newer entry for the key lies elsewhere.
+    pub const REPLACED: u8 = 1;
+    /// The store has got it.
+    pub const APPLIED: u8 = 1 << 1;
+    /// It is known whether the key existed before this table, and `EXISTED` tells.
+    pub const RESOLVED: u8 = 1 << 2;
+    pub const EXISTED: u8 = 1 << 3;
+}
+
+/// Entries whose memory is asked for together, before any of them is looked at.
+const PREFETCH_GROUP: usize = 32;
+/// The table takes no handle 0.
+pub const FIRST_OFFSET: usize = 1;
+
+#[derive(Clone, Copy)]
+pub struct Write<'a> {
+    pub offset: usize,
+    /// Where the next one lies.
+    pub end: usize,
+    pub marks: u8,
+    pub keyspace: KeyspaceId,
+    pub key: &'a [u8],
+    /// The encoded record, or `None` for a deletion.
+    pub record: Option<&'a [u8]>,
+}
+
+#[derive(Clone, Default)]
+struct SlotList {
+    offsets: Vec<usize>,
+    is_sorted: bool,
+}
+
+pub struct Pending {
+    hasher: KeyHasher,
+    table: Table,
+    region: Region,
+    end: usize,
+    slots: Vec<SlotList>,
+    /// The last sequence taken in.
+    pub last: Sequence,
+    /// Every write before this offset is `RESOLVED`.
+    pub resolved: usize,
+}
+
+fn write_at(region: &[u8], offset: usize) -> Write<'_> {
+    let bytes = &region[offset + 1..];
+    let Ok((Entry { change: Change::Stored { keyspace, key, record }, .. }, length)) = Entry::decode(bytes) else {
+        unreachable!("only stored changes are pending");
+    };
+    let record = record.map(|record| &bytes[length - record.encoded_length()..length]);
+    Write { offset, end: offset + 1 + length, marks: region[offset], keyspace, key, record }
+}
+
+impl Pending {
+    /// An empty table that follows `last`, and will hold about `bytes`.
+    pub fn new(bytes: usize, last: Sequence) -> Result<Self> {
+        Ok(Self {
+            hasher: KeyHasher::default(),
+            table: Table::new(bytes).map_err(Error::Memory)?,
+            region: Region::default(),
+            end: FIRST_OFFSET,
+            slots: vec![SlotList::default(); Slot::COUNT],
+            last,
+            resolved: FIRST_OFFSET,
+        })
+    }
+
+    pub fn keys(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn end(&self) -> usize {
+        self.end
+    }
+
+    pub fn bytes(&self) -> usize {
+        // The slot lists take 8 bytes a key, and up to as much again in spare capacity.
+        self.end + self.keys() * (10 + 16)
+    }
+
+    pub fn at(&self, offset: usize) -> Write<'_> {
+        write_at(&self.region, offset)
+    }
+
+    pub fn set_marks(&mut self, offset: usize, marks: u8) {
+        self.region[offset] = marks;
+    }
+
+    /// The newest write of each key, in no order.
+    pub fn writes(&self) -> impl Iterator<Item = Write<'_>> {
+        let at = |offset| (offset < self.end).then(|| self.at(offset));
+        std::iter::successors(at(FIRST_OFFSET), move |write| at(write.end))
+            .filter(|write| write.marks & mark::REPLACED == 0)
+    }
+
+    /// Forgets what was known of the store.
+    pub fn clear_marks(&mut self) {
+        let offsets: Vec<_> = self.writes().map(|write| write.offset).collect();
+        offsets.into_iter().for_each(|offset| self.set_marks(offset, 0));
+        self.resolved = FIRST_OFFSET;
+    }
+
+    pub fn get(&self, keyspace: KeyspaceId, key: &[u8]) -> Option<Write<'_>> {
+        let found = self.find(self.hasher.hash(keyspace, key), keyspace, key);
+        found.map(|(_, offset)| self.at(offset as usize))
+    }
+
+    fn find(&self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<(crate::table::Place, u64)> {
+        self.table.find(hash, |offset| {
+            let write = self.at(offset as usize);
+            write.keyspace == keyspace && write.key == key
+        })
+    }
+
+    /// Takes in a run of entries, and folds them into `catalog` too.
+    pub fn take_in(&mut self, run: &[u8], catalog: &mut Catalog) -> Result<()> {
+        let mut rest = entries(run).peekable();
+        let mut group = Vec::with_capacity(PREFETCH_GROUP);
+        while rest.peek().is_some() {
+            for (entry, bytes) in rest.by_ref().take(PREFETCH_GROUP) {
+                catalog.apply(&entry);
+                self.last = entry.sequence;
+                if let Change::Stored { keyspace, key, .. } = entry.change {
+                    let hash = self.hasher.hash(keyspace, key);
+                    self.table.prefetch(hash);
+                    group.push((hash, keyspace, key, bytes));
+                }
+            }
+            for (_, offset) in group.iter().filter_map(|write| self.table.find(write.0, |_| true)) {
+                [0, 64, 128].into_iter().for_each(|line| self.region.prefetch(offset as usize + line));
+            }
+            for (hash, keyspace, key, bytes) in group.drain(..) {
+                self.put(hash, keyspace, key, bytes).map_err(Error::Memory)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8], entry: &[u8]) -> std::io::Result<()> {
+        let (mut offset, mut marks) = (self.end, 0);
+        match self.find(hash, keyspace, key) {
+            Some((place, old)) => {
+                let old = self.at(old as usize);
+                marks = old.marks;
+                if old.end - old.offset == 1 + entry.len() {
+                    offset = old.offset;
+                } else {
+                    self.set_marks(old.offset, mark::REPLACED);
+                    self.table.repoint(place, offset as u64);
+                }
+            }
+            None => self.table.insert(hash, offset as u64)?,
+        }
+        if offset == self.end {
+            self.end += 1 + entry.len();
+            if self.end > self.region.len() {
+                self.region.reserve(self.end)?;
+                self.region.use_huge_pages(self.end >= 4 * HUGE_PAGE_BYTES);
+            }
+            let list = &mut self.slots[usize::from(Slot::of(key).0)];
+            list.offsets.push(offset);
+            list.is_sorted = false;
+        }
+        self.region[offset] = marks;
+        self.region[offset + 1..][..entry.len()].copy_from_slice(entry);
+        Ok(())
+    }
+
+    /// The offsets of a slot's writes, by keyspace and key.
+    pub fn sorted(&mut self, slot: Slot) -> &[usize] {
+        let (list, region) = (&mut self.slots[usize::from(slot.0)], &self.region);
+        if !std::mem::replace(&mut list.is_sorted, true) {
+            list.offsets.iter().for_each(|&offset| region.prefetch(offset));
+            list.offsets.retain(|&offset| region[offset] & mark::REPLACED == 0);
+            list.offsets.sort_by_cached_key(|&offset| {
+                let write = write_at(region, offset);
+                (write.keyspace, write.key)
+            });
+        }
+        &list.offsets
+    }
+
+    /// The offsets of up to `count` writes from `from` up to `until`, in the store's order. Both
+    /// are in one keyspace.
+    pub fn range(&mut self, from: &StoredKey, until: &StoredKey, count: usize) -> Vec<(StoredKey, usize)> {
+        let (keyspace, mut found) = (from.keyspace(), Vec::new());
+        for slot in (from.slot().0..=until.slot().0.min(Slot::COUNT as u16 - 1)).map(Slot) {
+            self.sorted(slot);
+            let offsets = &self.slots[usize::from(slot.0)].offsets;
+            let lowest = (keyspace, if slot == from.slot() { from.key() } else { &[] });
+            let start = offsets.partition_point(|&offset| (self.at(offset).keyspace, self.at(offset).key) < lowest);
+            for write in offsets[start..].iter().map(|&offset| self.at(offset)) {
+                if write.keyspace != keyspace {
+                    break;
+                }
+                let key = StoredKey::in_slot(keyspace, slot, write.key);
+                if key >= *until || found.len() == count {
+                    return found;
+                }
+                found.push((key, write.offset));
+            }
+        }
+        found
+    }
+}

@@ -1,0 +1,139 @@
+//! Rounds: bringing the store up to date behind the journal, each key once, in key order, in slices.
+
+use std::sync::Arc;
+
+use super::Database;
+use super::pending::{Pending, mark};
+use crate::error::Result;
+use crate::store::Store;
+use crate::{Catalog, Record, Sequence, Slot, StoredKey};
+
+/// A slice ends at either of these, after some hundred microseconds.
+const SLICE_KEYS: usize = 64;
+const SLICE_BYTES: usize = 128 << 10;
+
+pub(super) struct Round {
+    pub frozen: Pending,
+    /// As of the frozen table's last entry.
+    catalog: Catalog,
+    /// The next write to apply is this one in this slot.
+    next: (usize, usize),
+    applied_keys: usize,
+}
+
+impl Round {
+    pub fn start_again(&mut self) {
+        (self.next, self.applied_keys) = ((0, 0), 0);
+        self.frozen.clear_marks();
+    }
+}
+
+/// What came of a call to `Database::apply_slice`.
+pub enum Step {
+    /// There is no round, or its entries are not all synced and acknowledged yet.
+    Waiting,
+    Applied,
+    /// The store has all of the round. Sync it, and then call `finish_round`.
+    Sync(Arc<dyn Store>),
+}
+
+impl Database {
+    pub fn rounds(&self) -> u64 {
+        self.rounds
+    }
+
+    pub fn is_in_round(&self) -> bool {
+        self.round.is_some()
+    }
+
+    /// Whether there are entries that no round has taken.
+    pub fn is_behind(&self) -> bool {
+        self.last() > self.round.as_ref().map_or(self.checkpoint.applied, |round| round.frozen.last)
+    }
+
+    /// How full the next round is: 1 when its table or its part of the journal has reached half of
+    /// the bound, the other half being the running round's.
+    pub fn backlog(&self) -> f64 {
+        let taken = self.round.as_ref().map_or(self.checkpoint.applied, |round| round.frozen.last);
+        let memory = self.recent.bytes() as f64 / self.settings.pending_bytes_max as f64;
+        2.0 * memory.max(self.journal.bytes_after(taken) as f64 / self.settings.journal_bytes_max as f64)
+    }
+
+    /// Whether writers may go on. They are held to the pace of a running round, so that they slow
+    /// down evenly and don't all stop near its end.
+    pub fn has_room(&self) -> bool {
+        let done =
+            self.round.as_ref().map_or(1.0, |round| (round.applied_keys + 1) as f64 / (round.frozen.keys() + 1) as f64);
+        self.backlog() < 0.3 + 0.7 * done
+    }
+
+    /// Freezes the recent entries, unless a round is running or there are none.
+    pub fn begin_round(&mut self) -> Result<()> {
+        if self.round.is_none() && self.is_behind() {
+            let next = Pending::new(self.settings.pending_bytes_max / 2, self.last())?;
+            let frozen = std::mem::replace(&mut self.recent, next);
+            self.round = Some(Round { frozen, catalog: self.catalog.clone(), next: (0, 0), applied_keys: 0 });
+        }
+        Ok(())
+    }
+
+    /// Applies a slice of the round, if it holds nothing after `acknowledged`.
+    pub fn apply_slice(&mut self, acknowledged: Sequence, now_ms: u64) -> Result<Step> {
+        let allowed = acknowledged.min(self.journal.synced());
+        let Some(last) = self.round.as_ref().map(|round| round.frozen.last).filter(|&last| last <= allowed) else {
+            return Ok(Step::Waiting);
+        };
+        let store = self.writable_store(SLICE_BYTES)?;
+        if self.checkpoint.touched < last {
+            self.save_checkpoint(|checkpoint| checkpoint.touched = last)?;
+        }
+        let Some(round) = &mut self.round else { return Ok(Step::Waiting) };
+        let (mut keys, mut bytes) = (0, 0);
+        while keys < SLICE_KEYS && bytes < SLICE_BYTES {
+            let (slot, index) = round.next;
+            if slot == Slot::COUNT {
+                return Ok(Step::Sync(store));
+            }
+            let Some(&offset) = round.frozen.sorted(Slot(slot as u16)).get(index) else {
+                round.next = (slot + 1, 0);
+                continue;
+            };
+            let write = round.frozen.at(offset);
+            let length = write.record.map_or(0, <[u8]>::len);
+            if length > SLICE_BYTES {
+                self.directory.require_space(super::DISK_RESERVE_BYTES + super::STORE_AMPLIFICATION * length as u64)?;
+            }
+            if !round.catalog.is_flushed(write.keyspace) {
+                // An expired record need not be stored, unless a newer write counts on its being there.
+                let is_expired = write.record.and_then(Record::decode).is_some_and(|record| record.is_expired(now_ms));
+                let is_garbage = is_expired && self.recent.get(write.keyspace, write.key).is_none();
+                let key = StoredKey::in_slot(write.keyspace, Slot(slot as u16), write.key);
+                self.census.write(&*store, &self.sweep, &key, write.record.filter(|_| !is_garbage))?;
+            }
+            round.frozen.set_marks(offset, write.marks | mark::APPLIED);
+            round.next.1 += 1;
+            round.applied_keys += 1;
+            (keys, bytes) = (keys + 1, bytes + length);
+        }
+        Ok(Step::Applied)
+    }
+
+    /// Moves the checkpoint to the end of a round that the store has synced.
+    pub fn finish_round(&mut self) -> Result<()> {
+        let Some(round) = &self.round else { return Ok(()) };
+        let (last, catalog) = (round.frozen.last, round.catalog.clone());
+        self.save_checkpoint(|checkpoint| (checkpoint.applied, checkpoint.catalog) = (last, catalog))?;
+        self.round = None;
+        self.rounds += 1;
+        Ok(())
+    }
+
+    /// Changes the checkpoint only once the change is on disk.
+    fn save_checkpoint(&mut self, change: impl FnOnce(&mut crate::checkpoint::Checkpoint)) -> Result<()> {
+        let mut changed = self.checkpoint.clone();
+        change(&mut changed);
+        changed.save(&self.directory)?;
+        self.checkpoint = changed;
+        Ok(())
+    }
+}

@@ -1,0 +1,115 @@
+//! The database directory: its format version, its lock, and durable changes to its files.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use crate::checkpoint::Checkpoint;
+use crate::error::{Doing, Error, Result};
+use crate::store::Engine;
+
+pub const FORMAT_VERSION: u32 = 1;
+const FORMAT_FILE: &str = "FORMAT";
+const FORMAT_PREFIX: &str = "nmdb database format ";
+const STORE_PREFIX: &str = "store ";
+
+/// An open directory. No other process can open it while this lives.
+pub struct Directory {
+    path: PathBuf,
+    /// The lock is on the directory itself.
+    handle: File,
+}
+
+impl Directory {
+    /// Opens the directory, and makes it if it is missing.
+    pub fn open(path: &Path, engine: &Engine) -> Result<Self> {
+        // The original's databases are single files, or for LevelDB a directory with this one.
+        if path.is_file() || path.join("CURRENT").exists() {
+            return Err(Error::Foreign(path.to_owned()));
+        }
+        fs::create_dir_all(path).doing("create", path)?;
+        let directory = Self::lock(path)?;
+        match directory.stated_store()? {
+            Some(found) if found == engine.name => {}
+            Some(found) => return Err(Error::OtherStore { path: path.to_owned(), found, wanted: engine.name }),
+            None => directory.initialise(engine)?,
+        }
+        Ok(directory)
+    }
+
+    /// Opens a directory that must already hold a database.
+    pub fn open_existing(path: &Path) -> Result<Self> {
+        let directory = Self::lock(path)?;
+        directory.stated_store()?.map(|_| directory).ok_or_else(|| Error::Foreign(path.to_owned()))
+    }
+
+    fn lock(path: &Path) -> Result<Self> {
+        let handle = File::open(path).doing("open", path)?;
+        match handle.try_lock() {
+            Ok(()) => Ok(Self { path: path.to_owned(), handle }),
+            Err(TryLockError::WouldBlock) => Err(Error::InUse(path.to_owned())),
+            Err(TryLockError::Error(cause)) => Err(cause).doing("lock", path),
+        }
+    }
+
+    /// Checks the format version and returns the store's name, or `None` in a new directory.
+    fn stated_store(&self) -> Result<Option<String>> {
+        let path = self.path.join(FORMAT_FILE);
+        let text = match fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            read => String::from_utf8_lossy(&read.doing("read", &path)?).into_owned(),
+        };
+        let field = |prefix| text.lines().find_map(|line| line.strip_prefix(prefix)).map(str::trim);
+        let found = field(FORMAT_PREFIX).unwrap_or(text.trim());
+        if found.parse() != Ok(FORMAT_VERSION) {
+            return Err(Error::Format { path, found: found.to_owned(), known: FORMAT_VERSION });
+        }
+        field(STORE_PREFIX).map(|store| Some(store.to_owned())).ok_or(Error::Damaged(path))
+    }
+
+    /// The format file comes last, so a start that was cut short is simply repeated.
+    fn initialise(&self, engine: &Engine) -> Result<()> {
+        let journal = self.journal();
+        fs::create_dir_all(&journal).doing("create", &journal)?;
+        if fs::read_dir(&journal).doing("list", &journal)?.next().is_some() {
+            return Err(Error::Damaged(self.path.join(FORMAT_FILE)));
+        }
+        Checkpoint::default().save(self)?;
+        let text = format!("{FORMAT_PREFIX}{FORMAT_VERSION}\n{STORE_PREFIX}{}\n", engine.name);
+        self.replace(FORMAT_FILE, text.as_bytes())?;
+        sync_directory(&self.path.join(".."))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn journal(&self) -> PathBuf {
+        self.path.join("journal")
+    }
+
+    /// Stores are numbered, so that a new one can be built beside the one in use.
+    pub fn store(&self, number: u64) -> PathBuf {
+        self.path.join(format!("store-{number}"))
+    }
+
+    /// Replaces a small file. After a power cut it is the old one or the new one, whole.
+    pub fn replace(&self, name: &str, content: &[u8]) -> Result<()> {
+        let (path, draft) = (self.path.join(name), self.path.join(format!("{name}.new")));
+        let mut file = File::create(&draft).doing("create", &draft)?;
+        file.write_all(content).and_then(|()| file.sync_all()).doing("write", &draft)?;
+        fs::rename(&draft, &path).doing("replace", &path)?;
+        self.handle.sync_all().doing("sync", &self.path)
+    }
+
+    /// Fails unless the disk has `bytes` free.
+    pub fn require_space(&self, bytes: u64) -> Result<()> {
+        let disk = nix::sys::statvfs::fstatvfs(&self.handle).doing("measure", &self.path)?;
+        let is_enough = disk.blocks_available().saturating_mul(disk.fragment_size()) >= bytes;
+        if is_enough { Ok(()) } else { Err(Error::NoSpace(self.path.clone())) }
+    }
+}
+
+pub fn sync_directory(path: &Path) -> Result<()> {
+    File::open(path).and_then(|directory| directory.sync_all()).doing("sync", path)
+}

@@ -1,0 +1,47 @@
+//! What can go wrong with a database directory.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot {action} {}: {cause}", path.display())]
+    Io { action: &'static str, path: PathBuf, cause: io::Error },
+    #[error("{} is in use by another nmdb process; stop that one, or choose another directory with -d", .0.display())]
+    InUse(PathBuf),
+    #[error(
+        "{} is not a database directory of this nmdb; if the original nmdb made it, start with a new directory and \
+         load it with `nmdb-cli import`", .0.display()
+    )]
+    Foreign(PathBuf),
+    #[error("{} has format version {found:?}, and this release reads version {known}; use a newer nmdb", path.display())]
+    Format { path: PathBuf, found: String, known: u32 },
+    #[error("{} holds a {found} store, not {wanted}; start with `-b {found}`", path.display())]
+    OtherStore { path: PathBuf, found: String, wanted: &'static str },
+    #[error(
+        "the journal is damaged in {} at offset {offset}, before its last synced write; restore a backup, or keep what \
+         is still readable with `nmdb --salvage -d {}`", path.display(), directory.display()
+    )]
+    Journal { path: PathBuf, offset: u64, directory: PathBuf },
+    #[error("{} is damaged or missing; restore a backup", .0.display())]
+    Damaged(PathBuf),
+    #[error("no space left on the disk of {}; free some", .0.display())]
+    NoSpace(PathBuf),
+    #[error("the store failed: {0}")]
+    Store(String),
+    #[error("the kernel refuses more memory: {0}; lower --memory")]
+    Memory(io::Error),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+pub trait Doing<T> {
+    /// Adds to an I/O error what was being done, and to which file.
+    fn doing(self, action: &'static str, path: &Path) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> Doing<T> for std::result::Result<T, E> {
+    fn doing(self, action: &'static str, path: &Path) -> Result<T> {
+        self.map_err(|cause| Error::Io { action, path: path.to_owned(), cause: cause.into() })
+    }
+}

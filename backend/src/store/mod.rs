@@ -1,0 +1,51 @@
+//! Stores: ordered maps on disk from a stored key to an encoded record.
+
+mod sled;
+mod sled_sync;
+
+use std::ops::ControlFlow;
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::StoredKey;
+use crate::error::Result;
+
+/// Only the database thread reads and writes a store, while `sync` runs on a side thread. After a
+/// crash a store holds all that was synced, and of each later write either all, or something that
+/// writing the same key again replaces.
+pub trait Store: Send + Sync {
+    fn get(&self, key: &StoredKey) -> Result<Option<Vec<u8>>>;
+
+    fn contains(&self, key: &StoredKey) -> Result<bool>;
+
+    /// Writes or deletes a record, and returns the length of the one that it replaces.
+    fn put(&self, key: &StoredKey, record: Option<&[u8]>) -> Result<Option<usize>>;
+
+    /// Visits the records from `from` on, in order.
+    fn scan(&self, from: &StoredKey, visit: &mut dyn FnMut(Head<'_>) -> ControlFlow<()>) -> Result<()>;
+
+    /// Makes every earlier write survive a power cut.
+    fn sync(&self) -> Result<()>;
+}
+
+/// A record as a scan sees it.
+pub struct Head<'a> {
+    pub key: StoredKey,
+    /// The encoded record, whose value may be cut short.
+    pub start: &'a [u8],
+    /// The length of the whole encoded record.
+    pub length: usize,
+}
+
+/// A kind of store.
+pub struct Engine {
+    pub name: &'static str,
+    /// Opens or makes a store in a directory, which may then use about this much memory.
+    pub open: fn(&Path, usize) -> Result<Arc<dyn Store>>,
+}
+
+pub const ENGINES: &[Engine] = &[sled::ENGINE];
+
+pub fn engine(name: &str) -> Option<&'static Engine> {
+    ENGINES.iter().find(|engine| engine.name == name)
+}
