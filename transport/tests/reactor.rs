@@ -1,0 +1,254 @@
+//! The reactor's promises, through real sockets.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::os::fd::AsFd;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nmdb_transport::Endpoint;
+use nmdb_transport::link::Link;
+use nmdb_transport::reactor::{Datagrams, Event, Reactor, StreamId};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+fn listening(endpoint: &str) -> (Reactor, Endpoint) {
+    let mut reactor = Reactor::new().unwrap();
+    let listener = reactor.listen(&endpoint.parse().unwrap()).unwrap();
+    let endpoint = reactor.local_endpoint(listener);
+    (reactor, endpoint)
+}
+
+/// Runs turns until `handle` yields a value for some event.
+fn run<T>(reactor: &mut Reactor, mut handle: impl FnMut(&mut Reactor, Event) -> Option<T>) -> T {
+    let (start, mut events) = (Instant::now(), Vec::new());
+    loop {
+        assert!(start.elapsed() < PATIENCE, "the awaited event never came");
+        reactor.flush();
+        reactor.poll(Duration::from_millis(100), &mut events);
+        if let Some(value) = events.iter().filter_map(|&event| handle(reactor, event)).reduce(|first, _| first) {
+            reactor.flush();
+            return value;
+        }
+    }
+}
+
+fn await_event(reactor: &mut Reactor, awaited: Event) {
+    run(reactor, |_, event| (event == awaited).then_some(()));
+}
+
+fn accept(reactor: &mut Reactor, endpoint: &Endpoint) -> (TcpStream, StreamId) {
+    let client = TcpStream::connect(endpoint.to_string()).unwrap();
+    let id = run(reactor, |_, event| if let Event::Accepted { stream, .. } = event { Some(stream) } else { None });
+    (client, id)
+}
+
+fn append(reactor: &mut Reactor, id: StreamId, bytes: &[u8]) {
+    reactor.stream(id).unwrap().buffers().1.extend_from_slice(bytes);
+}
+
+fn noise(len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(len as u64).fill(&mut bytes);
+    bytes
+}
+
+/// Echoes, with back pressure, until a client leaves.
+fn echo(reactor: &mut Reactor) {
+    run(reactor, |reactor, event| match event {
+        Event::Input(id) | Event::Drained(id) => {
+            let stream = reactor.stream(id).filter(|stream| stream.unsent() == 0)?;
+            let (input, output) = stream.buffers();
+            output.extend_from_slice(input);
+            let len = input.len();
+            stream.consume(len);
+            None
+        }
+        Event::Ended(_) | Event::Closed(_) => Some(()),
+        _ => None,
+    });
+}
+
+fn exchange(mut link: Link, len: usize) {
+    let (sent, mut received) = (noise(len), Vec::new());
+    link.send(&sent).unwrap();
+    while received.len() < len {
+        link.receive(&mut received, PATIENCE).unwrap();
+    }
+    assert!(received == sent);
+}
+
+#[test]
+fn a_long_pipeline_is_echoed_without_deadlock() {
+    let directory = tempfile::tempdir().unwrap();
+    for endpoint in ["127.0.0.1:0".into(), format!("unix://{}/socket", directory.path().display())] {
+        let (mut reactor, endpoint) = listening(&endpoint);
+        let client = thread::spawn(move || exchange(Link::connect(&endpoint, PATIENCE).unwrap(), 24 << 20));
+        echo(&mut reactor);
+        client.join().unwrap();
+    }
+}
+
+#[test]
+fn input_stops_at_the_limit_and_goes_on_when_it_is_raised() {
+    let (mut reactor, endpoint) = listening("127.0.0.1:0");
+    let (mut client, id) = accept(&mut reactor, &endpoint);
+    reactor.stream(id).unwrap().set_input_limit(100);
+    let writer = thread::spawn(move || client.write_all(&noise(5 << 20)).unwrap());
+    await_event(&mut reactor, Event::Input(id));
+    let mut events = Vec::new();
+    reactor.poll(Duration::ZERO, &mut events);
+    assert_eq!((reactor.input(id).len(), events.len()), (100, 0));
+
+    reactor.stream(id).unwrap().set_input_limit(6 << 20);
+    await_event(&mut reactor, Event::Ended(id));
+    assert!(reactor.input(id) == noise(5 << 20));
+    assert!(reactor.buffered_bytes() >= 5 << 20);
+    writer.join().unwrap();
+
+    reactor.stream(id).unwrap().consume(5 << 20);
+    let start = Instant::now();
+    while reactor.buffered_bytes() > 0 {
+        assert!(start.elapsed() < PATIENCE, "an idle reactor still holds buffers");
+        reactor.flush();
+        reactor.poll(Duration::from_millis(100), &mut events);
+    }
+}
+
+#[test]
+fn a_half_closed_client_gets_all_output_before_the_close() {
+    let (mut reactor, endpoint) = listening("127.0.0.1:0");
+    let (mut client, id) = accept(&mut reactor, &endpoint);
+    client.shutdown(Shutdown::Write).unwrap();
+    await_event(&mut reactor, Event::Ended(id));
+    append(&mut reactor, id, &noise(8 << 20));
+    reactor.close(id);
+    let reader = thread::spawn(move || {
+        let mut received = Vec::new();
+        client.read_to_end(&mut received).map(|_| received)
+    });
+    await_event(&mut reactor, Event::Closed(id));
+    assert!(reader.join().unwrap().unwrap() == noise(8 << 20));
+}
+
+#[test]
+fn the_last_reply_survives_unread_input_and_a_peer_that_never_closes() {
+    let (mut reactor, endpoint) = listening("127.0.0.1:0");
+    let (mut client, id) = accept(&mut reactor, &endpoint);
+    client.write_all(&[0; 1000]).unwrap();
+    append(&mut reactor, id, b"no");
+    reactor.close(id);
+    await_event(&mut reactor, Event::Closed(id));
+    let mut received = Vec::new();
+    client.read_to_end(&mut received).unwrap();
+    assert_eq!(received, b"no");
+}
+
+#[test]
+fn a_dead_id_never_reaches_the_next_client() {
+    let (mut reactor, endpoint) = listening("127.0.0.1:0");
+    let (_first, old) = accept(&mut reactor, &endpoint);
+    reactor.abort(old);
+    reactor.abort(old);
+    let mut events = Vec::new();
+    reactor.poll(PATIENCE, &mut events);
+    assert_eq!(events, [Event::Closed(old)]);
+    let (_second, new) = accept(&mut reactor, &endpoint);
+    assert_eq!(new.index(), old.index());
+    reactor.abort(old);
+    assert!(reactor.stream(old).is_none() && reactor.stream(new).is_some());
+}
+
+#[test]
+fn an_outgoing_stream_delivers_early_output_or_is_closed() {
+    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (mut reactor, endpoint) = (Reactor::new().unwrap(), Endpoint::Tcp(server.local_addr().unwrap()));
+    let id = reactor.connect(&endpoint).unwrap();
+    append(&mut reactor, id, b"early");
+    reactor.close(id);
+    await_event(&mut reactor, Event::Closed(id));
+    assert_eq!(std::io::read_to_string(server.accept().unwrap().0).unwrap(), "early");
+
+    drop(server);
+    let id = reactor.connect(&endpoint).unwrap();
+    await_event(&mut reactor, Event::Closed(id));
+}
+
+#[test]
+fn datagrams_are_answered_to_their_senders() {
+    let (mut reactor, endpoint) = listening("udp://127.0.0.1:0");
+    let sizes = [1, 1000, 65_507];
+    let mut links = sizes.map(|_| Link::connect(&endpoint, PATIENCE).unwrap());
+    links.iter_mut().zip(sizes).for_each(|(link, size)| link.send(&noise(size)).unwrap());
+    let (mut batch, mut answered) = (Datagrams::default(), 0);
+    run(&mut reactor, |reactor, event| {
+        let Event::Datagrams(listener) = event else { return None };
+        reactor.receive(listener, &mut batch);
+        for (peer, datagram) in batch.iter() {
+            assert!(peer.socket_addr().unwrap().ip().is_loopback());
+            reactor.send_to(listener, &peer, &noise(70_000));
+            reactor.send_to(listener, &peer, datagram);
+            answered += 1;
+        }
+        (answered == sizes.len()).then_some(())
+    });
+    assert_eq!(reactor.datagram_send_drops(), 3);
+    for (link, size) in links.iter_mut().zip(sizes) {
+        let mut received = Vec::new();
+        link.receive(&mut received, PATIENCE).unwrap();
+        assert!(received == noise(size));
+        assert_eq!(link.receive(&mut received, Duration::ZERO).unwrap_err().kind(), ErrorKind::TimedOut);
+    }
+}
+
+#[test]
+fn the_kernels_drops_are_counted() {
+    let (reactor, endpoint) = listening("udp://127.0.0.1:0");
+    let mut link = Link::connect(&endpoint, PATIENCE).unwrap();
+    assert_eq!(reactor.datagram_drops(), 0);
+    (0..400).for_each(|_| link.send(&[0; 60_000]).unwrap());
+    assert!((1..400).contains(&reactor.datagram_drops()));
+}
+
+#[test]
+fn an_address_in_use_is_refused_by_name() {
+    for endpoint in ["127.0.0.1:0", "udp://127.0.0.1:0"] {
+        let (mut reactor, endpoint) = listening(endpoint);
+        let error = reactor.listen(&endpoint).unwrap_err();
+        assert!(!error.is_unsupported());
+        assert!(error.to_string().contains(&format!("{endpoint}: Address already in use")), "{error}");
+    }
+}
+
+#[test]
+fn only_a_stale_socket_file_is_replaced() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("socket");
+    let endpoint = Endpoint::Unix(path.clone());
+    drop(UnixListener::bind(&path).unwrap());
+    let (reactor, _) = listening(&endpoint.to_string());
+    Reactor::new().unwrap().listen(&endpoint).unwrap_err();
+    UnixStream::connect(&path).unwrap();
+    drop(reactor);
+    assert!(!path.exists());
+
+    std::fs::write(&path, "data").unwrap();
+    Reactor::new().unwrap().listen(&endpoint).unwrap_err();
+    assert_eq!(std::fs::read(&path).unwrap(), b"data");
+}
+
+#[test]
+fn a_watch_is_reported_while_it_is_readable() {
+    let (mut reactor, mut events) = (Reactor::new().unwrap(), Vec::new());
+    let (mut writer, mut reader) = UnixStream::pair().unwrap();
+    let watch = reactor.watch(reader.as_fd()).unwrap();
+    writer.write_all(b"x").unwrap();
+    for timeout in [Duration::ZERO, Duration::MAX] {
+        reactor.poll(timeout, &mut events);
+        assert_eq!(events, [Event::Ready(watch)]);
+    }
+    reader.read_exact(&mut [0]).unwrap();
+    reactor.poll(Duration::from_millis(1), &mut events);
+    assert_eq!(events, []);
+}
