@@ -42,6 +42,13 @@ impl Carrier {
 #[derive(Clone, Debug, Eq, Hash, PartialEq)]
 pub enum Endpoint {
     Tcp(SocketAddr),
+    /// TLS over TCP, for a client. The server's certificate must be for `host` and signed by an authority in `ca`, or
+    /// without it by one that the system trusts.
+    Tls {
+        address: SocketAddr,
+        host: String,
+        ca: Option<PathBuf>,
+    },
     Udp(SocketAddr),
     Sctp(SocketAddr),
     Rdma(SocketAddr),
@@ -56,7 +63,7 @@ pub enum Endpoint {
 impl Endpoint {
     pub fn carrier(&self) -> Carrier {
         match self {
-            Self::Tcp(_) => Carrier::Tcp,
+            Self::Tcp(_) | Self::Tls { .. } => Carrier::Tcp,
             Self::Udp(_) => Carrier::Udp,
             Self::Sctp(_) => Carrier::Sctp,
             Self::Rdma(_) => Carrier::Rdma,
@@ -68,7 +75,9 @@ impl Endpoint {
 
 #[derive(Debug, thiserror::Error)]
 pub enum EndpointError {
-    #[error("unknown carrier {0:?}; write HOST:PORT, or begin with udp://, sctp://, rdma://, unix:// or tipc://")]
+    #[error(
+        "unknown carrier {0:?}; write HOST:PORT, or begin with tls://, udp://, sctp://, rdma://, unix:// or tipc://"
+    )]
     UnknownCarrier(String),
     #[error("cannot resolve {text:?} as HOST:PORT: {cause}")]
     Address { text: String, cause: io::Error },
@@ -86,6 +95,11 @@ impl FromStr for Endpoint {
         let (scheme, rest) = text.split_once("://").unwrap_or(("tcp", text));
         match scheme.to_ascii_lowercase().as_str() {
             "tcp" => resolve(rest).map(Self::Tcp),
+            "tls" => {
+                let (place, ca) = rest.split_once("?ca=").map_or((rest, None), |(place, ca)| (place, Some(ca.into())));
+                let host = place.rsplit_once(':').filter(|_| !place.ends_with(']')).map_or(place, |(host, _)| host);
+                Ok(Self::Tls { address: resolve(place)?, host: host.into(), ca })
+            }
             "udp" => resolve(rest).map(Self::Udp),
             "sctp" => resolve(rest).map(Self::Sctp),
             "rdma" => resolve(rest).map(Self::Rdma),
@@ -118,6 +132,10 @@ impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Tcp(address) => write!(f, "{address}"),
+            Self::Tls { address, host, ca } => {
+                write!(f, "tls://{host}:{}", address.port())?;
+                ca.as_ref().map_or(Ok(()), |ca| write!(f, "?ca={}", ca.display()))
+            }
             Self::Udp(address) | Self::Sctp(address) | Self::Rdma(address) => {
                 write!(f, "{}://{address}", self.carrier().name())
             }
@@ -137,6 +155,8 @@ mod tests {
         let forms = [
             "127.0.0.1:1",
             "[::1]:2",
+            "tls://localhost:2?ca=/etc/ca.pem",
+            "tls://[::1]:2",
             "udp://127.0.0.1:3",
             "sctp://127.0.0.1:4",
             "rdma://192.0.2.1:5",

@@ -1,14 +1,13 @@
 //! A client's blocking connection to one server, over any carrier.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::poll::PollFlags;
 
 use crate::carrier::datagram::SLOT_BYTES;
-use crate::carrier::{Channel, is_transient, tcp, udp, unix};
+use crate::carrier::wait::Deadline;
+use crate::carrier::{Channel, is_transient, rdma, sctp, tcp, tipc, tls, udp, unix};
 use crate::{Carrier, Endpoint};
 
 /// Replies that arrive during one send are kept up to this size; beyond it the send waits, and may time out.
@@ -23,17 +22,20 @@ pub struct Link {
 }
 
 impl Link {
-    /// `timeout` limits connecting, and later each wait of a send that makes no progress.
+    /// A TIPC link waits until a server has bound the instance. `timeout` limits connecting, and later each wait of a send that makes no progress.
     pub fn connect(endpoint: &Endpoint, timeout: Duration) -> io::Result<Self> {
+        let deadline = Deadline::after(timeout);
         let channel: Box<dyn Channel> = match endpoint {
-            Endpoint::Tcp(address) => {
-                let socket = tcp::connect(*address)?;
-                wait(socket.as_fd(), PollFlags::POLLOUT, Deadline::after(timeout))?;
-                socket.take_error()?.map_or(Ok(Box::new(socket)), Err)?
+            Endpoint::Tcp(address) => Box::new(deadline.connected(tcp::connect(*address)?)?),
+            Endpoint::Tls { address, host, ca } => {
+                let socket = deadline.connected(tcp::connect(*address)?)?;
+                Box::new(tls::Session::client(socket, host, ca.as_deref())?.handshake(deadline)?)
             }
             Endpoint::Unix(path) => Box::new(unix::connect(path)?),
             Endpoint::Udp(address) => Box::new(udp::connect(*address)?),
-            _ => return Err(io::ErrorKind::Unsupported.into()),
+            Endpoint::Sctp(address) => Box::new(sctp::Client::connect(*address, deadline)?),
+            Endpoint::Tipc { lower, upper } => Box::new(tipc::Client::connect(*lower, *upper, deadline)?),
+            Endpoint::Rdma(address) => rdma::connect(*address, deadline)?,
         };
         Ok(Self { channel, carrier: endpoint.carrier(), send_timeout: timeout, early: Vec::new() })
     }
@@ -51,7 +53,8 @@ impl Link {
     pub fn send(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         loop {
             match self.channel.write(bytes) {
-                Ok(count) if count == bytes.len() => return Ok(()),
+                Ok(count) if count == bytes.len() && !self.channel.has_output() => return Ok(()),
+                Ok(0) => self.wait_to_send()?,
                 Ok(count) => bytes = &bytes[count..],
                 Err(error) if is_transient(&error) => self.wait_to_send()?,
                 Err(error) => return Err(error),
@@ -67,7 +70,7 @@ impl Link {
             }
             flags |= PollFlags::POLLIN;
         }
-        wait(self.channel.fd(), flags, Deadline::after(self.send_timeout))
+        self.channel.wait(flags, Deadline::after(self.send_timeout))
     }
 
     /// Appends some stream bytes, or one datagram. Fails with `TimedOut` if nothing comes, and with `UnexpectedEof`
@@ -79,7 +82,9 @@ impl Link {
         }
         let deadline = Deadline::after(timeout);
         loop {
-            wait(self.channel.fd(), PollFlags::POLLIN, deadline)?;
+            if !self.channel.has_input() {
+                self.channel.wait(PollFlags::POLLIN, deadline)?;
+            }
             if read(&mut *self.channel, self.carrier, buffer)? {
                 return Ok(());
             }
@@ -97,27 +102,5 @@ fn read(channel: &mut dyn Channel, carrier: Carrier, buffer: &mut Vec<u8>) -> io
         Ok(count) => Ok(count > 0),
         Err(error) if is_transient(&error) => Ok(false),
         Err(error) => Err(error),
-    }
-}
-
-/// `None` is a timeout too long for the clock, which never ends.
-#[derive(Clone, Copy)]
-struct Deadline(Option<Instant>);
-
-impl Deadline {
-    fn after(timeout: Duration) -> Self {
-        Self(Instant::now().checked_add(timeout))
-    }
-}
-
-fn wait(fd: BorrowedFd<'_>, flags: PollFlags, deadline: Deadline) -> io::Result<()> {
-    loop {
-        let left = deadline.0.map(|deadline| deadline.saturating_duration_since(Instant::now()).into());
-        match ppoll(&mut [PollFd::new(fd, flags)], left, None) {
-            Ok(0) => return Err(io::Error::new(io::ErrorKind::TimedOut, "the server did not respond in time")),
-            Ok(_) => return Ok(()),
-            Err(Errno::EINTR) => {}
-            Err(errno) => return Err(errno.into()),
-        }
     }
 }

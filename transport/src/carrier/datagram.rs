@@ -11,7 +11,8 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::Socket;
 
 use super::peer::Peer;
-use super::{is_transient, sys};
+use super::{is_transient, sctp, sys, tipc, udp};
+use crate::Carrier;
 
 /// Room for the largest datagram of any carrier, TIPC's 66,000 bytes, in whole cache lines.
 pub const SLOT_BYTES: usize = 66_048;
@@ -76,7 +77,11 @@ struct Backlog {
 
 pub struct DatagramSocket {
     socket: Socket,
-    datagram_bytes_max: usize,
+    carrier: Carrier,
+    /// Stays empty on the carriers that never split a datagram.
+    pieces: sctp::Pieces,
+    /// When the kernel last took a datagram from a backlog, or the first backlog began.
+    progressed: Instant,
     payloads: Vec<u8>,
     queue: Vec<(Peer, Range<usize>)>,
     backlogs: HashMap<Peer, Backlog>,
@@ -86,10 +91,12 @@ pub struct DatagramSocket {
 }
 
 impl DatagramSocket {
-    pub fn new(socket: Socket, datagram_bytes_max: usize) -> Self {
+    pub fn new(socket: Socket, carrier: Carrier) -> Self {
         Self {
             socket,
-            datagram_bytes_max,
+            carrier,
+            pieces: sctp::Pieces::default(),
+            progressed: Instant::now(),
             payloads: Vec::new(),
             queue: Vec::new(),
             backlogs: HashMap::new(),
@@ -100,7 +107,11 @@ impl DatagramSocket {
     }
 
     pub fn datagram_bytes_max(&self) -> usize {
-        self.datagram_bytes_max
+        match self.carrier {
+            Carrier::Tipc => tipc::DATAGRAM_BYTES_MAX,
+            Carrier::Sctp => sctp::DATAGRAM_BYTES_MAX,
+            _ => udp::DATAGRAM_BYTES_MAX,
+        }
     }
 
     pub fn backlog_bytes(&self) -> usize {
@@ -126,6 +137,11 @@ impl DatagramSocket {
         // An error here concerns one peer or one earlier send, and reading it clears it.
         let count = sys::receive_many(&self.socket, batch.slots.chunks_mut(SLOT_BYTES), &mut batch.received);
         batch.received.truncate(count.unwrap_or(0));
+        if self.carrier == Carrier::Sctp {
+            for (entry, slot) in batch.received.iter_mut().zip(batch.slots.chunks_mut(SLOT_BYTES)) {
+                self.pieces.join(&self.socket, entry, slot);
+            }
+        }
     }
 
     pub fn send_to(&mut self, peer: &Peer, datagram: &[u8]) {
@@ -175,6 +191,9 @@ impl DatagramSocket {
             self.send_drops += 1;
             return;
         }
+        if self.backlogs.is_empty() {
+            self.progressed = Instant::now();
+        }
         let empty = || Backlog { datagrams: VecDeque::new(), bytes: 0, progressed: Instant::now() };
         let backlog = self.backlogs.entry(*peer).or_insert_with(empty);
         backlog.datagrams.push_back(datagram.to_vec());
@@ -187,6 +206,10 @@ impl DatagramSocket {
             return;
         }
         self.retry_at = now + RETRY_INTERVAL;
+        if self.carrier == Carrier::Sctp && now - self.progressed >= sctp::STALL_MAX {
+            sctp::abort_stalled(&self.socket);
+            self.progressed = now;
+        }
         self.backlogs.retain(|peer, backlog| {
             while !backlog.datagrams.is_empty() {
                 let done = match sys::send_many(&self.socket, backlog.datagrams.iter().map(|held| (peer, &held[..]))) {
@@ -199,7 +222,7 @@ impl DatagramSocket {
                 };
                 let freed: usize = backlog.datagrams.drain(..done).map(|held| held.len() + HELD_OVERHEAD_BYTES).sum();
                 backlog.bytes -= freed;
-                backlog.progressed = now;
+                (backlog.progressed, self.progressed) = (now, now);
                 self.backlog_bytes -= freed;
             }
             false

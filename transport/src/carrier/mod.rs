@@ -2,29 +2,57 @@
 
 pub mod datagram;
 pub mod peer;
+#[cfg_attr(not(feature = "rdma"), path = "rdma/absent.rs")]
+pub mod rdma;
+pub mod sctp;
 pub mod sys;
 pub mod tcp;
+pub mod tipc;
+pub mod tls;
 pub mod udp;
 pub mod unix;
+pub mod wait;
 
 use std::io;
-use std::net::Shutdown;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::net::{Shutdown, SocketAddr};
+use std::os::fd::AsFd;
 
+use nix::poll::PollFlags;
 use socket2::Socket;
 
-/// An ordered byte stream that never blocks: what cannot be done now fails with `WouldBlock`.
+use self::wait::Deadline;
+
+/// One end of a connection. Only `wait` blocks: what cannot be done now fails with `WouldBlock`.
 pub trait Channel: Send {
     /// Appends at most `max` bytes within `buffer`'s spare capacity. Zero means that the peer has finished.
     fn read(&mut self, buffer: &mut Vec<u8>, max: usize) -> io::Result<usize>;
 
+    /// Also moves on the channel's own output, so an empty write has a use.
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize>;
 
-    /// Tells the peer that nothing more follows.
-    fn finish(&mut self) -> io::Result<()>;
+    /// Tells the peer that nothing more follows. It may be called again.
+    fn finish(&mut self) -> io::Result<()> {
+        self.socket().map_or(Ok(()), |socket| socket.shutdown(Shutdown::Write))
+    }
 
-    /// The descriptor that signals readiness.
-    fn fd(&self) -> BorrowedFd<'_>;
+    /// The socket that signals readiness, if there is one.
+    fn socket(&self) -> Option<&Socket>;
+
+    /// Whether a read has a result that no descriptor will signal.
+    fn has_input(&self) -> bool {
+        false
+    }
+
+    /// Whether output that was accepted would be lost if the channel were dropped now.
+    fn has_output(&self) -> bool {
+        false
+    }
+
+    /// Blocks until a read or a write, as `flags` asks, is worth trying. For clients only.
+    fn wait(&mut self, flags: PollFlags, deadline: Deadline) -> io::Result<()> {
+        let socket = self.socket().ok_or(io::ErrorKind::Unsupported)?;
+        deadline.wait_for(socket.as_fd(), flags)
+    }
 }
 
 impl Channel for Socket {
@@ -36,18 +64,22 @@ impl Channel for Socket {
         self.send_with_flags(bytes, libc::MSG_NOSIGNAL)
     }
 
-    fn finish(&mut self) -> io::Result<()> {
-        self.shutdown(Shutdown::Write)
-    }
-
-    fn fd(&self) -> BorrowedFd<'_> {
-        self.as_fd()
+    fn socket(&self) -> Option<&Socket> {
+        Some(self)
     }
 }
 
 /// Whether the same call may succeed later.
 pub fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
+}
+
+/// Starts to connect. Writes fail with `WouldBlock` until that is done.
+fn start_connecting(socket: Socket, address: SocketAddr) -> io::Result<Socket> {
+    match socket.connect(&address.into()) {
+        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+        _ => Ok(socket),
+    }
 }
 
 /// Connections that may wait to be accepted; `net.core.somaxconn` caps it.

@@ -21,7 +21,7 @@ impl Peer {
         }
     }
 
-    fn field<const N: usize>(&self, offset: usize) -> [u8; N] {
+    pub(super) fn field<const N: usize>(&self, offset: usize) -> [u8; N] {
         std::array::from_fn(|index| self.bytes[offset + index])
     }
 }

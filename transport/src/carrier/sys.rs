@@ -3,7 +3,7 @@
 
 use std::io;
 use std::mem::{self, MaybeUninit};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, FromRawFd};
 use std::ptr;
 
 use socket2::Socket;
@@ -100,4 +100,50 @@ pub fn get_option(socket: &Socket, level: libc::c_int, name: libc::c_int, words:
     let mut len = size_of_val(words) as libc::socklen_t;
     // SAFETY: the kernel writes at most `len` bytes, and any bytes are valid words.
     check(unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, words.as_mut_ptr().cast(), &mut len) }).map(drop)
+}
+
+pub fn set_option(socket: &Socket, level: libc::c_int, name: libc::c_int, value: u32) -> io::Result<()> {
+    // SAFETY: the kernel reads the four bytes of `value`.
+    check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, ptr::from_ref(&value).cast(), 4) }).map(drop)
+}
+
+/// `bind` or `connect`, for an address family that `socket2` does not know.
+pub fn attach(socket: &Socket, how: Attach, address: &Peer) -> io::Result<()> {
+    let call = match how {
+        Attach::Bind => libc::bind,
+        Attach::Connect => libc::connect,
+    };
+    // SAFETY: the kernel reads `len` bytes, which a `Peer` always has.
+    check(unsafe { call(socket.as_raw_fd(), address.bytes.as_ptr().cast(), address.len) }).map(drop)
+}
+
+pub enum Attach {
+    Bind,
+    Connect,
+}
+
+/// Moves an SCTP association to a socket of its own.
+pub fn peel_off(socket: &Socket, association: u32) -> io::Result<Socket> {
+    const SCTP_SOCKOPT_PEELOFF: libc::c_int = 102;
+    let mut words = [association, 0];
+    get_option(socket, libc::IPPROTO_SCTP, SCTP_SOCKOPT_PEELOFF, &mut words)?;
+    // SAFETY: on success the second word is a new descriptor, which nothing else owns.
+    Ok(unsafe { Socket::from_raw_fd(words[1] as _) })
+}
+
+/// Like [`receive`], for one datagram and what the kernel says about it.
+pub fn receive_from(socket: &Socket, buffer: &mut Vec<u8>, max: usize) -> io::Result<Received> {
+    let (mut peer, mut batch) = (Peer::default(), Headers::new());
+    let spare = buffer.spare_capacity_mut();
+    let room = ptr::slice_from_raw_parts_mut(spare.as_mut_ptr().cast(), max.min(spare.len()));
+    let header = batch.fill(std::iter::once((ptr::from_mut(&mut peer.bytes[..]), room)));
+    // SAFETY: the header is initialised, and points to `peer` and to the spare capacity. The kernel initialises as
+    // many bytes there as it returns.
+    unsafe {
+        let header = &mut (*header).msg_hdr;
+        let len = check(libc::recvmsg(socket.as_raw_fd(), header, 0) as _)?;
+        buffer.set_len(buffer.len() + len);
+        peer.len = header.msg_namelen.min(peer.bytes.len() as _);
+        Ok(Received { peer, len, flags: header.msg_flags })
+    }
 }

@@ -24,11 +24,6 @@ pub fn listen(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// Starts to connect. Writes fail with `WouldBlock` until that is done.
 pub fn connect(address: SocketAddr) -> io::Result<Socket> {
-    let socket = socket(address)?;
-    match socket.connect(&address.into()) {
-        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
-        _ => Ok(socket),
-    }
+    super::start_connecting(socket(address)?, address)
 }

@@ -18,6 +18,8 @@ pub enum Token {
     Writable(u32),
     Listener(usize),
     Watch(usize),
+    /// One of the descriptors of the RDMA hub.
+    Rdma(usize),
     Tick,
     Timeout,
 }

@@ -9,7 +9,7 @@ use socket2::Socket;
 use super::libevent::{EventLoop, Interest, Token};
 use crate::carrier::datagram::DatagramSocket;
 use crate::carrier::unix::SocketFile;
-use crate::carrier::{tcp, udp, unix};
+use crate::carrier::{sctp, tcp, tipc, tls, udp, unix};
 use crate::{Carrier, Endpoint};
 
 /// Counts from 0, in the order of the successful calls to `listen`.
@@ -17,36 +17,56 @@ use crate::{Carrier, Endpoint};
 pub struct ListenerId(pub usize);
 
 pub enum Source {
-    Streams { socket: Socket, _file: Option<SocketFile> },
+    Streams {
+        socket: Socket,
+        tls: Option<tls::Acceptor>,
+        _file: Option<SocketFile>,
+    },
     Datagrams(DatagramSocket),
+    /// The RDMA hub listens.
+    Rdma,
     Stopped,
 }
 
 pub struct Listener {
-    /// `None` once stopped. It comes first, because it must be dropped before its socket.
+    /// `None` without a socket, and once stopped. It comes first, because it must be dropped before its socket.
     pub interest: Option<Interest>,
     pub source: Source,
     pub endpoint: Endpoint,
 }
 
 impl Listener {
-    pub fn open(events: &EventLoop, token: Token, endpoint: &Endpoint) -> io::Result<Self> {
+    /// Opens any endpoint that is a socket.
+    pub fn open(
+        events: &EventLoop,
+        id: ListenerId,
+        endpoint: &Endpoint,
+        tls: Option<tls::Acceptor>,
+    ) -> io::Result<Self> {
+        let invalid = |why| Err(io::Error::new(io::ErrorKind::InvalidInput, why));
         let (socket, file) = match endpoint {
             Endpoint::Tcp(address) => (tcp::listen(*address)?, None),
+            _ if tls.is_some() => return invalid("TLS needs a TCP address"),
             Endpoint::Udp(address) => (udp::listen(*address)?, None),
+            Endpoint::Sctp(address) => (sctp::listen(*address)?, None),
+            Endpoint::Tipc { lower, upper } => (tipc::listen(tipc::SERVICE, *lower, *upper)?, None),
             Endpoint::Unix(path) => unix::listen(path).map(|(socket, file)| (socket, Some(file)))?,
-            _ => return Err(io::ErrorKind::Unsupported.into()),
+            Endpoint::Tls { .. } | Endpoint::Rdma(_) => return invalid("give HOST:PORT, a certificate and its key"),
         };
         let mut endpoint = endpoint.clone();
         if let Endpoint::Tcp(address) | Endpoint::Udp(address) | Endpoint::Sctp(address) = &mut endpoint {
             *address = socket.local_addr()?.as_socket().unwrap_or(*address);
         }
-        let interest = Some(events.readable(socket.as_fd(), token)?);
-        let source = match endpoint.carrier() {
-            Carrier::Udp => Source::Datagrams(DatagramSocket::new(socket, udp::DATAGRAM_BYTES_MAX)),
-            _ => Source::Streams { socket, _file: file },
-        };
-        Ok(Self { interest, source, endpoint })
+        if !endpoint.carrier().is_stream() {
+            return Self::for_datagrams(events, id, endpoint, socket);
+        }
+        let interest = Some(events.readable(socket.as_fd(), Token::Listener(id.0))?);
+        Ok(Self { interest, source: Source::Streams { socket, tls, _file: file }, endpoint })
+    }
+
+    pub fn for_datagrams(events: &EventLoop, id: ListenerId, endpoint: Endpoint, socket: Socket) -> io::Result<Self> {
+        let interest = Some(events.readable(socket.as_fd(), Token::Listener(id.0))?);
+        Ok(Self { interest, source: Source::Datagrams(DatagramSocket::new(socket, endpoint.carrier())), endpoint })
     }
 
     /// A datagram socket stays open, for the replies that are still owed.
@@ -84,6 +104,9 @@ impl ListenError {
         Some(match (self.endpoint.carrier(), self.cause.kind()) {
             (Carrier::Tipc, _) if self.is_unsupported() => "load the kernel module with `modprobe tipc`",
             (Carrier::Sctp, _) if self.is_unsupported() => "load the kernel module with `modprobe sctp`",
+            (Carrier::Rdma, _) if self.is_unsupported() && cfg!(feature = "rdma") => {
+                "install rdma-core and ibverbs-providers, and check that `rdma link` shows a device; see docs/carriers.md"
+            }
             (_, io::ErrorKind::AddrInUse) => "stop the program that listens there, or choose another address",
             (_, io::ErrorKind::AddrNotAvailable) => "choose an address that this host has",
             (Carrier::Unix, _) => "choose a short path in a directory that exists and that this user may write to",

@@ -7,6 +7,7 @@
 mod libevent;
 mod listener;
 mod pool;
+mod rdma;
 mod stream;
 mod streams;
 
@@ -14,19 +15,22 @@ use std::io;
 use std::mem;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::Path;
 use std::time::Duration;
 
 pub use self::listener::{ListenError, ListenerId};
 pub use self::stream::{Stream, StreamId};
 pub use crate::carrier::datagram::Datagrams;
 pub use crate::carrier::peer::Peer;
+pub use crate::carrier::rdma::RdmaUsage;
 
 use self::libevent::{EventLoop, Interest, Token};
 use self::listener::{Listener, Source};
+use self::rdma::Rdma;
 use self::streams::Streams;
 use crate::Endpoint;
 use crate::carrier::datagram::{DatagramSocket, RETRY_INTERVAL};
-use crate::carrier::{Channel, is_transient, tcp, unix};
+use crate::carrier::{Channel, is_transient, tcp, tipc, tls, unix};
 
 /// The period of housekeeping: time limits, spare buffers and paused listeners. It runs only while there is any.
 const TICK: Duration = Duration::from_millis(250);
@@ -60,6 +64,7 @@ pub enum Event {
 pub struct Reactor {
     streams: Streams,
     listeners: Vec<Listener>,
+    rdma: Rdma,
     watches: Vec<(Interest, OwnedFd)>,
     tick: Interest,
     ticking: bool,
@@ -77,6 +82,7 @@ impl Reactor {
         Ok(Self {
             streams: Streams::default(),
             listeners: Vec::new(),
+            rdma: Rdma::default(),
             watches: Vec::new(),
             tick: event_loop.timer(Token::Tick)?,
             ticking: false,
@@ -88,10 +94,41 @@ impl Reactor {
     }
 
     pub fn listen(&mut self, endpoint: &Endpoint) -> Result<ListenerId, ListenError> {
-        let index = self.listeners.len();
-        let listener = Listener::open(&self.event_loop, Token::Listener(index), endpoint);
-        self.listeners.push(listener.map_err(|cause| ListenError { endpoint: endpoint.clone(), cause })?);
-        Ok(ListenerId(index))
+        self.add_listener(endpoint, |reactor, id| {
+            let Endpoint::Rdma(address) = endpoint else {
+                return Listener::open(&reactor.event_loop, id, endpoint, None);
+            };
+            let address = reactor.rdma.listen(&reactor.event_loop, *address, id)?;
+            Ok(Listener { interest: None, source: Source::Rdma, endpoint: Endpoint::Rdma(address) })
+        })
+    }
+
+    /// Listens on a TCP endpoint with TLS, which the owner of a stream does not see. The files are PEM: the
+    /// certificate chain, and its private key.
+    pub fn listen_tls(&mut self, endpoint: &Endpoint, chain: &Path, key: &Path) -> Result<ListenerId, ListenError> {
+        self.add_listener(endpoint, |reactor, id| {
+            Listener::open(&reactor.event_loop, id, endpoint, Some(tls::Acceptor::load(chain, key)?))
+        })
+    }
+
+    /// Opens a TIPC socket on another service type than the clients'. Reach it with [`Peer::tipc_multicast`].
+    pub fn listen_tipc(&mut self, service: u32, instance: u32) -> Result<ListenerId, ListenError> {
+        let endpoint = Endpoint::Tipc { lower: instance, upper: instance };
+        self.add_listener(&endpoint, |reactor, id| {
+            let socket = tipc::listen(service, instance, instance)?;
+            Listener::for_datagrams(&reactor.event_loop, id, endpoint.clone(), socket)
+        })
+    }
+
+    fn add_listener(
+        &mut self,
+        endpoint: &Endpoint,
+        open: impl FnOnce(&mut Self, ListenerId) -> io::Result<Listener>,
+    ) -> Result<ListenerId, ListenError> {
+        let id = ListenerId(self.listeners.len());
+        let listener = open(self, id).map_err(|cause| ListenError { endpoint: endpoint.clone(), cause })?;
+        self.listeners.push(listener);
+        Ok(id)
     }
 
     /// The listener's endpoint, with the port that the kernel chose in place of 0.
@@ -102,6 +139,7 @@ impl Reactor {
     /// Takes no more connections or datagrams. Streams go on, and datagrams can still be sent.
     pub fn stop_listening(&mut self) {
         self.listeners.iter_mut().for_each(Listener::stop);
+        self.rdma.stop_listening();
     }
 
     /// Starts an outgoing stream, to which output may be appended at once. A failure that is not known
@@ -109,6 +147,10 @@ impl Reactor {
     pub fn connect(&mut self, endpoint: &Endpoint) -> io::Result<StreamId> {
         let channel: Box<dyn Channel> = match endpoint {
             Endpoint::Tcp(address) => Box::new(tcp::connect(*address)?),
+            Endpoint::Tls { address, host, ca } => {
+                Box::new(tls::Session::client(tcp::connect(*address)?, host, ca.as_deref())?)
+            }
+            Endpoint::Rdma(address) => return self.rdma.connect(&self.event_loop, *address, &mut self.streams),
             Endpoint::Unix(path) => Box::new(unix::connect(path)?),
             _ => return Err(io::Error::new(io::ErrorKind::InvalidInput, format!("{endpoint} carries no streams"))),
         };
@@ -126,37 +168,44 @@ impl Reactor {
     /// It may return early with none. The timeout is measured on the kernel's coarse clock, in steps of 1 to 10 ms.
     pub fn poll(&mut self, mut timeout: Duration, events: &mut Vec<Event>) {
         self.streams.begin_turn();
-        if !self.streams.events.is_empty() {
+        if self.streams.is_due() {
             timeout = Duration::ZERO;
         } else if self.datagram_sockets().any(|socket| socket.backlog_bytes() > 0) {
             timeout = timeout.min(RETRY_INTERVAL);
         }
-        if !self.ticking && (self.accepts_paused || self.streams.needs_tick()) {
+        if !self.ticking && (self.accepts_paused || self.streams.needs_tick() || self.rdma.needs_tick()) {
             self.tick.fire_after(TICK);
             self.ticking = true;
         }
         let mut ready = mem::take(&mut self.ready);
         self.event_loop.wait(timeout, &mut ready);
+        self.streams.read_unsignalled();
         for &token in &ready {
             match token {
                 Token::Readable(index) => self.streams.read(index),
                 Token::Writable(index) => self.streams.resume(index),
                 Token::Listener(index) => self.serve_listener(ListenerId(index)),
                 Token::Watch(index) => self.streams.events.push(Event::Ready(WatchId(index))),
+                Token::Rdma(index) => self.rdma.serve(index),
                 Token::Tick => self.tick(),
                 Token::Timeout => {}
             }
         }
         self.ready = ready;
+        self.rdma.deliver(&self.event_loop, &mut self.streams);
         self.streams.end_turn(events);
     }
 
     fn serve_listener(&mut self, id: ListenerId) {
         let Listener { interest: Some(interest), source, endpoint } = &mut self.listeners[id.0] else { return };
-        let Source::Streams { socket, .. } = source else { return self.streams.events.push(Event::Datagrams(id)) };
+        let Source::Streams { socket, tls, .. } = source else { return self.streams.events.push(Event::Datagrams(id)) };
         for _ in 0..ACCEPTS_MAX {
             let accepted = socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC).and_then(|(socket, peer)| {
-                let stream = self.streams.insert(&self.event_loop, Box::new(socket), endpoint.carrier())?;
+                let channel: Box<dyn Channel> = match tls {
+                    Some(tls) => Box::new(tls.accept(socket)?),
+                    None => Box::new(socket),
+                };
+                let stream = self.streams.insert(&self.event_loop, channel, endpoint.carrier())?;
                 Ok(Event::Accepted { stream, listener: id, peer: peer.as_socket() })
             });
             match accepted {
@@ -178,6 +227,7 @@ impl Reactor {
     fn tick(&mut self) {
         self.ticking = false;
         self.streams.tick();
+        self.rdma.tick();
         if mem::take(&mut self.accepts_paused) {
             for interest in self.listeners.iter_mut().filter_map(|listener| listener.interest.as_mut()) {
                 self.accepts_paused |= interest.enable().is_err();
@@ -215,7 +265,13 @@ impl Reactor {
 
     /// The capacity of all buffers, spare ones included, as of the last poll or flush.
     pub fn buffered_bytes(&self) -> usize {
-        self.streams.buffered_bytes() + self.datagram_sockets().map(DatagramSocket::backlog_bytes).sum::<usize>()
+        let backlogs: usize = self.datagram_sockets().map(DatagramSocket::backlog_bytes).sum();
+        let rdma = self.rdma_usage();
+        self.streams.buffered_bytes() + backlogs + rdma.registered_bytes + rdma.unread_bytes
+    }
+
+    pub fn rdma_usage(&self) -> RdmaUsage {
+        self.rdma.usage()
     }
 
     /// Replaces the contents of `batch` with the datagrams that one system call brings.

@@ -5,6 +5,9 @@
 
 use std::io;
 use std::mem;
+use std::os::fd::AsFd;
+
+use socket2::Socket;
 
 use super::Event;
 use super::libevent::{EventLoop, Interest, Token};
@@ -26,11 +29,15 @@ enum Phase {
     Lingering,
 }
 
-struct Entry {
-    stream: Stream,
-    // The interests come first, because they must be dropped before the channel closes its descriptor.
+struct Interests {
     readable: Interest,
     writable: Interest,
+}
+
+struct Entry {
+    stream: Stream,
+    /// Comes first, because it must be dropped before the channel closes its socket.
+    interests: Option<Interests>,
     channel: Box<dyn Channel>,
     phase: Phase,
     /// Ticks until a stream that is no longer open is aborted.
@@ -58,6 +65,8 @@ pub struct Streams {
     /// How many of `retired` have had their `Closed` handed over.
     reported: usize,
     touched: Vec<u32>,
+    /// Streams whose channel holds input that no descriptor will signal.
+    unsignalled: Vec<u32>,
     closing: Vec<StreamId>,
     pool: Pool,
     bytes: usize,
@@ -67,10 +76,15 @@ pub struct Streams {
 impl Streams {
     pub fn insert(&mut self, events: &EventLoop, channel: Box<dyn Channel>, carrier: Carrier) -> io::Result<StreamId> {
         let index = self.free.last().copied().unwrap_or(self.slots.len() as u32);
+        let watch = |socket: &Socket| -> io::Result<_> {
+            Ok(Interests {
+                readable: events.readable(socket.as_fd(), Token::Readable(index))?,
+                writable: events.writable(socket.as_fd(), Token::Writable(index))?,
+            })
+        };
         let entry = Entry {
             stream: Stream::new(carrier),
-            readable: events.readable(channel.fd(), Token::Readable(index))?,
-            writable: events.writable(channel.fd(), Token::Writable(index))?,
+            interests: channel.socket().map(watch).transpose()?,
             channel,
             phase: Phase::Open,
             ticks_left: 0,
@@ -134,6 +148,29 @@ impl Streams {
         self.free.extend(self.retired.drain(..mem::take(&mut self.reported)));
     }
 
+    /// Whether the next turn has work without waiting.
+    pub fn is_due(&self) -> bool {
+        !self.events.is_empty() || !self.unsignalled.is_empty()
+    }
+
+    pub fn read_unsignalled(&mut self) {
+        while let Some(index) = self.unsignalled.pop() {
+            self.read(index);
+        }
+    }
+
+    /// Something has happened on a channel that has no socket.
+    pub fn wake(&mut self, index: u32) {
+        let Some(entry) = &self.slots[index as usize].entry else { return };
+        let blocked = entry.blocked;
+        if entry.channel.has_input() {
+            self.read(index);
+        }
+        if blocked {
+            self.resume(index);
+        }
+    }
+
     pub fn end_turn(&mut self, events: &mut Vec<Event>) {
         events.clear();
         mem::swap(events, &mut self.events);
@@ -143,9 +180,9 @@ impl Streams {
     pub fn read(&mut self, index: u32) {
         let Slot { generation, entry: Some(entry) } = &mut self.slots[index as usize] else { return };
         let id = StreamId { index, generation: *generation };
-        if entry.ended || !entry.stream.wants_input() {
+        if !entry.reads() {
             // Only now, because the owner usually makes room before the next turn, and then no system call is needed.
-            return entry.readable.disable();
+            return entry.stop_reading();
         }
         entry.touch(index, &mut self.touched);
         let (buffer, max) = entry.stream.prepare_read(&mut self.pool);
@@ -154,7 +191,7 @@ impl Streams {
         match result {
             Ok(0) => {
                 entry.ended = true;
-                entry.readable.disable();
+                entry.stop_reading();
                 if entry.phase == Phase::Open {
                     self.events.push(Event::Ended(id));
                 }
@@ -190,6 +227,8 @@ impl Streams {
             entry.count(&mut self.bytes);
             if !lives.unwrap_or(false) {
                 self.remove(index);
+            } else if entry.reads() && entry.channel.has_input() {
+                self.unsignalled.push(index);
             }
         }
         self.touched = touched;
@@ -228,14 +267,25 @@ impl Entry {
         }
     }
 
+    fn reads(&self) -> bool {
+        !self.ended && self.stream.wants_input()
+    }
+
+    fn stop_reading(&mut self) {
+        if let Some(interests) = &mut self.interests {
+            interests.readable.disable();
+        }
+    }
+
     fn count(&mut self, total: &mut usize) {
         *total -= mem::replace(&mut self.counted_bytes, self.stream.capacity());
         *total += self.counted_bytes;
     }
 
     fn write(&mut self) -> io::Result<()> {
-        if self.stream.unsent() > 0 {
+        if self.stream.unsent() > 0 || self.channel.has_output() {
             match self.channel.write(self.stream.next_write()) {
+                Ok(0) => {}
                 Ok(bytes) => {
                     self.stream.note_written(bytes);
                     self.ticks_left = CLOSE_TICKS;
@@ -244,7 +294,7 @@ impl Entry {
                 Err(error) => return Err(error),
             }
         }
-        self.blocked = self.stream.unsent() > 0;
+        self.blocked = self.stream.unsent() > 0 || self.channel.has_output();
         Ok(())
     }
 
@@ -253,15 +303,21 @@ impl Entry {
         self.stream.release(pool);
         if self.phase == Phase::Closing && !self.blocked {
             self.channel.finish()?;
-            (self.phase, self.ticks_left) = (Phase::Lingering, LINGER_TICKS);
+            self.blocked = self.channel.has_output();
+            if !self.blocked {
+                (self.phase, self.ticks_left) = (Phase::Lingering, LINGER_TICKS);
+            }
         }
-        if self.blocked {
-            self.writable.enable()?;
-        } else {
-            self.writable.disable();
-        }
-        if !self.ended && self.stream.wants_input() {
-            self.readable.enable()?;
+        let reads = self.reads();
+        if let Some(Interests { readable, writable }) = &mut self.interests {
+            if self.blocked {
+                writable.enable()?;
+            } else {
+                writable.disable();
+            }
+            if reads {
+                readable.enable()?;
+            }
         }
         Ok(!(self.phase == Phase::Lingering && self.ended))
     }
