@@ -4,6 +4,8 @@ use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -251,4 +253,89 @@ fn a_watch_is_reported_while_it_is_readable() {
     reader.read_exact(&mut [0]).unwrap();
     reactor.poll(Duration::from_millis(1), &mut events);
     assert_eq!(events, []);
+}
+
+/// A self-signed certificate for `localhost`, and its key.
+fn certificate(directory: &Path, name: &str) -> (PathBuf, PathBuf) {
+    let (chain, key) = (directory.join(format!("{name}.pem")), directory.join(format!("{name}.key")));
+    let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost \
+                   -addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE";
+    let mut openssl = Command::new("openssl");
+    openssl.args(request.split_whitespace()).arg("-out").arg(&chain).arg("-keyout").arg(&key);
+    assert!(openssl.output().unwrap().status.success());
+    (chain, key)
+}
+
+fn listening_with_tls(chain: &Path, key: &Path) -> (Reactor, u16) {
+    let mut reactor = Reactor::new().unwrap();
+    let listener = reactor.listen_tls(&"127.0.0.1:0".parse().unwrap(), chain, key).unwrap();
+    let Endpoint::Tcp(address) = reactor.local_endpoint(listener) else { panic!("TLS listens on TCP") };
+    (reactor, address.port())
+}
+
+fn tls(host: &str, port: u16, authority: &Path) -> Endpoint {
+    format!("tls://{host}:{port}?ca={}", authority.display()).parse().unwrap()
+}
+
+#[test]
+fn tls_carries_a_long_pipeline() {
+    let directory = tempfile::tempdir().unwrap();
+    let (chain, key) = certificate(directory.path(), "server");
+    let (mut reactor, port) = listening_with_tls(&chain, &key);
+    let client =
+        thread::spawn(move || exchange(Link::connect(&tls("localhost", port, &chain), PATIENCE).unwrap(), 16 << 20));
+    echo(&mut reactor);
+    client.join().unwrap();
+}
+
+#[test]
+fn tls_delivers_what_it_has_decrypted_without_further_traffic() {
+    let directory = tempfile::tempdir().unwrap();
+    let (chain, key) = certificate(directory.path(), "server");
+    let (mut reactor, port) = listening_with_tls(&chain, &key);
+    let client = reactor.connect(&tls("localhost", port, &chain)).unwrap();
+    append(&mut reactor, client, &noise(3000));
+    let mut received = Vec::new();
+    run(&mut reactor, |reactor, event| {
+        match event {
+            Event::Accepted { stream, .. } => reactor.stream(stream)?.set_input_limit(100),
+            Event::Input(id) => {
+                received.extend_from_slice(reactor.input(id));
+                let len = reactor.input(id).len();
+                reactor.stream(id)?.consume(len);
+            }
+            _ => {}
+        }
+        (received.len() == 3000).then_some(())
+    });
+    assert!(received == noise(3000));
+    reactor.close(client);
+    run(&mut reactor, |_, event| matches!(event, Event::Ended(id) if id != client).then_some(()));
+}
+
+#[test]
+fn tls_refuses_a_wrong_name_a_wrong_authority_and_plain_text() {
+    let directory = tempfile::tempdir().unwrap();
+    let ((chain, key), (other, _)) = (certificate(directory.path(), "server"), certificate(directory.path(), "other"));
+    let (mut reactor, port) = listening_with_tls(&chain, &key);
+    let closed = |_: &mut Reactor, event| matches!(event, Event::Closed(_)).then_some(());
+    for endpoint in [tls("127.0.0.1", port, &chain), tls("localhost", port, &other)] {
+        let client = thread::spawn(move || Link::connect(&endpoint, PATIENCE).err().unwrap().to_string());
+        run(&mut reactor, closed);
+        assert!(client.join().unwrap().contains("invalid peer certificate"));
+    }
+    let mut plain = TcpStream::connect(("127.0.0.1", port)).unwrap();
+    plain.write_all(b"get key\r\n").unwrap();
+    run(&mut reactor, closed);
+}
+
+#[test]
+fn an_unusable_certificate_or_key_is_named() {
+    let directory = tempfile::tempdir().unwrap();
+    let ((chain, key), (_, other)) = (certificate(directory.path(), "server"), certificate(directory.path(), "other"));
+    let missing = directory.path().join("missing");
+    for (chain, key, culprit) in [(&missing, &key, &missing), (&key, &other, &key), (&chain, &other, &other)] {
+        let error = Reactor::new().unwrap().listen_tls(&"127.0.0.1:0".parse().unwrap(), chain, key).unwrap_err();
+        assert!(error.to_string().contains(&format!("cannot use {}", culprit.display())), "{error}");
+    }
 }

@@ -35,6 +35,7 @@ fn certificates(path: &Path) -> io::Result<Vec<CertificateDer<'static>>> {
     }
 }
 
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but aws-lc takes minutes to build")]
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }

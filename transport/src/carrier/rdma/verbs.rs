@@ -161,11 +161,8 @@ impl Device {
 
     fn segment(&self, start: *const u8, len: usize) -> ffi::ibv_sge {
         // SAFETY: the region is live.
-        ffi::ibv_sge {
-            addr: start.expose_provenance() as u64,
-            length: len as u32,
-            lkey: unsafe { (*self.region).lkey },
-        }
+        let lkey = unsafe { (*self.region).lkey };
+        ffi::ibv_sge { addr: start.expose_provenance() as u64, length: len as u32, lkey }
     }
 
     /// Posts at most `POLL_BATCH` receives with one call.
