@@ -29,7 +29,7 @@ pub fn rank(endpoint: &Endpoint) -> (u8, Vec<u8>) {
     };
     match endpoint {
         Endpoint::Tipc { lower, .. } => (0, lower.to_be_bytes().to_vec()),
-        Endpoint::Tcp(address) => (1, reversed(address)),
+        Endpoint::Tcp(address) | Endpoint::Tls { address, .. } => (1, reversed(address)),
         Endpoint::Udp(address) => (2, reversed(address)),
         Endpoint::Sctp(address) => (3, reversed(address)),
         Endpoint::Rdma(address) => (4, reversed(address)),
