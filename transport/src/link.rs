@@ -92,6 +92,13 @@ impl Link {
     }
 }
 
+/// For waiting on many links at once. Input that arrived during a send does not make it readable.
+impl AsFd for Link {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.channel.fd()
+    }
+}
+
 /// Returns whether anything was appended.
 fn read(channel: &mut dyn Channel, carrier: Carrier, buffer: &mut Vec<u8>) -> io::Result<bool> {
     buffer.reserve(SLOT_BYTES);

@@ -1,0 +1,44 @@
+//! Writes that reach the disk, beside Valkey's append-only file.
+
+use anyhow::Result;
+
+use crate::suite::Suite;
+use crate::suite::row::{Goal, Row, Sample, Side, Unit};
+use crate::workload::{Distribution, Durability, Mix, Workload};
+
+const MEMORY: [&str; 2] = ["--memory", "2G"];
+const GOALS: [Goal; 1] = [Goal::Times(1.5, Side::Peer)];
+
+pub fn sync(suite: &mut Suite) -> Result<()> {
+    let standard = suite.workload();
+    let nmdb = suite.nmdb(Durability::Sync, &MEMORY)?.preloaded(&standard)?.paused_between_runs()?;
+    let valkey = suite.valkey(Durability::Sync, &[])?.preloaded(&standard)?.paused_between_runs()?;
+    let entrants = [nmdb.entrants(), valkey.entrants()].concat();
+    for depth in [32, 1] {
+        let workload = Workload { op: Mix::Set, depth, ..standard };
+        suite.throughput(&format!("sync SET, depth {depth}"), &workload, &entrants, &GOALS)?;
+    }
+    Ok(())
+}
+
+/// Each run is long, so there is one for each server, which is started for it alone.
+pub fn sustained(suite: &mut Suite) -> Result<()> {
+    let overwrites = Workload { op: Mix::Set, depth: 32, seconds: suite.seconds(60.0), ..suite.workload() };
+    let new_keys = Workload { distribution: Distribution::New, seconds: suite.seconds(8.0), ..overwrites };
+    let (redis, valkey) = (("nmdb, Redis protocol", Side::Ours), ("Valkey, AOF everysec", Side::Peer));
+    let cases = [
+        ("", overwrites, vec![("nmdb", Side::Ours), redis, valkey]),
+        (", all-new keys", new_keys, vec![("nmdb", Side::Reported), valkey]),
+    ];
+    for (kind, workload, names) in cases {
+        let row = Row::new(&format!("async SET for {} s, depth 32{kind}", workload.seconds), Unit::PerSecond, &GOALS);
+        suite.compare(row, &names, 1, |suite, index| {
+            let (server, protocol) = match names[index].1 {
+                Side::Peer => (suite.valkey(Durability::Async, &[])?, 0),
+                _ => (suite.nmdb(Durability::Async, &MEMORY)?, index),
+            };
+            Ok(Sample::throughput(server.preloaded(&workload)?.entrants()[protocol].run(&workload)?))
+        })?;
+    }
+    Ok(())
+}

@@ -1,0 +1,33 @@
+//! The groups of cases, in the order in which they run.
+
+mod durable;
+mod latency;
+mod memory;
+mod scale;
+mod speed;
+mod stored;
+
+use anyhow::Result;
+
+use super::Suite;
+
+pub struct Group {
+    pub name: &'static str,
+    pub about: &'static str,
+    pub run: fn(&mut Suite) -> Result<()>,
+}
+
+pub const GROUPS: &[Group] = &[
+    Group { name: "standard", about: "GET and cache-only SET at depths 32 and 1", run: speed::standard },
+    Group { name: "sync", about: "sync SET at depths 32 and 1", run: durable::sync },
+    Group { name: "async", about: "a minute of async SET, and all-new keys", run: durable::sustained },
+    Group { name: "values", about: "4 KiB and 1 MiB values", run: speed::large_values },
+    Group { name: "latency", about: "p99.9 in an open loop, also while the table grows", run: latency::run },
+    Group { name: "scale", about: "CPU per request with 10 million keys and 10,000 connections", run: scale::run },
+    Group { name: "item-size", about: "RSS per cached item", run: memory::run },
+    Group {
+        name: "stored",
+        about: "restarts, and hits beside disk reads, with 10 million stored keys",
+        run: stored::run,
+    },
+];
