@@ -10,7 +10,7 @@ RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
 BINARIES := nmdb nmdb-cli nmdb-stats nmdb-bench
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
-.PHONY: build run test lint bench soak install
+.PHONY: build run test test-guest lint bench soak install
 
 build:
 	scripts/setup build
@@ -26,6 +26,13 @@ test:
 	scripts/setup build test
 	cargo build --workspace
 	cargo test --workspace --no-fail-fast -- $(ARGS)
+	$(MAKE) test-guest
+
+# The tests that need TIPC, SCTP, RDMA or systemd.
+test-guest:
+	scripts/setup build guest
+	cargo build --workspace
+	cargo test --workspace --test guest --config 'target."cfg(unix)".runner = "$(CURDIR)/tests/run-guest-tests"' -- $(ARGS)
 
 lint:
 	scripts/setup build lint

@@ -3,6 +3,7 @@
 //! Helpers panic where a test could only fail, and say what they saw.
 
 mod binaries;
+pub mod carriers;
 mod daemon;
 mod process;
 pub mod raw;
