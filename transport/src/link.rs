@@ -1,6 +1,7 @@
 //! A client's blocking connection to one server, over any carrier.
 
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use nix::poll::PollFlags;
@@ -95,7 +96,7 @@ impl Link {
 /// For waiting on many links at once. Input that arrived during a send does not make it readable.
 impl AsFd for Link {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.channel.fd()
+        self.channel.descriptor().expect("every connected client has a descriptor")
     }
 }
 

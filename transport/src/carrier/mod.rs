@@ -15,7 +15,7 @@ pub mod wait;
 
 use std::io;
 use std::net::{Shutdown, SocketAddr};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 
 use nix::poll::PollFlags;
 use socket2::Socket;
@@ -48,10 +48,14 @@ pub trait Channel: Send {
         false
     }
 
+    /// What a client that has several channels can poll for input.
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        self.socket().map(AsFd::as_fd)
+    }
+
     /// Blocks until a read or a write, as `flags` asks, is worth trying. For clients only.
     fn wait(&mut self, flags: PollFlags, deadline: Deadline) -> io::Result<()> {
-        let socket = self.socket().ok_or(io::ErrorKind::Unsupported)?;
-        deadline.wait_for(socket.as_fd(), flags)
+        deadline.wait_for(self.descriptor().ok_or(io::ErrorKind::Unsupported)?, flags)
     }
 }
 

@@ -11,7 +11,7 @@ mod verbs;
 
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -65,7 +65,7 @@ impl Hub {
 
     /// Takes ownership of a new connection, which ends when the channel is dropped.
     pub fn channel(&self, key: u32) -> Box<dyn Channel> {
-        Box::new(RdmaChannel { hub: self.clone(), key, lingers: false })
+        Box::new(RdmaChannel { hub: self.clone(), key, notices: None })
     }
 
     /// Sets the number by which [`News::Stirred`] names this connection.
@@ -98,18 +98,18 @@ impl Hub {
 /// Connects a client, with a hub of its own.
 pub fn connect(address: SocketAddr, deadline: Deadline) -> io::Result<Box<dyn Channel>> {
     let hub = Hub::new(CLIENT)?;
-    let mut channel = RdmaChannel { key: hub.connect(address)?, hub, lingers: false };
+    let mut channel = RdmaChannel { key: hub.connect(address)?, hub, notices: None };
     channel.wait(PollFlags::POLLOUT, deadline)?;
     channel.hub.state().connection(channel.key).check()?;
-    channel.lingers = true;
+    channel.notices = channel.hub.with_descriptor(1, |fd| fd.try_clone_to_owned()).transpose()?;
     Ok(Box::new(channel))
 }
 
 struct RdmaChannel {
     hub: Hub,
     key: u32,
-    /// Whether dropping it waits for the output, which a socket leaves to the kernel.
-    lingers: bool,
+    /// The completion channel, if this is a connected client.
+    notices: Option<OwnedFd>,
 }
 
 impl RdmaChannel {
@@ -148,6 +148,10 @@ impl Channel for RdmaChannel {
         None
     }
 
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        self.notices.as_ref().map(AsFd::as_fd)
+    }
+
     fn has_input(&self) -> bool {
         self.hub.state().connection(self.key).has_input()
     }
@@ -166,7 +170,8 @@ impl Channel for RdmaChannel {
 
 impl Drop for RdmaChannel {
     fn drop(&mut self) {
-        if self.lingers && self.finish().is_ok() {
+        // A socket leaves its last output to the kernel; here a client has to wait for it.
+        if self.notices.is_some() && self.finish().is_ok() {
             let _ = self.serve_until(Deadline::after(CLIENT_LINGER), |state| {
                 let connection = state.connection(self.key);
                 !connection.has_output() || connection.check().is_err()
