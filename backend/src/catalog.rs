@@ -4,9 +4,6 @@ use std::collections::BTreeMap;
 
 use crate::{Change, Entry, Epoch, KeyspaceId, Sequence};
 
-/// A mirror that has been away for more epochs than this needs a full copy.
-const EPOCHS_MAX: usize = 1024;
-
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Catalog {
     keyspaces: BTreeMap<(String, u8), KeyspaceId>,
@@ -17,6 +14,9 @@ pub struct Catalog {
 }
 
 impl Catalog {
+    /// A mirror that has been away for more epochs than this needs a full copy.
+    pub const EPOCHS_MAX: usize = 1024;
+
     #[inline]
     pub fn apply(&mut self, entry: &Entry<'_>) {
         match entry.change {
@@ -32,7 +32,7 @@ impl Catalog {
             Change::Stored { .. } | Change::Cached { .. } => {}
             Change::Keyspace { bucket, number, id } => drop(self.keyspaces.insert((bucket.to_owned(), number), id)),
             Change::Epoch { number, id, version_floor } => {
-                if self.epochs.len() == EPOCHS_MAX {
+                if self.epochs.len() == Self::EPOCHS_MAX {
                     self.epochs.remove(1);
                 }
                 self.epochs.push(Epoch { number, id, first: entry.sequence });

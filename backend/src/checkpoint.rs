@@ -7,7 +7,7 @@ use crate::directory::Directory;
 use crate::error::{Error, Result};
 use crate::{Catalog, KeyspaceId, Sequence};
 
-const FILE: &str = "checkpoint";
+pub(crate) const FILE: &str = "checkpoint";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Checkpoint {
@@ -53,6 +53,10 @@ impl Checkpoint {
     }
 
     pub fn save(&self, directory: &Directory) -> Result<()> {
+        self.save_as(directory, FILE)
+    }
+
+    pub(crate) fn save_as(&self, directory: &Directory, name: &str) -> Result<()> {
         let put = |out: &mut Vec<u8>, number: u64| out.extend_from_slice(&number.to_le_bytes());
         let (mut out, mut catalog) = (Vec::new(), Vec::new());
         [self.applied.0, self.touched.0, self.store].into_iter().for_each(|number| put(&mut out, number));
@@ -67,7 +71,7 @@ impl Checkpoint {
             }
         }
         out.extend_from_slice(&crc32fast::hash(&out).to_le_bytes());
-        directory.replace(FILE, &out)
+        directory.replace(name, &out)
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {

@@ -1,6 +1,6 @@
 //! Where data rests: records, log entries, the cache, the journal and the stores.
 
-mod bytes;
+pub mod bytes;
 pub mod cache;
 mod catalog;
 pub mod checkpoint;

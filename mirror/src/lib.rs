@@ -1,1 +1,3 @@
 //! Who holds what: replication and cluster decisions, with no sockets and no clock.
+
+pub mod replication;

@@ -5,7 +5,9 @@
 //! ever gets entries that are synced and acknowledged, and the checkpoint moves only after a whole
 //! round is synced, so the checkpoint and the journal always add up to everything.
 
+mod copy;
 mod count;
+mod digest;
 mod pending;
 mod round;
 mod scan;
@@ -15,7 +17,9 @@ mod tests;
 
 use std::sync::Arc;
 
+pub use copy::Staging;
 pub use count::Count;
+pub use digest::{Digest, DigestRange};
 use pending::Pending;
 use round::Round;
 pub use round::Step;
@@ -65,6 +69,7 @@ impl Database {
     /// Locks the directory and reads the journal back.
     pub fn open(path: &std::path::Path, settings: Settings) -> Result<Self> {
         let directory = Directory::open(path, settings.engine)?;
+        copy::finish_install(&directory)?;
         let mut checkpoint = Checkpoint::load(&directory)?;
         if checkpoint.applied > Sequence(0) && !directory.store(checkpoint.store).is_dir() {
             return Err(Error::Damaged(directory.store(checkpoint.store)));

@@ -5,6 +5,8 @@
 //! after a failed sync the kernel's copy can't be trusted, and they are written again elsewhere.
 
 mod appender;
+mod cut;
+mod read;
 mod recover;
 mod salvage;
 pub mod segment;

@@ -1,0 +1,136 @@
+//! What mirrors need of a database: reading all of it, cutting its tail, and replacing it whole.
+//!
+//! A full copy is built in a second store. Its checkpoint is then written under another name, which
+//! is the moment of the switch: from there on, a start finishes the job instead of using the old data.
+
+use std::fs;
+use std::sync::Arc;
+
+use super::pending::Pending;
+use super::sweep::Sweep;
+use super::{DISK_RESERVE_BYTES, Database, STORE_AMPLIFICATION, Scan};
+use crate::checkpoint::{self, Census, Checkpoint};
+use crate::directory::{Directory, sync_directory};
+use crate::entry::entries;
+use crate::error::{Doing, Error, Result};
+use crate::journal::Journal;
+use crate::journal::segment::Name;
+use crate::store::Store;
+use crate::{Catalog, Change, Entry, KeyspaceId, Sequence, StoredKey};
+
+const INSTALL_FILE: &str = "checkpoint.install";
+const SLICE_ROWS: usize = 512;
+
+/// A full copy that is not whole yet.
+pub struct Staging {
+    store: Arc<dyn Store>,
+    catalog: Catalog,
+    census: Census,
+}
+
+impl Database {
+    /// About `bytes` of the records from `cursor` on, in any live keyspace, as entries; and the next
+    /// cursor. An empty cursor is the start.
+    pub fn read_records(&mut self, cursor: &[u8], bytes: usize, now_ms: u64) -> Result<(Vec<u8>, Option<Vec<u8>>)> {
+        let cursor = StoredKey::from_bytes(cursor).unwrap_or_else(|| StoredKey::start_of(KeyspaceId(0)));
+        let Some(keyspace) = self.catalog.keyspaces().map(|(.., id)| id).filter(|id| *id >= cursor.keyspace()).min()
+        else {
+            return Ok((Vec::new(), None));
+        };
+        let (from, until) = (cursor.max(StoredKey::start_of(keyspace)), StoredKey::end_of(keyspace));
+        let page =
+            self.scan(&Scan { from, until, rows_max: SLICE_ROWS, bytes_max: bytes, with_values: true }, now_ms)?;
+        let mut run = Vec::new();
+        for row in &page.rows {
+            let change = Change::Stored { keyspace, key: row.key.key(), record: Some(row.record()) };
+            Entry { sequence: Sequence(0), change }.encode(&mut run);
+        }
+        let next = page.next.unwrap_or_else(|| StoredKey::start_of(KeyspaceId(keyspace.0 + 1)));
+        Ok((run, Some(next.as_bytes().to_vec())))
+    }
+
+    /// Removes every entry after `keep`. The appender must have stopped, and no round may be syncing.
+    pub fn cut(&mut self, keep: Sequence) -> Result<()> {
+        if keep < self.checkpoint.touched {
+            return Err(Error::Store(format!("it may hold entries after sequence {keep}, which cannot be cut")));
+        }
+        let was_cut = self.journal.cut(keep);
+        self.read_journal_again().and(was_cut)
+    }
+
+    /// Starts a full copy. Any earlier `Staging` must have been dropped.
+    pub fn begin_copy(&self, catalog: Catalog) -> Result<Staging> {
+        self.remove_copy()?;
+        let path = self.directory.store(self.checkpoint.store + 1);
+        let store = (self.settings.engine.open)(&path, self.settings.store_memory_bytes / 2)?;
+        sync_directory(&path)?;
+        Ok(Staging { store, catalog, census: Census::default() })
+    }
+
+    /// Frees the disk of a copy that was dropped.
+    pub fn remove_copy(&self) -> Result<()> {
+        remove_store(&self.directory, self.checkpoint.store + 1)
+    }
+
+    pub fn stage(&self, staging: &mut Staging, run: &[u8]) -> Result<()> {
+        self.directory.require_space(DISK_RESERVE_BYTES + STORE_AMPLIFICATION * run.len() as u64)?;
+        let (sweep, mut encoded) = (Sweep::new(false), Vec::new());
+        for (entry, _) in entries(run) {
+            staging.catalog.apply(&entry);
+            if let Change::Stored { keyspace, key, record } = entry.change {
+                encoded.clear();
+                record.inspect(|record| record.encode(&mut encoded));
+                let key = StoredKey::new(keyspace, key);
+                staging.census.write(&*staging.store, &sweep, &key, record.map(|_| &encoded[..]))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Replaces everything with a whole copy of the log up to `at`. The appender must have stopped,
+    /// and no round may be syncing.
+    pub fn install(&mut self, staging: Staging, at: Sequence) -> Result<()> {
+        let Staging { store, catalog, census } = staging;
+        store.sync()?;
+        let checkpoint =
+            Checkpoint { applied: at, touched: at, store: self.checkpoint.store + 1, catalog, census: None };
+        checkpoint.save_as(&self.directory, INSTALL_FILE)?;
+        (self.checkpoint, self.store, self.has_saved_census) = (checkpoint, Some(store), false);
+        (self.census, self.sweep) = (census, Sweep::new(false));
+        finish_install(&self.directory)?;
+        self.read_journal_again()
+    }
+
+    fn read_journal_again(&mut self) -> Result<()> {
+        let applied = self.checkpoint.applied;
+        let mut catalog = self.checkpoint.catalog.clone();
+        let mut recent = Pending::new(self.settings.pending_bytes_max / 2, applied)?;
+        let replay = |run: &[u8]| recent.take_in(run, &mut catalog);
+        self.journal = Journal::open(&self.directory, self.settings.journal_bytes_max, applied, replay)?;
+        recent.last = self.journal.synced();
+        // A count that began earlier tells by this that its table is gone.
+        self.rounds += 2;
+        (self.recent, self.catalog, self.round) = (recent, catalog, None);
+        Ok(())
+    }
+}
+
+/// Completes a switch to a full copy, and removes any store but the one in use.
+pub(super) fn finish_install(directory: &Directory) -> Result<()> {
+    let install = directory.path().join(INSTALL_FILE);
+    if install.exists() {
+        for name in Name::list(&directory.journal())? {
+            fs::remove_file(&name.path).doing("remove", &name.path)?;
+        }
+        sync_directory(&directory.journal())?;
+        fs::rename(&install, directory.path().join(checkpoint::FILE)).doing("install", &install)?;
+        sync_directory(directory.path())?;
+    }
+    let in_use = Checkpoint::load(directory)?.store;
+    in_use.checked_sub(1).into_iter().chain([in_use + 1]).try_for_each(|number| remove_store(directory, number))
+}
+
+fn remove_store(directory: &Directory, number: u64) -> Result<()> {
+    let path = directory.store(number);
+    if path.exists() { fs::remove_dir_all(&path).doing("remove", &path) } else { Ok(()) }
+}

@@ -1,0 +1,87 @@
+//! A node's settings and the state that its parts share.
+
+use std::time::Duration;
+
+use nmdb_backend::{Marks, Sequence};
+
+use super::source::Source;
+use super::{Host, NodeId, Role, Saved, Standing};
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub run: u64,
+    /// Where peers reach this server.
+    pub address: String,
+    pub mirror_of: Option<String>,
+    pub min_mirrors: usize,
+    /// A manager decides every role: this node starts as a mirror of nobody, and neither probes nor votes.
+    pub managed: bool,
+    pub stores: bool,
+    pub multicast: bool,
+    pub backlog_bytes: usize,
+}
+
+impl Options {
+    /// The role to start in. For a primary, the host opens an epoch before it makes the node.
+    pub fn first_role(&self, saved: &Saved) -> Role {
+        match &saved.role {
+            _ if self.managed => Role::Mirror { of: None },
+            Some(role) => role.clone(),
+            None if saved.mirrored || self.mirror_of.is_some() => Role::Mirror { of: self.mirror_of.clone() },
+            None => Role::Primary,
+        }
+    }
+}
+
+/// What the node shares with its follower and its election.
+pub struct Local {
+    pub options: Options,
+    pub saved: Saved,
+    pub role: Role,
+    pub source: Source,
+    /// No cache-only entry up to the log's end has been missed.
+    pub cache_is_whole: bool,
+    /// An operator has allowed the next source to replace the data here.
+    pub forced: bool,
+    pub lease_granted_until: Duration,
+    pub repairs: u64,
+}
+
+impl Local {
+    pub fn standing(&self, host: &impl Host) -> Standing {
+        let log = host.log();
+        Standing {
+            id: NodeId { disk: self.saved.disk, run: self.options.run },
+            address: self.options.address.clone(),
+            role: self.role.clone(),
+            promised: self.saved.promised.max(log.reign),
+            intact: !log.epochs.is_empty() && (self.saved.caught_up || !self.saved.mirrored),
+            stores: self.options.stores,
+            reign: log.reign,
+            epochs: log.epochs.to_vec(),
+            sequence: log.marks.cached.0,
+            cache_is_whole: self.cache_is_whole,
+        }
+    }
+
+    pub fn peers(&self) -> impl Iterator<Item = &String> {
+        self.saved.roster.nodes.iter().filter(|address| **address != self.options.address)
+    }
+
+    pub fn update(&mut self, host: &mut impl Host, change: impl FnOnce(&mut Saved)) {
+        let before = self.saved.clone();
+        change(&mut self.saved);
+        if self.saved != before {
+            host.save(&self.saved);
+        }
+    }
+
+    /// Notes that the cache was emptied and that the log now ends at `end`.
+    pub fn rewind(&mut self, host: &mut impl Host, end: Sequence) {
+        self.cache_is_whole = false;
+        self.source.restart(host, end);
+        let progress = &mut self.source.progress;
+        progress.acknowledged = progress.acknowledged.min(Marks::all(end));
+        progress.sync_through = progress.sync_through.min(end);
+    }
+}
