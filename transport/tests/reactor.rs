@@ -35,6 +35,41 @@ fn a_long_pipeline_is_echoed_without_deadlock() {
 }
 
 #[test]
+fn many_busy_streams_each_get_their_own_bytes() {
+    // More than one batch of io_uring, with some that block and some that vanish.
+    const STREAMS: usize = 300;
+    let (mut reactor, endpoint) = listening("127.0.0.1:0");
+    let mut clients: Vec<_> = (0..STREAMS).map(|_| accept(&mut reactor, &endpoint)).collect();
+    let length = |index: usize| if index.is_multiple_of(100) { (6 << 20) + index } else { 1 + index };
+    for (index, (client, _)) in clients.iter_mut().enumerate() {
+        client.write_all(&noise(1 + index)).unwrap();
+    }
+    let mut read = 0;
+    run(&mut reactor, |_, event| {
+        read += usize::from(matches!(event, Event::Input(_)));
+        (read == STREAMS).then_some(())
+    });
+    for (index, &(_, id)) in clients.iter().enumerate() {
+        assert_eq!(reactor.input(id), noise(1 + index));
+        append(&mut reactor, id, &noise(length(index)));
+        reactor.close(id);
+    }
+    let reader = thread::spawn(move || {
+        for (index, (mut client, _)) in clients.into_iter().enumerate().filter(|(index, _)| index % 7 != 2) {
+            let mut received = Vec::new();
+            client.read_to_end(&mut received).unwrap();
+            assert!(received == noise(length(index)));
+        }
+    });
+    let mut closed = 0;
+    run(&mut reactor, |_, event| {
+        closed += usize::from(matches!(event, Event::Closed(_)));
+        (closed == STREAMS).then_some(())
+    });
+    reader.join().unwrap();
+}
+
+#[test]
 fn input_stops_at_the_limit_and_goes_on_when_it_is_raised() {
     let (mut reactor, endpoint) = listening("127.0.0.1:0");
     let (mut client, id) = accept(&mut reactor, &endpoint);

@@ -15,7 +15,7 @@ pub mod wait;
 
 use std::io;
 use std::net::{Shutdown, SocketAddr};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use nix::poll::PollFlags;
 use socket2::Socket;
@@ -37,6 +37,11 @@ pub trait Channel: Send {
 
     /// The socket that signals readiness, if there is one.
     fn socket(&self) -> Option<&Socket>;
+
+    /// The socket, if reads and writes go to it unchanged.
+    fn plain_socket(&self) -> Option<RawFd> {
+        None
+    }
 
     /// Whether a read has a result that no descriptor will signal.
     fn has_input(&self) -> bool {
@@ -70,6 +75,10 @@ impl Channel for Socket {
 
     fn socket(&self) -> Option<&Socket> {
         Some(self)
+    }
+
+    fn plain_socket(&self) -> Option<RawFd> {
+        Some(self.as_raw_fd())
     }
 }
 

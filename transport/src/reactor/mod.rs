@@ -2,12 +2,15 @@
 //!
 //! One thread owns a [`Reactor`] and works in turns: [`Reactor::poll`] waits and reads, the owner consumes input and
 //! appends output, and [`Reactor::flush`] writes. Nothing blocks but the wait. A busy stream costs one read and one
-//! write in a turn and no allocation; an idle one holds no buffer.
+//! write in a turn and no allocation; an idle one holds no buffer. With io_uring a turn's reads share one system
+//! call, and so do its writes.
 
+mod entry;
 mod libevent;
 mod listener;
 mod pool;
 mod rdma;
+mod ring;
 mod stream;
 mod streams;
 
@@ -80,7 +83,7 @@ impl Reactor {
     pub fn new() -> io::Result<Self> {
         let event_loop = EventLoop::new()?;
         Ok(Self {
-            streams: Streams::default(),
+            streams: Streams::new(),
             listeners: Vec::new(),
             rdma: Rdma::default(),
             watches: Vec::new(),
@@ -179,10 +182,9 @@ impl Reactor {
         }
         let mut ready = mem::take(&mut self.ready);
         self.event_loop.wait(timeout, &mut ready);
-        self.streams.read_unsignalled();
         for &token in &ready {
             match token {
-                Token::Readable(index) => self.streams.read(index),
+                Token::Readable(index) => self.streams.readable.push(index),
                 Token::Writable(index) => self.streams.resume(index),
                 Token::Listener(index) => self.serve_listener(ListenerId(index)),
                 Token::Watch(index) => self.streams.events.push(Event::Ready(WatchId(index))),
@@ -192,6 +194,7 @@ impl Reactor {
             }
         }
         self.ready = ready;
+        self.streams.read_all();
         self.rdma.deliver(&self.event_loop, &mut self.streams);
         self.streams.end_turn(events);
     }

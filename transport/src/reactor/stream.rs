@@ -1,6 +1,7 @@
 //! One connection's buffers, as its owner sees them.
 
 use std::mem;
+use std::ops::Range;
 
 use super::pool::{LARGEST_BYTES, Pool};
 use crate::Carrier;
@@ -131,7 +132,26 @@ impl Stream {
 
     /// This turn's share of the output.
     pub(super) fn next_write(&self) -> &[u8] {
-        &self.output[self.sent..][..self.unsent().min(TURN_BYTES_MAX)]
+        &self.output[self.next_range()]
+    }
+
+    fn next_range(&self) -> Range<usize> {
+        self.sent..self.output.len().min(self.sent + TURN_BYTES_MAX)
+    }
+
+    /// Takes out the output for a batch, with this turn's share. The stream is unusable until it is returned.
+    pub(super) fn lend_output(&mut self) -> (Vec<u8>, Range<usize>) {
+        let range = self.next_range();
+        (mem::take(&mut self.output), range)
+    }
+
+    pub(super) fn return_output(&mut self, buffer: Vec<u8>) {
+        self.output = buffer;
+    }
+
+    /// Puts back the buffer of [`Self::prepare_read`], after a batch has had it.
+    pub(super) fn return_input(&mut self, buffer: Vec<u8>) {
+        self.input = buffer;
     }
 
     pub(super) fn note_written(&mut self, bytes: usize) {

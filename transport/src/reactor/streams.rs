@@ -5,50 +5,15 @@
 
 use std::io;
 use std::mem;
-use std::os::fd::AsFd;
-
-use socket2::Socket;
 
 use super::Event;
-use super::libevent::{EventLoop, Interest, Token};
+use super::entry::{Entry, Phase};
+use super::libevent::EventLoop;
 use super::pool::Pool;
+use super::ring::{Direction, Ring, Transfer};
 use super::stream::{Stream, StreamId};
 use crate::Carrier;
 use crate::carrier::{Channel, is_transient};
-
-/// A closing stream whose peer takes no output for this many ticks (10 s) is aborted.
-const CLOSE_TICKS: u32 = 40;
-/// After the last output, input is discarded for up to this many ticks (1 s) until the peer closes too. Closing
-/// with input unread would reset the connection, and the peer could lose the last reply.
-const LINGER_TICKS: u32 = 4;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Phase {
-    Open,
-    Closing,
-    Lingering,
-}
-
-struct Interests {
-    readable: Interest,
-    writable: Interest,
-}
-
-struct Entry {
-    stream: Stream,
-    /// Comes first, because it must be dropped before the channel closes its socket.
-    interests: Option<Interests>,
-    channel: Box<dyn Channel>,
-    phase: Phase,
-    /// Ticks until a stream that is no longer open is aborted.
-    ticks_left: u32,
-    ended: bool,
-    /// A write could not finish, and the rest waits until the channel is writable.
-    blocked: bool,
-    touched: bool,
-    /// This stream's part of `Streams::bytes`.
-    counted_bytes: usize,
-}
 
 #[derive(Default)]
 struct Slot {
@@ -65,8 +30,11 @@ pub struct Streams {
     /// How many of `retired` have had their `Closed` handed over.
     reported: usize,
     touched: Vec<u32>,
-    /// Streams whose channel holds input that no descriptor will signal.
-    unsignalled: Vec<u32>,
+    /// Streams to read in the next round: those that libevent reports, and those whose channel holds input.
+    pub readable: Vec<u32>,
+    ring: Ring,
+    /// Empty between calls, and kept for its capacity.
+    transfers: Vec<Transfer>,
     closing: Vec<StreamId>,
     pool: Pool,
     bytes: usize,
@@ -74,25 +42,13 @@ pub struct Streams {
 }
 
 impl Streams {
+    pub fn new() -> Self {
+        Self { ring: Ring::new(), ..Self::default() }
+    }
+
     pub fn insert(&mut self, events: &EventLoop, channel: Box<dyn Channel>, carrier: Carrier) -> io::Result<StreamId> {
         let index = self.free.last().copied().unwrap_or(self.slots.len() as u32);
-        let watch = |socket: &Socket| -> io::Result<_> {
-            Ok(Interests {
-                readable: events.readable(socket.as_fd(), Token::Readable(index))?,
-                writable: events.writable(socket.as_fd(), Token::Writable(index))?,
-            })
-        };
-        let entry = Entry {
-            stream: Stream::new(carrier),
-            interests: channel.socket().map(watch).transpose()?,
-            channel,
-            phase: Phase::Open,
-            ticks_left: 0,
-            ended: false,
-            blocked: false,
-            touched: false,
-            counted_bytes: 0,
-        };
+        let entry = Entry::new(events, index, channel, carrier)?;
         if self.free.pop().is_none() {
             self.slots.push(Slot::default());
         }
@@ -121,8 +77,7 @@ impl Streams {
 
     pub fn close(&mut self, id: StreamId) {
         if let Some(entry) = find(&mut self.slots, id).filter(|entry| entry.phase == Phase::Open) {
-            (entry.phase, entry.ticks_left) = (Phase::Closing, CLOSE_TICKS);
-            entry.stream.discard_input();
+            entry.begin_closing();
             entry.touch(id.index, &mut self.touched);
             self.closing.push(id);
         }
@@ -150,13 +105,7 @@ impl Streams {
 
     /// Whether the next turn has work without waiting.
     pub fn is_due(&self) -> bool {
-        !self.events.is_empty() || !self.unsignalled.is_empty()
-    }
-
-    pub fn read_unsignalled(&mut self) {
-        while let Some(index) = self.unsignalled.pop() {
-            self.read(index);
-        }
+        !self.events.is_empty() || !self.readable.is_empty()
     }
 
     /// Something has happened on a channel that has no socket.
@@ -164,7 +113,7 @@ impl Streams {
         let Some(entry) = &self.slots[index as usize].entry else { return };
         let blocked = entry.blocked;
         if entry.channel.has_input() {
-            self.read(index);
+            self.read(index, false);
         }
         if blocked {
             self.resume(index);
@@ -177,16 +126,51 @@ impl Streams {
         self.reported = self.retired.len();
     }
 
-    pub fn read(&mut self, index: u32) {
-        let Slot { generation, entry: Some(entry) } = &mut self.slots[index as usize] else { return };
-        let id = StreamId { index, generation: *generation };
+    /// Reads each of `readable` once.
+    pub fn read_all(&mut self) {
+        let batched = self.ring.is_worthwhile(self.readable.len());
+        let mut readable = mem::take(&mut self.readable);
+        readable.drain(..).for_each(|index| self.read(index, batched));
+        self.readable = readable;
+        self.run_transfers(Direction::Receive);
+    }
+
+    fn run_transfers(&mut self, direction: Direction) {
+        let mut transfers = mem::take(&mut self.transfers);
+        self.ring.run(direction, &mut transfers);
+        for Transfer { index, buffer, result, .. } in transfers.drain(..) {
+            let Some(entry) = &mut self.slots[index as usize].entry else { continue };
+            if direction == Direction::Receive {
+                entry.stream.return_input(buffer);
+                self.finish_read(index, result);
+            } else {
+                entry.stream.return_output(buffer);
+                let written = entry.finish_write(result);
+                self.settle(index, written);
+            }
+        }
+        self.transfers = transfers;
+    }
+
+    fn read(&mut self, index: u32, batched: bool) {
+        let Some(entry) = &mut self.slots[index as usize].entry else { return };
         if !entry.reads() {
             // Only now, because the owner usually makes room before the next turn, and then no system call is needed.
             return entry.stop_reading();
         }
         entry.touch(index, &mut self.touched);
         let (buffer, max) = entry.stream.prepare_read(&mut self.pool);
+        if batched && let Some(socket) = entry.channel.plain_socket() {
+            let room = buffer.len()..buffer.len() + max;
+            return self.transfers.push(Transfer::new(index, socket, (mem::take(buffer), room)));
+        }
         let result = entry.channel.read(buffer, max);
+        self.finish_read(index, result);
+    }
+
+    fn finish_read(&mut self, index: u32, result: io::Result<usize>) {
+        let Slot { generation, entry: Some(entry) } = &mut self.slots[index as usize] else { return };
+        let id = StreamId { index, generation: *generation };
         entry.count(&mut self.bytes);
         match result {
             Ok(0) => {
@@ -218,20 +202,32 @@ impl Streams {
     }
 
     pub fn flush(&mut self) {
+        let batched = self.ring.is_worthwhile(self.touched.len());
         let mut touched = mem::take(&mut self.touched);
         for index in touched.drain(..) {
             let Some(entry) = &mut self.slots[index as usize].entry else { continue };
             entry.touched = false;
-            let written = if entry.blocked { Ok(()) } else { entry.write() };
-            let lives = written.and_then(|()| entry.settle(&mut self.pool));
-            entry.count(&mut self.bytes);
-            if !lives.unwrap_or(false) {
-                self.remove(index);
-            } else if entry.reads() && entry.channel.has_input() {
-                self.unsignalled.push(index);
+            let joins_batch = batched && !entry.blocked && entry.stream.unsent() > 0;
+            if joins_batch && let Some(socket) = entry.channel.plain_socket() {
+                self.transfers.push(Transfer::new(index, socket, entry.stream.lend_output()));
+            } else {
+                let written = if entry.blocked { Ok(()) } else { entry.write() };
+                self.settle(index, written);
             }
         }
         self.touched = touched;
+        self.run_transfers(Direction::Send);
+    }
+
+    fn settle(&mut self, index: u32, written: io::Result<()>) {
+        let Some(entry) = &mut self.slots[index as usize].entry else { return };
+        let lives = written.and_then(|()| entry.settle(&mut self.pool));
+        entry.count(&mut self.bytes);
+        if !lives.unwrap_or(false) {
+            self.remove(index);
+        } else if entry.reads() && entry.channel.has_input() {
+            self.readable.push(index);
+        }
     }
 
     pub fn needs_tick(&self) -> bool {
@@ -257,68 +253,4 @@ impl Streams {
 #[inline]
 fn find(slots: &mut [Slot], id: StreamId) -> Option<&mut Entry> {
     slots.get_mut(id.index()).filter(|slot| slot.generation == id.generation)?.entry.as_mut()
-}
-
-impl Entry {
-    #[inline]
-    fn touch(&mut self, index: u32, touched: &mut Vec<u32>) {
-        if !mem::replace(&mut self.touched, true) {
-            touched.push(index);
-        }
-    }
-
-    fn reads(&self) -> bool {
-        !self.ended && self.stream.wants_input()
-    }
-
-    fn stop_reading(&mut self) {
-        if let Some(interests) = &mut self.interests {
-            interests.readable.disable();
-        }
-    }
-
-    fn count(&mut self, total: &mut usize) {
-        *total -= mem::replace(&mut self.counted_bytes, self.stream.capacity());
-        *total += self.counted_bytes;
-    }
-
-    fn write(&mut self) -> io::Result<()> {
-        if self.stream.unsent() > 0 || self.channel.has_output() {
-            match self.channel.write(self.stream.next_write()) {
-                Ok(0) => {}
-                Ok(bytes) => {
-                    self.stream.note_written(bytes);
-                    self.ticks_left = CLOSE_TICKS;
-                }
-                Err(error) if is_transient(&error) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        self.blocked = self.stream.unsent() > 0 || self.channel.has_output();
-        Ok(())
-    }
-
-    /// Returns whether the stream lives on.
-    fn settle(&mut self, pool: &mut Pool) -> io::Result<bool> {
-        self.stream.release(pool);
-        if self.phase == Phase::Closing && !self.blocked {
-            self.channel.finish()?;
-            self.blocked = self.channel.has_output();
-            if !self.blocked {
-                (self.phase, self.ticks_left) = (Phase::Lingering, LINGER_TICKS);
-            }
-        }
-        let reads = self.reads();
-        if let Some(Interests { readable, writable }) = &mut self.interests {
-            if self.blocked {
-                writable.enable()?;
-            } else {
-                writable.disable();
-            }
-            if reads {
-                readable.enable()?;
-            }
-        }
-        Ok(!(self.phase == Phase::Lingering && self.ended))
-    }
 }
