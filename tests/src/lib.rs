@@ -5,14 +5,18 @@
 mod binaries;
 pub mod carriers;
 mod daemon;
+mod disk;
 mod process;
 pub mod raw;
 mod wait;
+mod writers;
 
 pub use binaries::{artifact, repository, tool};
 pub use daemon::{Builder, Daemon};
-pub use process::Process;
+pub use disk::Disk;
+pub use process::{Process, run};
 pub use wait::{PATIENCE, wait_for, wait_for_within, wait_until};
+pub use writers::{Progress, Writers, value};
 
 /// Seeds for a randomized test: `count` fresh ones, or the one in `NMDB_SEED`. Each is printed, so
 /// that a failure can be replayed.

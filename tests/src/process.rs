@@ -12,6 +12,15 @@ use crate::{wait_for, wait_until};
 /// How much of the end of a process's output a failing test prints.
 const SHOWN_LINES: usize = 60;
 
+/// Runs a command that must succeed, and returns its standard output.
+#[track_caller]
+pub fn run(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    let [stdout, stderr] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    assert!(output.status.success(), "{command:?} ended with {}:\n{stdout}{stderr}", output.status);
+    stdout.into_owned()
+}
+
 pub struct Process {
     child: Child,
     name: String,
@@ -59,6 +68,17 @@ impl Process {
         wait_for(&format!("{} exits", self.name), || self.exit_status())
     }
 
+    /// SIGSTOP. Returns once every thread has stopped; SIGCONT lets them go on.
+    #[track_caller]
+    pub fn freeze(&self) {
+        self.signal(Signal::SIGSTOP);
+        wait_until("all threads have stopped", || {
+            let threads = fs::read_dir(format!("/proc/{}/task", self.pid())).expect("the process exists");
+            let mut states = threads.flatten().filter_map(|thread| fs::read_to_string(thread.path().join("stat")).ok());
+            states.all(|stat| stat.contains(") T "))
+        });
+    }
+
     /// `kill -9`. Returns once the process is gone.
     pub fn kill(&mut self) {
         let _ = self.child.kill();
@@ -72,8 +92,21 @@ impl Process {
         1024 * line.and_then(|line| line.trim_end_matches("kB").trim().parse::<u64>().ok()).expect("a size in kB")
     }
 
+    pub fn socket_count(&self) -> usize {
+        self.open_files().iter().filter(|file| file.starts_with("socket:")).count()
+    }
+
+    /// What each descriptor refers to.
+    pub fn open_files(&self) -> Vec<String> {
+        let descriptors = fs::read_dir(format!("/proc/{}/fd", self.pid())).expect("the process is running");
+        descriptors
+            .flatten()
+            .filter_map(|entry| Some(fs::read_link(entry.path()).ok()?.display().to_string()))
+            .collect()
+    }
+
     pub fn descriptor_count(&self) -> usize {
-        fs::read_dir(format!("/proc/{}/fd", self.pid())).expect("the process is running").count()
+        self.open_files().len()
     }
 }
 

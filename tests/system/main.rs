@@ -1,1 +1,11 @@
 //! Whole-system tests, a module per topic. `make test` builds the binaries that they run.
+
+mod c_library;
+mod capacity;
+mod classic;
+mod tools;
+mod client;
+mod crash;
+mod disk_faults;
+mod lifecycle;
+mod model;

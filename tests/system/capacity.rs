@@ -1,0 +1,40 @@
+//! Far more data than memory.
+
+use nmdb_client::{Answer, Command, Operation};
+use nmdb_tests::{Daemon, value};
+
+const VALUE_BYTES: usize = 4096;
+const BATCH: usize = 256;
+
+/// Writes the data, reads all of it back, and returns the daemon's peak RSS in megabytes.
+fn write_and_read_back(data_megabytes: usize, memory: &str) -> u64 {
+    let mut daemon = Daemon::builder().args(["--memory", memory]).start();
+    let mut client = daemon.client();
+    let keys: Vec<_> = (0..(data_megabytes << 20) / VALUE_BYTES).map(|number| format!("key:{number}")).collect();
+    let values = |keys: &[String]| keys.iter().map(|key| value(key, 0, VALUE_BYTES)).collect::<Vec<_>>();
+    for keys in keys.chunks(BATCH) {
+        let values = values(keys);
+        let writes = keys.iter().zip(&values).map(|(key, value)| Command::Set { key: key.as_bytes(), value });
+        let answers = client.pipeline(&writes.map(Operation::from).collect::<Vec<_>>()).unwrap();
+        assert_eq!(answers.into_iter().find(|answer| *answer != Answer::Done), None);
+    }
+    for keys in keys.chunks(BATCH) {
+        let reads: Vec<_> = keys.iter().map(|key| Command::Get { key: key.as_bytes() }.into()).collect();
+        let expected = values(keys).into_iter().map(Answer::Bytes);
+        assert!(client.pipeline(&reads).unwrap().into_iter().eq(expected), "a value from {} on is wrong", keys[0]);
+    }
+    let peak = daemon.process().memory_bytes("VmHWM") >> 20;
+    println!("{data_megabytes} MB through --memory {memory}: peak RSS {peak} MB");
+    peak
+}
+
+#[test]
+fn data_larger_than_memory_all_reads_back() {
+    assert!(write_and_read_back(192, "32M") < 192, "the data must not all be in memory");
+}
+
+#[test]
+#[ignore = "long; `make soak` runs it"]
+fn two_gigabytes_pass_through_256_megabytes() {
+    assert!(write_and_read_back(2048, "256M") < 512);
+}
