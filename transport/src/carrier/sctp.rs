@@ -106,7 +106,7 @@ impl Pieces {
             // Its sender is gone. Remember the port, so that the rest of the record is discarded too.
             self.0.retain(|record| record.port != port || is_stalled(socket, record.association).is_some());
             if !last {
-                self.0.push(Unfinished { association: 0, port, bytes: Vec::new() });
+                self.keep(socket, Unfinished { association: 0, port, bytes: Vec::new() });
             }
             return;
         };
@@ -116,13 +116,17 @@ impl Pieces {
         if last {
             entry.len = record.bytes.len();
             slot[..entry.len].copy_from_slice(&record.bytes);
-            return;
+        } else {
+            self.keep(socket, record);
         }
+    }
+
+    fn keep(&mut self, socket: &Socket, mut record: Unfinished) {
         if self.0.len() >= UNFINISHED_MAX {
             self.0.retain(|record| is_stalled(socket, record.association).is_some());
         }
         if self.0.len() >= UNFINISHED_MAX {
-            abort(socket, association);
+            abort(socket, record.association);
             record.bytes = Vec::new();
         }
         self.0.push(record);

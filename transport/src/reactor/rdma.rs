@@ -48,7 +48,11 @@ impl Rdma {
     }
 
     pub fn serve(&mut self, descriptor: usize) {
-        self.hub.iter().for_each(|hub| hub.serve(descriptor));
+        if let Some(Err(error)) = self.hub.as_ref().map(|hub| hub.serve(descriptor)) {
+            log::error!("an RDMA device is gone ({error}); restart to use it again when it is back");
+            // Its descriptor stays readable, which would spin the loop.
+            self.interests[descriptor].disable();
+        }
     }
 
     /// Turns what `serve` and `tick` have found into streams, reads and writes.

@@ -30,7 +30,7 @@ impl Hub {
     pub fn channel(&self, _: u32) -> Box<dyn Channel> { match *self {} }
     pub fn set_owner(&self, _: u32, _: u32) { match *self {} }
     pub fn with_descriptor<T>(&self, _: usize, _: impl FnOnce(BorrowedFd<'_>) -> T) -> Option<T> { match *self {} }
-    pub fn serve(&self, _: usize) { match *self {} }
+    pub fn serve(&self, _: usize) -> io::Result<()> { match *self {} }
     pub fn take_news(&self, _: &mut Vec<News>) { match *self {} }
     pub fn tick(&self) { match *self {} }
     pub fn usage(&self) -> RdmaUsage { match *self {} }

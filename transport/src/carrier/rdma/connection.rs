@@ -19,6 +19,8 @@ const END: u32 = 1 << 31;
 const UNSIGNALLED_MAX: usize = 8;
 /// A connection whose sends do not complete for this many ticks (10 s) is ended, to free the slots that all share.
 const STALL_TICKS: u32 = 40;
+/// A connection that is silent for this many ticks (5 s) is probed, because a host that vanishes says nothing.
+const PROBE_TICKS: u32 = 20;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Ending {
@@ -47,6 +49,7 @@ pub struct Connection {
     /// How many of the newest sends asked for no completion.
     unsignalled: usize,
     stalled_ticks: u32,
+    silent_ticks: u32,
     ending: Ending,
 }
 
@@ -68,6 +71,7 @@ impl Connection {
             completed: 0,
             unsignalled: 0,
             stalled_ticks: 0,
+            silent_ticks: 0,
             ending: Ending::No,
         }
     }
@@ -101,6 +105,7 @@ impl Connection {
     }
 
     pub fn complete(&mut self, completion: Completion<'_>, free: &mut Vec<SendSlot>) {
+        self.silent_ticks = 0;
         match completion {
             Completion::Received { immediate, bytes } => self.receive(immediate, bytes),
             Completion::Sent { id } => {
@@ -198,7 +203,7 @@ impl Connection {
         }
         let sends = self.posted.range(first..).enumerate().map(|(index, slot)| Outgoing {
             id: self.completed.wrapping_add((first + index) as u32),
-            immediate: if index == 0 { immediate } else { 0 },
+            immediate: Some(if index == 0 { immediate } else { 0 }),
             bytes: &bytes[index * MESSAGE_BYTES..bytes.len().min((index + 1) * MESSAGE_BYTES)],
             slot: slot.as_ref(),
             signalled: signals && index + 1 == count,
@@ -209,13 +214,29 @@ impl Connection {
     }
 
     /// Returns whether the connection has just been given up.
-    pub fn tick(&mut self) -> bool {
+    pub fn tick(&mut self, device: &mut Device) -> bool {
+        if !self.established || self.failure.is_some() {
+            return false;
+        }
+        self.silent_ticks += 1;
+        if self.silent_ticks == PROBE_TICKS && self.posted.len() < SEND_QUEUE_DEPTH {
+            self.probe(device);
+        }
         self.stalled_ticks += u32::from(self.posted.len() > self.unsignalled);
-        let stalled = self.stalled_ticks == STALL_TICKS;
-        if stalled {
+        if self.stalled_ticks == STALL_TICKS {
             self.fail(io::ErrorKind::TimedOut, "the RDMA peer takes no messages");
         }
-        stalled
+        self.failure.is_some()
+    }
+
+    fn probe(&mut self, device: &mut Device) {
+        let id = self.completed.wrapping_add(self.posted.len() as u32);
+        self.posted.push_back(None);
+        self.unsignalled = 0;
+        let probe = Outgoing { id, immediate: None, bytes: &[], slot: None, signalled: true };
+        if let Err(error) = device.post_sends(&self.id, std::iter::once(probe)) {
+            self.fail(error.kind(), error);
+        }
     }
 
     /// Destroys the queue pair, after which its slots are safe to use again.

@@ -77,8 +77,8 @@ impl Hub {
         self.state().descriptors().nth(index).map(with)
     }
 
-    pub fn serve(&self, descriptor: usize) {
-        self.state().serve(descriptor);
+    pub fn serve(&self, descriptor: usize) -> io::Result<()> {
+        self.state().serve(descriptor)
     }
 
     pub fn take_news(&self, news: &mut Vec<News>) {
@@ -120,7 +120,7 @@ impl RdmaChannel {
             let mut fds: Vec<_> = state.descriptors().map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
             deadline.wait(&mut fds)?;
             if let Some(ready) = fds.iter().rposition(|fd| fd.any() == Some(true)) {
-                state.serve(ready);
+                state.serve(ready)?;
             }
             state.take_news(&mut Vec::new());
         }

@@ -33,6 +33,8 @@ pub struct State {
     /// Connections that could write but for a free slot.
     starved: Vec<u32>,
     unread_bytes: usize,
+    /// The last request was refused. Keeps a lasting cause to one line in the log.
+    refusing: bool,
 }
 
 impl State {
@@ -50,6 +52,7 @@ impl State {
             stirred: Vec::new(),
             starved: Vec::new(),
             unread_bytes: 0,
+            refusing: false,
         })
     }
 
@@ -114,12 +117,19 @@ impl State {
         Ok(key)
     }
 
-    /// Handles what made one of the descriptors readable.
-    pub fn serve(&mut self, descriptor: usize) {
-        if let Some(device) = descriptor.checked_sub(1) {
-            self.devices[device].rearm();
-            return self.poll(device);
+    /// Handles what made one of the descriptors readable. After an error, that one is of no more use.
+    pub fn serve(&mut self, descriptor: usize) -> io::Result<()> {
+        match descriptor.checked_sub(1) {
+            Some(device) => {
+                self.devices[device].rearm()?;
+                self.poll(device);
+            }
+            None => self.follow_changes(),
         }
+        Ok(())
+    }
+
+    fn follow_changes(&mut self) {
         for _ in 0..CHANGES_MAX {
             let Some((key, change)) = self.events.next() else { return };
             match change {
@@ -143,8 +153,10 @@ impl State {
                 self.connections.insert(key, connection);
                 self.accepted.push(News::Accepted { key, listener, peer });
             }
-            Err(error) => log::warn!("refused an RDMA connection: {error}"),
+            Err(error) if !self.refusing => log::warn!("refusing RDMA connections: {error}"),
+            Err(_) => {}
         }
+        self.refusing = !self.connections.contains_key(&key);
     }
 
     fn attach(&mut self, key: u32, connection: &mut Connection) -> io::Result<()> {
@@ -266,8 +278,13 @@ impl State {
     }
 
     pub fn tick(&mut self) {
-        let stalled = self.connections.iter_mut().filter_map(|(&key, connection)| connection.tick().then_some(key));
-        self.stirred.extend(stalled);
+        for (&key, connection) in &mut self.connections {
+            if let Some(&(device, _)) = connection.attachment.as_ref()
+                && connection.tick(&mut self.devices[device])
+            {
+                self.stirred.push(key);
+            }
+        }
         self.retiring.swap(0, 1);
         if self.retiring[0].is_empty() {
             return;

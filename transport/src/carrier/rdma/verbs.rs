@@ -15,6 +15,7 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use rdma_sys as ffi;
 
 use super::cm::Id;
+use crate::carrier::is_transient;
 
 pub const MESSAGE_BYTES: usize = 8 << 10;
 /// Work requests that one connection may have posted.
@@ -48,7 +49,8 @@ pub struct SendSlot(usize);
 
 pub struct Outgoing<'a> {
     pub id: u32,
-    pub immediate: u32,
+    /// `None` makes it a probe: an empty write, which the peer's device acknowledges without using a receive.
+    pub immediate: Option<u32>,
     /// Sent from `slot`, which holds a copy, or inline if there is none.
     pub bytes: &'a [u8],
     pub slot: Option<&'a SendSlot>,
@@ -207,8 +209,10 @@ impl Device {
             *segment = self.segment(send.slot.map_or(send.bytes.as_ptr(), |slot| self.slot(slot.0)), send.bytes.len());
             (request.wr_id, request.next, request.sg_list) = (send.id.into(), head, segment);
             request.num_sge = (!send.bytes.is_empty()).into();
-            request.opcode = ffi::ibv_wr_opcode::IBV_WR_SEND_WITH_IMM;
-            request.imm_data_invalidated_rkey_union.imm_data = send.immediate.to_be();
+            (request.opcode, request.imm_data_invalidated_rkey_union.imm_data) = match send.immediate {
+                Some(immediate) => (ffi::ibv_wr_opcode::IBV_WR_SEND_WITH_IMM, immediate.to_be()),
+                None => (ffi::ibv_wr_opcode::IBV_WR_RDMA_WRITE, 0),
+            };
             if send.slot.is_none() && !send.bytes.is_empty() {
                 request.send_flags |= ffi::ibv_send_flags::IBV_SEND_INLINE.0;
             }
@@ -223,15 +227,17 @@ impl Device {
     }
 
     /// Takes the notice that made the descriptor readable, and asks for the next. `poll` must follow, because what
-    /// completed before this call raises no notice.
-    pub fn rearm(&mut self) {
+    /// completed before this call raises no notice. It fails once the device has been removed.
+    pub fn rearm(&mut self) -> io::Result<()> {
         let (mut queue, mut context) = (ptr::null_mut(), ptr::null_mut());
         // SAFETY: all objects are live, and each notice is acknowledged, so destroying the queue never blocks.
         unsafe {
             if ffi::ibv_get_cq_event(self.notices, &mut queue, &mut context) == 0 {
                 ffi::ibv_ack_cq_events(queue, 1);
+            } else if !is_transient(&io::Error::last_os_error()) {
+                return Err(io::Error::last_os_error());
             }
-            ffi::ibv_req_notify_cq(self.completions, 0);
+            check(ffi::ibv_req_notify_cq(self.completions, 0))
         }
     }
 
