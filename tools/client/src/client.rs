@@ -1,8 +1,9 @@
 //! The client: its options, and the routing of operations to servers.
 
+use std::io;
 use std::time::Duration;
 
-use crate::server::Server;
+use crate::server::{Server, is_timeout};
 use crate::{Answer, Command, Endpoint, Error, Level, Link, Result, sharding};
 
 #[derive(Clone)]
@@ -101,9 +102,20 @@ impl Client {
     }
 
     /// Connects to one more server. This moves most keys, so add all servers before the first command.
+    /// For a classic client, as for the original, a server on a datagram carrier may start later.
     pub fn add_shard(&mut self, endpoint: Endpoint) -> Result<()> {
+        let may_be_absent = self.options.classic && !endpoint.carrier().is_stream();
+        let connect_timeout = if may_be_absent { Duration::ZERO } else { self.options.connect_timeout };
+        let is_absent = |cause: &io::Error| is_timeout(cause) || cause.kind() == io::ErrorKind::ConnectionRefused;
         let mut server = Server::new(vec![endpoint]);
-        server.connect(&self.options)?;
+        match server.connect(&Options { connect_timeout, ..self.options.clone() }) {
+            Err(Error::Unreachable(failures)) if may_be_absent && is_absent(&failures[0].1) => {}
+            connected => connected?,
+        }
+        if may_be_absent {
+            // That link has no patience for sends either.
+            server.disconnect();
+        }
         self.servers.push(server);
         self.servers.sort_by_cached_key(|server| sharding::rank(server.endpoint()));
         Ok(())

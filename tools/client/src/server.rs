@@ -32,6 +32,10 @@ impl Server {
         self.run_batch(&[], options).map(drop)
     }
 
+    pub fn disconnect(&mut self) {
+        self.connection = None;
+    }
+
     pub fn run_one(&mut self, operation: Operation<'_>, options: &Options) -> Result<Answer> {
         match self.run_batch(&[operation], options)?.pop() {
             Some(Answer::Refused(refusal)) => Err(refusal.into()),
@@ -67,7 +71,7 @@ impl Server {
             });
             match exchanged {
                 Ok(answers) if self.endpoints.len() > 1 && needs_the_primary(&answers) => {
-                    self.connection = None;
+                    self.disconnect();
                     from_a_mirror = Some(answers);
                 }
                 Ok(answers) => return Ok(answers),

@@ -79,7 +79,7 @@ impl Suite {
             Durability::Async => ("Valkey, AOF everysec", "yes", "everysec"),
             Durability::Sync => ("Valkey, AOF always", "yes", "always"),
         };
-        let mut command = Command::new(valkey());
+        let mut command = Command::new(valkey("valkey-server"));
         command.args(["--bind", "127.0.0.1", "--port", &address.port().to_string(), "--save", ""]);
         command.args(["--appendonly", append, "--appendfsync", sync]).args(flags);
         self.start(name, Side::Peer, vec![(Protocol::Redis, address)], durability, command)
@@ -146,6 +146,17 @@ impl Server {
         self.listeners[0].1
     }
 
+    pub fn redis_address(&self) -> Result<SocketAddr> {
+        let listener = self.listeners.iter().find(|listener| listener.0 == Protocol::Redis);
+        Ok(listener.context("the server has no Redis listener")?.1)
+    }
+
+    /// The size of nmdb's journal on the disk, with segments that are kept for reuse.
+    pub fn journal_bytes(&self) -> u64 {
+        let files = fs::read_dir(self.directory.path().join("database/journal")).into_iter().flatten();
+        files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum()
+    }
+
     /// The server through each of its protocols. No goal is set for nmdb's memcached protocol.
     pub fn entrants(&self) -> Vec<Entrant<'_>> {
         let entrant = |(index, &(protocol, address)): (usize, &(Protocol, SocketAddr))| {
@@ -181,8 +192,7 @@ impl Server {
 
     /// Sends one Redis command, and returns the first line of the reply.
     pub fn redis(&self, words: &[&str]) -> Result<String> {
-        let listener = self.listeners.iter().find(|listener| listener.0 == Protocol::Redis);
-        let mut stream = TcpStream::connect(listener.context("the server has no Redis listener")?.1)?;
+        let mut stream = TcpStream::connect(self.redis_address()?)?;
         stream.set_read_timeout(Some(START_TIME_MAX))?;
         stream.write_all(resp(words).as_bytes())?;
         Ok(BufReader::new(stream).lines().next().context("the server closed the connection")??)
@@ -233,9 +243,9 @@ pub fn sibling(name: &str) -> Result<PathBuf> {
 }
 
 /// Where `scripts/setup` puts it, else on the PATH.
-fn valkey() -> PathBuf {
-    let installed = std::env::home_dir().map(|home| home.join(".cache/nmdb/valkey/bin/valkey-server"));
-    installed.filter(|path| path.exists()).unwrap_or_else(|| "valkey-server".into())
+pub fn valkey(program: &str) -> PathBuf {
+    let installed = std::env::home_dir().map(|home| home.join(".cache/nmdb/valkey/bin").join(program));
+    installed.filter(|path| path.exists()).unwrap_or_else(|| program.into())
 }
 
 /// What each server that is installed says of its version.
@@ -244,5 +254,5 @@ pub fn versions() -> Vec<String> {
         let said = String::from_utf8(Command::new(program).arg("--version").output().ok()?.stdout).ok()?;
         Some(said.lines().next()?.split(" sha=").next()?.replace("server v=", ""))
     };
-    sibling("nmdb").into_iter().chain([valkey(), "memcached".into()]).filter_map(version).collect()
+    sibling("nmdb").into_iter().chain([valkey("valkey-server"), "memcached".into()]).filter_map(version).collect()
 }

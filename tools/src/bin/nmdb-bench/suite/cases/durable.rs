@@ -30,6 +30,7 @@ pub fn sustained(suite: &mut Suite) -> Result<()> {
         ("", overwrites, vec![("nmdb", Side::Ours), redis, valkey]),
         (", all-new keys", new_keys, vec![("nmdb", Side::Reported), valkey]),
     ];
+    let mut journal_bytes = 0;
     for (kind, workload, names) in cases {
         let row = Row::new(&format!("async SET for {} s, depth 32{kind}", workload.seconds), Unit::PerSecond, &GOALS);
         suite.compare(row, &names, 1, |suite, index| {
@@ -37,8 +38,12 @@ pub fn sustained(suite: &mut Suite) -> Result<()> {
                 Side::Peer => (suite.valkey(Durability::Async, &[])?, 0),
                 _ => (suite.nmdb(Durability::Async, &MEMORY)?, index),
             };
-            Ok(Sample::throughput(server.preloaded(&workload)?.entrants()[protocol].run(&workload)?))
+            let server = server.preloaded(&workload)?;
+            let run = server.entrants()[protocol].run(&workload)?;
+            journal_bytes = server.journal_bytes().max(journal_bytes);
+            Ok(Sample::throughput(run))
         })?;
     }
-    Ok(())
+    let row = Row::new("largest journal at the end of those runs", Unit::Bytes, &[]);
+    suite.compare(row, &[("nmdb", Side::Reported)], 1, |_, _| Ok(Sample::of(journal_bytes as f64)))
 }

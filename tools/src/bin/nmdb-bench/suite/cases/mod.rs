@@ -3,6 +3,7 @@
 mod durable;
 mod latency;
 mod memory;
+mod outside;
 mod scale;
 mod speed;
 mod stored;
@@ -24,6 +25,7 @@ pub const GROUPS: &[Group] = &[
     Group { name: "values", about: "4 KiB and 1 MiB values", run: speed::large_values },
     Group { name: "latency", about: "p99.9 in an open loop, also while the table grows", run: latency::run },
     Group { name: "scale", about: "CPU per request with 10 million keys and 10,000 connections", run: scale::run },
+    Group { name: "outside", about: "CPU per request under valkey-benchmark", run: outside::run },
     Group { name: "item-size", about: "RSS per cached item", run: memory::run },
     Group {
         name: "stored",
