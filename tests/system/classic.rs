@@ -189,7 +189,8 @@ fn reads_keep_a_key_cached_and_bring_it_back() {
     client.set("hot", "v").unwrap();
     client.set("cold", "v").unwrap();
     let keys: Vec<_> = (0..30_000).map(|number| number.to_string()).collect();
-    let traffic = keys.iter().flat_map(|key| [Command::Set { key: key.as_bytes(), value: b"" }, Command::Get { key: b"hot" }]);
+    let traffic =
+        keys.iter().flat_map(|key| [Command::Set { key: key.as_bytes(), value: b"" }, Command::Get { key: b"hot" }]);
     client.pipeline(&traffic.map(Operation::from).collect::<Vec<_>>()).unwrap();
     assert!(client.cache_get("hot").unwrap().is_some());
     assert!(client.cache_get("cold").unwrap().is_none());

@@ -145,7 +145,10 @@ fn shards_get_the_keys_that_the_original_library_gives_them() {
     daemons.iter().for_each(|daemon| client.add_shard(daemon.endpoint("tcp").parse().unwrap()).unwrap());
     let keys = [&b"user:1001"[..], b"hello"];
     client.pipeline(&keys.map(|key| Command::Set { key, value: key }.into())).unwrap();
-    assert_eq!(client.pipeline(&keys.map(|key| Command::Get { key }.into())).unwrap(), keys.map(|key| Answer::Bytes(key.into())));
+    assert_eq!(
+        client.pipeline(&keys.map(|key| Command::Get { key }.into())).unwrap(),
+        keys.map(|key| Answer::Bytes(key.into()))
+    );
     daemons.sort_by_key(|daemon| daemon.tcp().port().swap_bytes());
     assert_eq!(daemons.each_ref().map(|daemon| daemon.client().firstkey().unwrap().unwrap()), [keys[1], keys[0]]);
     assert!(matches!(client.firstkey(), Err(Error::Usage(_))));

@@ -48,7 +48,8 @@ fn cut_power_under_load(value_bytes: usize, cuts: usize) {
             progress.wait_for_more(20);
             wait_until("a round runs after segments were dropped", || {
                 let status = observer.status().unwrap();
-                cut == 0 || status["journal"]["dropped_segments"].as_u64() > Some(0) && status["store"]["in_round"] == true
+                cut == 0
+                    || status["journal"]["dropped_segments"].as_u64() > Some(0) && status["store"]["in_round"] == true
             });
             daemon.process().freeze();
             let survivor = disk.after_power_cut();

@@ -3,9 +3,9 @@
 mod c_library;
 mod capacity;
 mod classic;
-mod tools;
 mod client;
 mod crash;
 mod disk_faults;
 mod lifecycle;
 mod model;
+mod tools;

@@ -41,7 +41,9 @@ impl Model {
                 (if old.is_none() && level == Level::Sync { Answer::NotFound } else { Answer::Done }, None)
             }
             (Command::Store { condition: Condition::Absent, .. }, Some(_)) => (Answer::Conflict, None),
-            (Command::Store { value, flags, ttl_ms, condition, .. }, old) if old.is_some() || condition != Condition::Present => {
+            (Command::Store { value, flags, ttl_ms, condition, .. }, old)
+                if old.is_some() || condition != Condition::Present =>
+            {
                 let &Answer::Stored { version } = answer else { return false };
                 if self.versions.insert(key.to_vec(), version) >= Some(version) {
                     return false;
@@ -53,7 +55,9 @@ impl Model {
             (Command::Fetch { .. }, Some(record)) => {
                 let Answer::Fetched(item) = answer else { return false };
                 let same_version = record.version.is_none_or(|version| version == item.version);
-                return same_version && (&item.value, item.flags, item.ttl_ms.is_some()) == (&record.value, record.flags, record.expires);
+                return same_version
+                    && (&item.value, item.flags, item.ttl_ms.is_some())
+                        == (&record.value, record.flags, record.expires);
             }
             (Command::Touch { ttl_ms, .. }, Some(record)) => {
                 (Answer::Done, Some(Record { expires: ttl_ms > 0, version: None, ..record }))
@@ -103,7 +107,8 @@ fn random_operation<'a>(rng: &mut Rng, keys: &'a [Vec<u8>], values: &'a [Vec<u8>
 
 fn check(seed: u64, restarts: usize) {
     let mut rng = Rng::with_seed(seed);
-    let mut keys: Vec<_> = (0..KEYS).map(|number| format!("{number:0width$}", width = number % 40).into_bytes()).collect();
+    let mut keys: Vec<_> =
+        (0..KEYS).map(|number| format!("{number:0width$}", width = number % 40).into_bytes()).collect();
     (keys[0], keys[1], keys[2]) = (Vec::new(), vec![0xff; 3000], vec![0, 0]);
     let values = [&b""[..], b"a", b"17\0", b"-5\0", &[b'b'; 300], &[b'c'; 3000]].map(<[u8]>::to_vec);
     let mut daemon = small_daemon().start();

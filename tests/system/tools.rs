@@ -43,7 +43,11 @@ fn one_shot_commands_print_bare_results_and_exit_with_0_1_or_2() {
     ];
     for (line, status, printed) in steps {
         let output = daemon.cli().args(line.split(' ')).output().unwrap();
-        assert_eq!((output.status.code(), &output.stdout[..]), (Some(status), printed.as_bytes()), "{line}: {output:?}");
+        assert_eq!(
+            (output.status.code(), &output.stdout[..]),
+            (Some(status), printed.as_bytes()),
+            "{line}: {output:?}"
+        );
     }
 }
 
@@ -72,7 +76,8 @@ fn json_output_has_the_promised_fields() {
 #[test]
 fn the_prompt_reads_quoted_words_and_goes_on_after_an_error() {
     let daemon = Daemon::start();
-    let output = with_input(&mut daemon.cli(), b"SET 'a b' \"c d\"\n\nnonsense\nget 'open\nget 'a b'\nquit\nget 'a b'\n");
+    let output =
+        with_input(&mut daemon.cli(), b"SET 'a b' \"c d\"\n\nnonsense\nget 'open\nget 'a b'\nquit\nget 'a b'\n");
     assert_eq!((output.status.code(), &output.stdout[..]), (Some(2), &b"c d\n"[..]));
 }
 
