@@ -42,6 +42,13 @@ impl<'a> Record<'a> {
         Self { value, ..Self::default() }
     }
 
+    /// This record's other fields, with another value.
+    #[inline]
+    pub fn with_value<'b>(&self, value: &'b [u8]) -> Record<'b> {
+        let Self { kind, flags, version, expires_ms, codec, state, .. } = *self;
+        Record { value, kind, flags, version, expires_ms, codec, state }
+    }
+
     #[inline]
     pub fn is_expired(&self, now_ms: u64) -> bool {
         self.expires_ms != 0 && self.expires_ms <= now_ms

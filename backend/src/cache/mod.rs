@@ -193,10 +193,21 @@ impl Cache {
         self.locate(hash, keyspace, key).map(|(_, cell)| cell)
     }
 
-    /// Finds an item, expired or not, and moves it to the front of its set.
+    /// Finds an item and moves it to the front of its set. An expired one is dropped.
     #[inline]
     pub fn touch(&mut self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<Cell> {
-        let (place, cell) = self.locate(hash, keyspace, key)?;
+        let mut is_expired = false;
+        let (place, handle) = self.table.find(hash, |handle| {
+            let item = self.item(Cell(handle));
+            is_expired = item.record.is_expired(self.now_ms);
+            item.keyspace == keyspace && item.key == key
+        })?;
+        let cell = Cell(handle);
+        if is_expired {
+            self.removals.expired += 1;
+            self.discard(place, cell, false);
+            return None;
+        }
         self.table.move_to_front(place);
         let bytes = self.arena.get_mut(cell);
         item::set_stamp(bytes, self.clock.used(item::stamp(bytes)));

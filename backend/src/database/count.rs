@@ -29,6 +29,11 @@ impl Database {
         Count { recent_end: self.recent.end(), rounds_begun: self.rounds_begun() }
     }
 
+    /// The keys in the store, as far as they are counted, without the pending entries.
+    pub fn counted_keys(&self) -> BTreeMap<KeyspaceId, u64> {
+        self.census.keyspaces.iter().map(|(&keyspace, amount)| (keyspace, amount.keys)).collect()
+    }
+
     /// One slice of a count. At its end come the keys of each keyspace, with the expired ones that
     /// are not reclaimed yet.
     pub fn count_slice(&mut self, count: &Count, now_ms: u64) -> Result<Option<BTreeMap<KeyspaceId, u64>>> {
@@ -44,7 +49,7 @@ impl Database {
         if self.recent.resolved < recent_end {
             return resolve_slice(&mut self.recent, frozen.as_deref(), &*store).map(|()| None);
         }
-        let mut keys: BTreeMap<_, _> = self.census.keyspaces.iter().map(|(&id, amount)| (id, amount.keys)).collect();
+        let mut keys = self.counted_keys();
         for write in self.layers().flat_map(Pending::writes) {
             if write.marks & (mark::RESOLVED | mark::APPLIED) == mark::RESOLVED {
                 let change = i64::from(write.record.is_some()) - i64::from(write.marks & mark::EXISTED != 0);

@@ -52,7 +52,7 @@ pub struct Database {
     pub journal: Journal,
     settings: Settings,
     checkpoint: Checkpoint,
-    /// Opened on first use, so that a start need not wait for it, and again after it failed.
+    /// Opened behind the start, and again after it failed.
     store: Option<Arc<dyn Store>>,
     recent: Pending,
     /// As of the last entry taken in.
@@ -134,7 +134,7 @@ impl Database {
     }
 
     /// The encoded record, expired or not.
-    pub fn load(&mut self, keyspace: KeyspaceId, key: &[u8]) -> Result<Option<Vec<u8>>> {
+    pub fn load(&self, keyspace: KeyspaceId, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let pending = self.layers().find_map(|layer| layer.get(keyspace, key));
         match pending.map(|write| write.record.map(<[u8]>::to_vec)) {
             Some(record) => Ok(record),
@@ -147,15 +147,26 @@ impl Database {
         std::iter::once(&self.recent).chain(self.round.as_ref().map(|round| &round.frozen))
     }
 
-    pub fn store(&mut self) -> Result<Arc<dyn Store>> {
-        if let Some(store) = &self.store {
-            return Ok(Arc::clone(store));
+    fn store(&self) -> Result<Arc<dyn Store>> {
+        self.store.clone().ok_or_else(|| Error::Store("it is not open".into()))
+    }
+
+    pub fn has_store(&self) -> bool {
+        self.store.is_some()
+    }
+
+    /// Opens the store for `adopt_store`. That can take seconds, so it is meant for a side thread.
+    pub fn store_opener(&self) -> impl FnOnce() -> Result<Arc<dyn Store>> + Send + use<> {
+        let (path, settings) = (self.directory.store(self.checkpoint.store), self.settings);
+        move || {
+            let store = (settings.engine.open)(&path, settings.store_memory_bytes)?;
+            sync_directory(&path)?;
+            sync_directory(&path.join("..")).map(|()| store)
         }
-        let path = self.directory.store(self.checkpoint.store);
-        let store = (self.settings.engine.open)(&path, self.settings.store_memory_bytes)?;
-        sync_directory(&path)?;
-        sync_directory(self.directory.path())?;
-        Ok(Arc::clone(self.store.insert(store)))
+    }
+
+    pub fn adopt_store(&mut self, store: Arc<dyn Store>) {
+        self.store = Some(store);
     }
 
     /// Closes the store after it failed. Whatever it did since the last checkpoint is done again.

@@ -15,6 +15,9 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// The length of a buffer with no entries.
+    pub const EMPTY_BYTES: usize = HEADER_BYTES;
+
     /// An empty buffer for `Appender::append`. Entries are added at its end.
     pub fn buffer(capacity: usize) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(HEADER_BYTES + capacity);

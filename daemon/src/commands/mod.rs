@@ -1,0 +1,75 @@
+//! What each request means. A command is a plain function of a `View`, and knows no wire format.
+
+mod admin;
+mod basic;
+mod classic;
+mod status;
+
+use std::net::SocketAddr;
+
+use nmdb_transport::{Carrier, RefusalKind, Reply, Request};
+
+use crate::engine::Halt;
+use crate::view::View;
+
+/// Takes a command's reply, in one part or several.
+pub trait Sink {
+    fn send(&mut self, reply: Reply<'_>);
+}
+
+/// What commands know, and keep, of a connection. A datagram has one of its own.
+pub struct Client {
+    pub bucket: usize,
+    /// The `SELECT` number. Commands change it through their view.
+    pub database: u8,
+    pub carrier: Carrier,
+    pub peer: Option<SocketAddr>,
+    /// True from the start where no password is set.
+    pub is_logged_in: bool,
+    /// The connection closes once the replies so far have left.
+    pub wants_close: bool,
+}
+
+impl Client {
+    pub fn new(bucket: usize, carrier: Carrier, peer: Option<SocketAddr>, is_logged_in: bool) -> Self {
+        Self { bucket, database: 0, carrier, peer, is_logged_in, wants_close: false }
+    }
+
+    /// Checks a password. Where none is set, any will do.
+    pub fn log_in(&mut self, view: &mut View<'_>, password: &[u8]) -> Result<(), Halt> {
+        if view.bucket().config.password.as_ref().is_some_and(|expected| !expected.is(password)) {
+            view.engine().counters.logins_failed += 1;
+            let from = self.peer.map_or_else(|| self.carrier.name().into(), |peer| peer.to_string());
+            log::warn!("a login from {from} to the bucket {} failed", view.bucket().config.name);
+            return Err(Halt::refuse(RefusalKind::Unauthenticated, "the password is wrong or missing"));
+        }
+        self.is_logged_in = true;
+        Ok(())
+    }
+}
+
+#[inline]
+pub fn run(view: &mut View<'_>, client: &mut Client, request: &Request<'_>, out: &mut impl Sink) -> Result<(), Halt> {
+    match *request {
+        Request::Login { password } => client.log_in(view, password).map(|()| out.send(Reply::Done)),
+        _ if !client.is_logged_in => Err(Halt::refuse(RefusalKind::Unauthenticated, "this server needs a password")),
+        Request::Get { key } => basic::get(view, key, out),
+        Request::Set { key, value, flags, expiry, condition } => {
+            basic::set(view, key, value, flags, expiry, condition, out)
+        }
+        Request::Delete { key } => basic::delete(view, key, out),
+        Request::Touch { key, expiry } => basic::touch(view, key, expiry, out),
+        Request::Scan { cursor, count, pattern } => basic::scan(view, cursor, count, pattern, out),
+        Request::Swap { key, old, new } => classic::swap(view, key, old, new, out),
+        Request::AddPadded { key, delta } => classic::add(view, key, delta, out),
+        Request::NextKey { after } => classic::next_key(view, after, out),
+        Request::Counters => classic::counters(view, out),
+        Request::Admin { json } => admin::run(view, client, json, out),
+        Request::Link { protocol } => Err(Halt::refuse(
+            RefusalKind::UnknownCommand,
+            format!("unknown peer protocol \"{}\"", protocol.escape_ascii()),
+        )),
+    }
+}
+
+pub use classic::count_request;

@@ -1,0 +1,86 @@
+//! The `status` report. Its field names are a promise to programs that read it.
+
+use serde_json::{Map, Value, json};
+
+use super::Client;
+use crate::engine::{DATABASES, Engine, Halt};
+use crate::view::View;
+
+/// A client of the default bucket is told of all buckets, any other only of its own.
+pub fn report(view: &mut View<'_>, client: &Client) -> Result<Value, Halt> {
+    let shown = if client.bucket == 0 { 0..view.engine().buckets.len() } else { client.bucket..client.bucket + 1 };
+    let (mut buckets, mut all_keys, mut is_exact) = (Vec::new(), 0, true);
+    for index in shown {
+        let mut keys = 0;
+        for number in 0..DATABASES as u8 {
+            let count = view.count_roughly(index, number)?;
+            keys += count.keys;
+            is_exact &= count.is_exact;
+        }
+        all_keys += keys;
+        let bucket = &view.engine().buckets[index];
+        buckets.push(json!({
+            "name": bucket.config.name,
+            "keys": keys,
+            "cached_items": bucket.cache.items(),
+            "cache_bytes": bucket.cache.bytes(),
+            "cache_limit_bytes": bucket.cache.settings().bytes_max,
+            "hits": bucket.hits,
+            "misses": bucket.misses,
+            "evicted": bucket.cache.removals().evicted,
+            "expired": bucket.cache.removals().expired,
+        }));
+    }
+    let engine = &*view.engine();
+    let mut report = json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "pid": std::process::id(),
+        "uptime_s": (engine.now.instant - engine.started).as_secs(),
+        "role": if engine.is_passive { "passive" } else { "primary" },
+        "read_only": engine.is_read_only,
+        "epoch": engine.catalog.epochs().last().map_or(0, |epoch| epoch.number),
+        "sequence": engine.log.sequence().0,
+        "keys": all_keys,
+        "keys_exact": is_exact,
+        "mirrors_in_sync": 0,
+        "transport": client.carrier.name(),
+        "connections": engine.gauges.connections,
+        "datagram_drops": engine.gauges.datagram_drops,
+        "datagram_send_drops": engine.gauges.datagram_send_drops,
+        "memory": {
+            "limit_bytes": engine.budget.total,
+            "cache_bytes": engine.buckets.iter().map(|bucket| bucket.cache.bytes()).sum::<usize>(),
+            "buffer_bytes": engine.gauges.buffered_bytes,
+            "load_bytes": engine.parking.loads.bytes(),
+        },
+        "store": { "name": engine.store_name },
+        "buckets": buckets,
+        "counters": engine.counters.all().map(|(name, _, value)| (name.into(), value.into())).collect::<Map<_, _>>(),
+    });
+    add_disk(engine, &mut report);
+    Ok(report)
+}
+
+fn add_disk(engine: &Engine, report: &mut Value) {
+    let Some(disk) = &engine.log.disk else { return };
+    let figures = &disk.progress.figures;
+    report["journal"] = json!({
+        "synced": engine.log.local().synced.0,
+        "bytes": figures.journal_bytes,
+        "queued_bytes": disk.queued_bytes(),
+        "segments": figures.segments,
+        "dropped_segments": figures.dropped_segments,
+        "syncs": figures.syncs,
+        "sync_seconds": figures.sync_time.as_secs_f64(),
+        "failure": disk.failure().or(disk.progress.shortage.as_deref()),
+    });
+    report["store"] = json!({
+        "name": engine.store_name,
+        "applied": figures.applied.0,
+        "bytes": figures.stored_bytes,
+        "pending_bytes": figures.pending_bytes,
+        "rounds": figures.rounds,
+        "in_round": figures.in_round,
+        "warming": !engine.warming.is_done(),
+    });
+}

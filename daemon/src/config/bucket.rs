@@ -1,0 +1,152 @@
+//! Buckets with their listeners, as the options describe them.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use anyhow::{Result, bail, ensure};
+use ipnet::IpNet;
+use nmdb_backend::cache::Policy;
+use nmdb_transport::wire::nmdb::DEFAULT_PORT;
+use nmdb_transport::{Carrier, Endpoint, Level};
+
+use super::Password;
+use super::options::{BucketOptions, Options};
+use super::values::{Many, Share, Text};
+
+/// The bucket that the top-level options describe.
+const DEFAULT_NAME: &str = "default";
+const DEFAULT_TIPC_INSTANCE: u32 = 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    Nmdb,
+    Memcached,
+    Redis,
+}
+
+impl Protocol {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Nmdb => "nmdb",
+            Self::Memcached => "memcached",
+            Self::Redis => "redis",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ListenerConfig {
+    pub protocol: Protocol,
+    pub endpoint: Endpoint,
+    /// Nobody asked for it, so it is skipped where the kernel lacks its carrier.
+    pub is_optional: bool,
+}
+
+#[derive(Clone)]
+pub struct BucketConfig {
+    pub name: String,
+    pub listeners: Vec<ListenerConfig>,
+    pub password: Option<Password>,
+    /// `None` lets everyone in.
+    pub allow: Option<Vec<IpNet>>,
+    pub open_datagrams: bool,
+    pub durability: Level,
+    /// Its fraction of the memory that is left for caches.
+    pub share: f64,
+    pub eviction: Policy,
+    pub idle_s: Option<u32>,
+}
+
+impl BucketConfig {
+    pub fn admits(&self, source: IpAddr) -> bool {
+        self.allow
+            .as_ref()
+            .is_none_or(|networks| networks.iter().any(|network| network.contains(&source.to_canonical())))
+    }
+}
+
+/// The default bucket, and then the named ones.
+pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfig>> {
+    let mut default = BucketOptions { name: DEFAULT_NAME.into(), ..BucketOptions::default() };
+    default.nmdb.0.extend(options.unix.clone().map(Endpoint::Unix));
+    default.nmdb.0.extend(options.rdma.map(|Text(address)| Endpoint::Rdma(address)));
+    default.memcached = options.memcached.clone().unwrap_or_default();
+    default.redis = options.redis.clone().unwrap_or_default();
+    let all: Vec<_> = std::iter::once(&default).chain(&options.bucket).collect();
+
+    let mut buckets: Vec<BucketConfig> = Vec::new();
+    for (bucket, share) in all.iter().zip(shares(&all, memory_bytes)?) {
+        let name = &bucket.name;
+        ensure!(!name.is_empty(), "every [[bucket]] needs a name");
+        ensure!(buckets.iter().all(|other| other.name != *name), "the bucket name {name:?} is taken; choose another");
+        let idle_time = bucket.idle_time.or(options.idle_time);
+        buckets.push(BucketConfig {
+            name: name.clone(),
+            listeners: listeners(bucket)?,
+            password: bucket
+                .password_file
+                .as_ref()
+                .or(options.password_file.as_ref())
+                .map(|path| Password::read(path))
+                .transpose()?,
+            allow: bucket.allow.as_ref().or(options.allow.as_ref()).map(|Many(networks)| networks.clone()),
+            open_datagrams: bucket.open_datagrams.or(options.open_datagrams).unwrap_or(false),
+            durability: bucket.durability.or(options.durability).map_or(Level::Async, |Text(level)| level),
+            share,
+            eviction: bucket.eviction.or(options.eviction).map_or(Policy::Lru, |Text(policy)| policy),
+            idle_s: idle_time.map(|Text(time)| u32::try_from(time.as_secs()).unwrap_or(u32::MAX).max(1)),
+        });
+    }
+    buckets[0].listeners.splice(..0, classic_listeners(options)?);
+    Ok(buckets)
+}
+
+/// Buckets that name no share divide what the others leave. The default bucket is always one of them.
+fn shares(buckets: &[&BucketOptions], memory_bytes: usize) -> Result<Vec<f64>> {
+    let named = |bucket: &&BucketOptions| match bucket.memory? {
+        Text(Share::Bytes(bytes)) => Some(bytes as f64 / memory_bytes as f64),
+        Text(Share::Percent(percent)) => Some(percent / 100.0),
+    };
+    let taken: f64 = buckets.iter().filter_map(named).sum();
+    ensure!(
+        taken < 1.0 + 1e-9,
+        "the buckets' memory adds up to {:.0}% of --memory; lower theirs or raise it",
+        taken * 100.0
+    );
+    let rest = (1.0 - taken).max(0.0) / buckets.iter().filter(|bucket| bucket.memory.is_none()).count() as f64;
+    Ok(buckets.iter().map(|bucket| named(bucket).unwrap_or(rest)).collect())
+}
+
+fn listeners(bucket: &BucketOptions) -> Result<Vec<ListenerConfig>> {
+    let lists =
+        [(Protocol::Nmdb, &bucket.nmdb), (Protocol::Memcached, &bucket.memcached), (Protocol::Redis, &bucket.redis)];
+    let mut listeners = Vec::new();
+    for (protocol, Many(endpoints)) in lists {
+        for endpoint in endpoints {
+            if protocol != Protocol::Nmdb && !endpoint.carrier().is_stream() {
+                bail!("{} can't be served on {endpoint}; give it ADDRESS:PORT or unix://PATH", protocol.name());
+            }
+            listeners.push(ListenerConfig { protocol, endpoint: endpoint.clone(), is_optional: false });
+        }
+    }
+    Ok(listeners)
+}
+
+/// The four carriers that the original always opens.
+fn classic_listeners(options: &Options) -> Result<impl Iterator<Item = ListenerConfig>> {
+    let on = |carrier: fn(SocketAddr) -> Endpoint, address: Option<Text<IpAddr>>, port: Option<u16>| {
+        let ip = address.map_or(Ipv4Addr::LOCALHOST.into(), |Text(ip)| ip);
+        (carrier(SocketAddr::new(ip, port.unwrap_or(DEFAULT_PORT))), address.is_some() || port.is_some())
+    };
+    let lower = options.tipc_lower.unwrap_or(DEFAULT_TIPC_INSTANCE);
+    let upper = options.tipc_upper.unwrap_or(lower);
+    ensure!(lower <= upper, "the highest TIPC instance (-L {upper}) is below the lowest (-l {lower})");
+    let all = [
+        on(Endpoint::Tcp, options.tcp_address, options.tcp_port),
+        on(Endpoint::Udp, options.udp_address, options.udp_port),
+        on(Endpoint::Sctp, options.sctp_address, options.sctp_port),
+        (Endpoint::Tipc { lower, upper }, options.tipc_lower.is_some() || options.tipc_upper.is_some()),
+    ];
+    let disabled: &[Carrier] = options.disable.as_ref().map_or(&[], |Many(carriers)| carriers);
+    let wanted = all.into_iter().filter(|(endpoint, _)| !disabled.contains(&endpoint.carrier()));
+    Ok(wanted.map(|(endpoint, is_asked)| ListenerConfig { protocol: Protocol::Nmdb, endpoint, is_optional: !is_asked }))
+}

@@ -1,0 +1,128 @@
+//! From the command line and the config file to a checked [`Config`].
+
+mod bucket;
+mod options;
+mod password;
+mod values;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+pub use bucket::{BucketConfig, ListenerConfig, Protocol};
+use clap::Parser;
+use clap::error::ErrorKind;
+use nmdb_backend::store::{self, Engine};
+use options::Options;
+pub use password::Password;
+use values::{Backend, Size, Text};
+
+use crate::budget::Budget;
+
+const MEMORY_BYTES_MIN: usize = 1 << 20;
+const JOURNAL_BYTES_MIN: usize = 256 << 10;
+const VALUE_BYTES_MAX: usize = 512 << 20;
+
+pub enum Action {
+    Serve(Box<Config>),
+    Salvage(PathBuf),
+    Print { text: String, status: ExitCode },
+}
+
+#[derive(Clone)]
+pub struct Config {
+    pub directory: PathBuf,
+    /// `None` is the null store.
+    pub store: Option<&'static Engine>,
+    pub budget: Budget,
+    pub cache_items_max: usize,
+    pub journal_bytes_max: u64,
+    pub write_timeout: Duration,
+    pub connections_max: usize,
+    /// The default bucket comes first.
+    pub buckets: Vec<BucketConfig>,
+    pub log_file: Option<PathBuf>,
+    pub log_level: log::LevelFilter,
+    pub pid_file: Option<PathBuf>,
+    pub foreground: bool,
+    pub passive: bool,
+    pub read_only: bool,
+}
+
+pub fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Action> {
+    let arguments: Vec<_> = arguments.into_iter().collect();
+    let mut options = match Options::try_parse_from(&arguments) {
+        Ok(options) => options,
+        Err(usage) => {
+            // As in the original, -h and a bad option both print to standard output and end with 1.
+            let is_asked = matches!(usage.kind(), ErrorKind::DisplayHelp | ErrorKind::DisplayVersion);
+            let is_success = is_asked && arguments.iter().all(|argument| argument != "-h");
+            return Ok(Action::Print { text: usage.to_string(), status: ExitCode::from(u8::from(!is_success)) });
+        }
+    };
+    if let Some(path) = &options.config {
+        options = read_file(path).with_context(|| format!("in the config file {}", path.display()))?;
+        options.try_update_from(&arguments)?;
+    }
+    let config = Config::new(&options)?;
+    Ok(if options.check {
+        Action::Print { text: "the configuration is valid".into(), status: ExitCode::SUCCESS }
+    } else if options.salvage {
+        Action::Salvage(config.directory)
+    } else {
+        Action::Serve(Box::new(config))
+    })
+}
+
+fn read_file(path: &Path) -> Result<Options> {
+    Ok(toml::from_str(&decode_text(std::fs::read(path)?)?.replace("\r\n", "\n").replace('\r', "\n"))?)
+}
+
+/// UTF-8, or UTF-16 as Windows editors save it, without the byte order mark.
+fn decode_text(bytes: Vec<u8>) -> Result<String> {
+    let utf16 = |units: &[u8], unit: fn([u8; 2]) -> u16| {
+        String::from_utf16(&units.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
+    };
+    let text = match bytes.as_slice() {
+        [0xff, 0xfe, units @ ..] => utf16(units, u16::from_le_bytes),
+        [0xfe, 0xff, units @ ..] => utf16(units, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, text @ ..] | text => str::from_utf8(text).ok().map(str::to_owned),
+    };
+    text.ok_or_else(|| anyhow!("it is not UTF-8 text; save it as that"))
+}
+
+impl Config {
+    fn new(options: &Options) -> Result<Self> {
+        let size = |option: Option<Text<Size>>, default: usize| option.map_or(default, |Text(Size(bytes))| bytes);
+        let memory = size(options.memory, 256 << 20);
+        ensure!(memory >= MEMORY_BYTES_MIN, "--memory is {memory} bytes, and must be 1M or more; is its unit missing?");
+        let max_value = size(options.max_value, 16 << 20);
+        ensure!(
+            (1..=VALUE_BYTES_MAX).contains(&max_value),
+            "--max-value is {max_value} bytes, and must be from 1 to 512M"
+        );
+        let journal = size(options.journal_size, (4 * memory).min(2 << 30));
+        ensure!(journal >= JOURNAL_BYTES_MIN, "--journal-size is {journal} bytes, and must be 256K or more");
+        let store = options.backend.map_or(store::ENGINES.first(), |Text(Backend(engine))| engine);
+        Ok(Self {
+            directory: options.database.clone().unwrap_or_else(|| "database".into()),
+            store,
+            budget: Budget::new(memory, max_value, store.is_some()),
+            cache_items_max: options.cache_objects.map_or(usize::MAX, |units| units as usize * 1024),
+            journal_bytes_max: journal as u64,
+            write_timeout: options
+                .write_timeout
+                .map_or(Duration::from_secs(10), |Text(time)| time.min(Duration::from_hours(24))),
+            connections_max: options.max_connections.unwrap_or(20_000),
+            buckets: bucket::buckets(options, memory)?,
+            log_file: options.log_file.clone().filter(|path| path != Path::new("-")),
+            log_level: options.log_level.map_or(log::LevelFilter::Info, |Text(level)| level),
+            pid_file: options.pid_file.clone(),
+            foreground: options.foreground.unwrap_or(false),
+            passive: options.passive.unwrap_or(false),
+            read_only: options.read_only.unwrap_or(false),
+        })
+    }
+}

@@ -1,0 +1,155 @@
+//! Every flag and config key, declared once. A flag's long name is its key in the file.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Parser;
+use ipnet::IpNet;
+use nmdb_backend::cache::Policy;
+use nmdb_transport::{Carrier, Endpoint, Level};
+use serde::Deserialize;
+
+use super::values::{Backend, Many, Share, Size, Text};
+
+/// A cache with a database behind it.
+#[derive(Default, Deserialize, Parser)]
+#[command(name = "nmdb", version, args_override_self = true)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Options {
+    /// Read these options from a TOML file; flags win
+    #[arg(long, value_name = "FILE")]
+    #[serde(skip)]
+    pub config: Option<PathBuf>,
+    /// Only validate the options, and exit
+    #[arg(long)]
+    #[serde(skip)]
+    pub check: bool,
+    /// Keep what is readable of a damaged journal, and exit
+    #[arg(long)]
+    #[serde(skip)]
+    pub salvage: bool,
+
+    /// The database directory, made if missing [default: database]
+    #[arg(short, long, value_name = "DIR")]
+    pub database: Option<PathBuf>,
+    /// The store: sled, or null to keep nothing [default: sled]
+    #[arg(short, long, value_name = "STORE")]
+    pub backend: Option<Text<Backend>>,
+    /// All that the daemon may hold [default: 256M]
+    #[arg(long, value_name = "SIZE")]
+    pub memory: Option<Text<Size>>,
+    /// Also limit each bucket's cache to N times 1024 objects
+    #[arg(short, long, value_name = "N")]
+    pub cache_objects: Option<u32>,
+    /// The largest value [default: 16M]
+    #[arg(long, value_name = "SIZE")]
+    pub max_value: Option<Text<Size>>,
+    /// The most that the journal holds [default: 4 times the memory, at most 2G]
+    #[arg(long, value_name = "SIZE")]
+    pub journal_size: Option<Text<Size>>,
+    /// For writes whose protocol can't say: cache, async or sync [default: async]
+    #[arg(long, value_name = "LEVEL")]
+    pub durability: Option<Text<Level>>,
+    /// How long a reply waits for its write to be confirmed [default: 10s]
+    #[arg(long, value_name = "TIME")]
+    pub write_timeout: Option<Text<Duration>>,
+    /// What goes first when memory is full: lru, frequency or none [default: lru]
+    #[arg(long, value_name = "POLICY")]
+    pub eviction: Option<Text<Policy>>,
+    /// Drop from the cache what nobody has used for this long
+    #[arg(long, value_name = "TIME")]
+    pub idle_time: Option<Text<Duration>>,
+
+    /// TCP port [default: 26010]
+    #[arg(short, long, value_name = "PORT")]
+    pub tcp_port: Option<u16>,
+    /// TCP address [default: 127.0.0.1]
+    #[arg(short = 'T', long, value_name = "ADDR")]
+    pub tcp_address: Option<Text<IpAddr>>,
+    /// UDP port [default: 26010]
+    #[arg(short, long, value_name = "PORT")]
+    pub udp_port: Option<u16>,
+    /// UDP address [default: 127.0.0.1]
+    #[arg(short = 'U', long, value_name = "ADDR")]
+    pub udp_address: Option<Text<IpAddr>>,
+    /// SCTP port [default: 26010]
+    #[arg(short, long, value_name = "PORT")]
+    pub sctp_port: Option<u16>,
+    /// SCTP address [default: 127.0.0.1]
+    #[arg(short = 'S', long, value_name = "ADDR")]
+    pub sctp_address: Option<Text<IpAddr>>,
+    /// Lowest TIPC instance [default: 10]
+    #[arg(short = 'l', long, value_name = "N")]
+    pub tipc_lower: Option<u32>,
+    /// Highest TIPC instance [default: the lowest]
+    #[arg(short = 'L', long, value_name = "N")]
+    pub tipc_upper: Option<u32>,
+    /// Leave out some of tcp, udp, sctp and tipc
+    #[arg(long, value_name = "CARRIERS")]
+    pub disable: Option<Many<Carrier>>,
+    /// Serve the nmdb protocol on a unix socket
+    #[arg(long, value_name = "PATH")]
+    pub unix: Option<PathBuf>,
+    /// Serve the nmdb protocol over RDMA
+    #[arg(long, value_name = "ADDR:PORT")]
+    pub rdma: Option<Text<SocketAddr>>,
+    /// Serve the memcached protocols
+    #[arg(long, value_name = "ADDR:PORT")]
+    pub memcached: Option<Many<Endpoint>>,
+    /// Serve the Redis protocol
+    #[arg(long, value_name = "ADDR:PORT")]
+    pub redis: Option<Many<Endpoint>>,
+
+    /// Require the password in this file on every stream listener
+    #[arg(long, value_name = "FILE")]
+    pub password_file: Option<PathBuf>,
+    /// Accept only these source addresses or networks
+    #[arg(long, value_name = "NETWORKS")]
+    pub allow: Option<Many<IpNet>>,
+    /// Keep the datagram listeners, which can't check a password, although one is set
+    #[arg(long, num_args = 0, default_missing_value = "true")]
+    pub open_datagrams: Option<bool>,
+    /// Connections beyond this are closed at once [default: 20000]
+    #[arg(long, value_name = "N")]
+    pub max_connections: Option<usize>,
+
+    /// Append the log to this file; - is standard output [default: -]
+    #[arg(short = 'o', long, value_name = "FILE")]
+    pub log_file: Option<PathBuf>,
+    /// error, warning, info or debug [default: info]
+    #[arg(long, value_name = "LEVEL")]
+    pub log_level: Option<Text<log::LevelFilter>>,
+    /// Write the process id to this file
+    #[arg(short = 'i', long, value_name = "FILE")]
+    pub pid_file: Option<PathBuf>,
+    /// Stay in the foreground
+    #[arg(short, long, num_args = 0, default_missing_value = "true")]
+    pub foreground: Option<bool>,
+    /// Start passive: execute every request and answer none
+    #[arg(short, long, num_args = 0, default_missing_value = "true")]
+    pub passive: Option<bool>,
+    /// Refuse all writes
+    #[arg(short, long, num_args = 0, default_missing_value = "true")]
+    pub read_only: Option<bool>,
+
+    #[arg(skip)]
+    pub bucket: Vec<BucketOptions>,
+}
+
+/// A `[[bucket]]` table. What it leaves out is as at the top level, except for the listeners and the memory.
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct BucketOptions {
+    pub name: String,
+    pub nmdb: Many<Endpoint>,
+    pub memcached: Many<Endpoint>,
+    pub redis: Many<Endpoint>,
+    pub password_file: Option<PathBuf>,
+    pub allow: Option<Many<IpNet>>,
+    pub open_datagrams: Option<bool>,
+    pub durability: Option<Text<Level>>,
+    pub memory: Option<Text<Share>>,
+    pub eviction: Option<Text<Policy>>,
+    pub idle_time: Option<Text<Duration>>,
+}

@@ -1,0 +1,233 @@
+//! The kinds of value that flags and config keys take. Each has one parser for both.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::str::FromStr;
+
+use nmdb_backend::cache::Policy;
+use nmdb_backend::store::{self, Engine};
+use nmdb_transport::{Endpoint, Level};
+use serde::de::{self, Deserialize, Deserializer, IntoDeserializer};
+
+/// A value that is read from text. In a config file it may also be a bare number.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Text<T>(pub T);
+
+pub trait Parse: Sized {
+    fn parse(text: &str) -> Result<Self, String>;
+}
+
+impl<T: Parse> FromStr for Text<T> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        T::parse(text.trim()).map(Self)
+    }
+}
+
+impl<'de, T: Parse> Deserialize<'de> for Text<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(TextVisitor(PhantomData))
+    }
+}
+
+struct TextVisitor<T>(PhantomData<T>);
+
+impl<T: Parse> de::Visitor<'_> for TextVisitor<T> {
+    type Value = Text<T>;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a string or a whole number")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Text<T>, E> {
+        text.parse().map_err(E::custom)
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<Text<T>, E> {
+        self.visit_str(&number.to_string())
+    }
+}
+
+/// One value, or a list of them.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Many<T>(pub Vec<T>);
+
+impl<T> Default for Many<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+/// On the command line, a list has commas.
+impl<T: Parse> FromStr for Many<T> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.split(',').map(|part| T::parse(part.trim())).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+impl<'de, T: Parse> Deserialize<'de> for Many<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(ManyVisitor(PhantomData))
+    }
+}
+
+struct ManyVisitor<T>(PhantomData<T>);
+
+impl<'de, T: Parse> de::Visitor<'de> for ManyVisitor<T> {
+    type Value = Many<T>;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a string or a list of strings")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Many<T>, E> {
+        text.parse().map_err(E::custom)
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<Many<T>, E> {
+        Text::deserialize(number.into_deserializer()).map(|Text(one)| Many(vec![one]))
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(self, mut list: A) -> Result<Many<T>, A::Error> {
+        std::iter::from_fn(|| list.next_element().transpose().map(|one| one.map(|Text(one)| one)))
+            .collect::<Result<_, _>>()
+            .map(Many)
+    }
+}
+
+/// The value that goes with a name, in any case.
+fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)).map(|(_, value)| *value).ok_or_else(|| {
+        let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
+        format!("{text:?} is not one of {}", names.join(", "))
+    })
+}
+
+/// Bytes. `512M`, `512mb` and `512 MiB` all mean the same: every unit is a power of 1024.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Size(pub usize);
+
+impl Parse for Size {
+    fn parse(text: &str) -> Result<Self, String> {
+        let lower = text.to_ascii_lowercase();
+        let (number, unit) = lower.split_at(lower.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(lower.len()));
+        let units = [("k", 10), ("m", 20), ("g", 30), ("t", 40)];
+        let shift = units.iter().find(|(letter, _)| matches!(unit.strip_prefix(letter), Some("" | "b" | "i" | "ib")));
+        let shift = shift.map(|(_, shift)| *shift).or(matches!(unit, "" | "b").then_some(0));
+        let bytes = shift.zip(number.trim().parse::<f64>().ok()).map(|(shift, number)| number * (1u64 << shift) as f64);
+        // A fraction of a byte is more likely a thousands separator, as in 1.024.
+        let is_sane = |bytes: &f64| (0.0..1e18).contains(bytes) && (shift != Some(0) || !number.contains('.'));
+        bytes
+            .filter(is_sane)
+            .map(|bytes| Self(bytes as usize))
+            .ok_or_else(|| format!("{text:?} is not a size like 512M or 1.5G"))
+    }
+}
+
+/// A bucket's part of the memory.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Share {
+    Bytes(usize),
+    Percent(f64),
+}
+
+impl Parse for Share {
+    fn parse(text: &str) -> Result<Self, String> {
+        let Some(number) = text.strip_suffix('%') else {
+            return Size::parse(text).map(|Size(bytes)| Self::Bytes(bytes));
+        };
+        let percent = number.trim().parse().ok().filter(|percent| (0.0..=100.0).contains(percent));
+        percent.map(Self::Percent).ok_or_else(|| format!("{text:?} is not a share from 0% to 100%"))
+    }
+}
+
+impl Parse for std::time::Duration {
+    fn parse(text: &str) -> Result<Self, String> {
+        humantime::parse_duration(text).map_err(|_| format!("{text:?} is not a time like 500ms, 30s or 2h"))
+    }
+}
+
+impl Parse for Level {
+    fn parse(text: &str) -> Result<Self, String> {
+        one_of(text, &[("cache", Self::Cache), ("async", Self::Async), ("sync", Self::Sync)])
+    }
+}
+
+impl Parse for Policy {
+    fn parse(text: &str) -> Result<Self, String> {
+        one_of(text, &[("lru", Self::Lru), ("frequency", Self::Frequency), ("none", Self::None)])
+    }
+}
+
+impl Parse for log::LevelFilter {
+    fn parse(text: &str) -> Result<Self, String> {
+        one_of(text, &[("error", Self::Error), ("warning", Self::Warn), ("info", Self::Info), ("debug", Self::Debug)])
+    }
+}
+
+impl Parse for nmdb_transport::Carrier {
+    fn parse(text: &str) -> Result<Self, String> {
+        one_of(text, &[Self::Tcp, Self::Udp, Self::Sctp, Self::Tipc].map(|carrier| (carrier.name(), carrier)))
+    }
+}
+
+/// `None` is the null store, which keeps nothing.
+#[derive(Clone, Copy)]
+pub struct Backend(pub Option<&'static Engine>);
+
+impl Parse for Backend {
+    fn parse(text: &str) -> Result<Self, String> {
+        let engines = store::ENGINES.iter().map(|engine| (engine.name, Self(Some(engine))));
+        one_of(text, &engines.chain([("null", Self(None))]).collect::<Vec<_>>()).map_err(|error| match text {
+            "tdb" | "tc" | "qdbm" | "bdb" | "leveldb" => format!("{error}; load its file with `nmdb-cli import`"),
+            _ => error,
+        })
+    }
+}
+
+impl Parse for IpAddr {
+    fn parse(text: &str) -> Result<Self, String> {
+        text.parse().map_err(|_| format!("{text:?} is not a numeric address like 127.0.0.1"))
+    }
+}
+
+impl Parse for SocketAddr {
+    fn parse(text: &str) -> Result<Self, String> {
+        let found: Vec<_> =
+            text.to_socket_addrs().map_err(|error| format!("{text:?} is not ADDRESS:PORT ({error})"))?.collect();
+        found.into_iter().min_by_key(Self::is_ipv6).ok_or_else(|| format!("{text:?} has no address"))
+    }
+}
+
+impl Parse for Endpoint {
+    fn parse(text: &str) -> Result<Self, String> {
+        text.parse::<Self>().map_err(|error| error.to_string())
+    }
+}
+
+impl Parse for ipnet::IpNet {
+    fn parse(text: &str) -> Result<Self, String> {
+        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(Self::from));
+        network.map_err(|_| format!("{text:?} is not an address or a network like 10.0.0.0/8"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_size_reads_the_same_however_it_is_spelled() {
+        for text in ["512M", "512m", "512mb", "512MB", "512 MiB", "512Mi", "0.5G", "524288k", "536870912", "536870912B"]
+        {
+            assert_eq!(Size::parse(text), Ok(Size(512 << 20)), "{text}");
+        }
+        for text in ["", "M", "-1M", "512X", "1,5G", "1.024", "1e9", "nan", "512MM", "9999999T"] {
+            assert!(Size::parse(text).is_err(), "{text}");
+        }
+    }
+}

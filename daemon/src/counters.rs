@@ -1,0 +1,58 @@
+//! The daemon's counters. Each is declared once, here, with what it counts.
+
+macro_rules! counters {
+    ($($name:ident: $help:literal,)*) => {
+        #[derive(Clone, Debug, Default)]
+        pub struct Counters {
+            $(#[doc = $help] pub $name: u64,)*
+        }
+
+        impl Counters {
+            /// Name, description and value, in the order of declaration.
+            pub fn all(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
+                [$((stringify!($name), $help, self.$name),)*].into_iter()
+            }
+        }
+    };
+}
+
+/// The first ones are the original's STATS reply, in its order.
+pub const CLASSIC_COUNT: usize = 23;
+
+counters! {
+    cache_get: "nmdb GETs with the cache-only flag.",
+    cache_set: "nmdb SETs with the cache-only flag.",
+    cache_del: "nmdb DELs with the cache-only flag.",
+    cache_cas: "nmdb CASes with the cache-only flag.",
+    cache_incr: "nmdb INCRs with the cache-only flag.",
+    db_get: "nmdb GETs without the cache-only flag.",
+    db_set: "nmdb SETs without the cache-only flag.",
+    db_del: "nmdb DELs without the cache-only flag.",
+    db_cas: "nmdb CASes without the cache-only flag.",
+    db_incr: "nmdb INCRs without the cache-only flag.",
+    cache_hits: "Reads that the cache answered.",
+    cache_misses: "Reads of a key that was not cached.",
+    db_hits: "Reads that missed the cache and found a stored record.",
+    db_misses: "Reads that missed the cache and found no stored record.",
+    messages_tipc: "Requests over TIPC.",
+    messages_tcp: "Requests over TCP.",
+    messages_udp: "Requests over UDP.",
+    messages_sctp: "Requests over SCTP.",
+    version_mismatches: "Requests with an unknown protocol version.",
+    broken_requests: "Requests that were short, oversized or garbled.",
+    unknown_requests: "Requests with an unknown command.",
+    db_firstkey: "nmdb FIRSTKEYs.",
+    db_nextkey: "nmdb NEXTKEYs.",
+    messages_unix: "Requests over unix sockets.",
+    messages_rdma: "Requests over RDMA.",
+    writes: "Atomic groups of writes that entered the log.",
+    loads: "Keys that were asked of the store.",
+    write_stalls: "Times that a write waited because the journal or the store was behind.",
+    writes_refused: "Writes refused because the disk was full or failing.",
+    replies_unconfirmed: "Replies replaced by an error because a write was not confirmed in time.",
+    datagrams_refused: "Datagrams refused because a queue was full.",
+    connections_accepted: "Connections accepted.",
+    connections_refused: "Connections closed at once, for their source address or the connection limit.",
+    connections_dropped: "Connections closed because they held buffers that others were waiting for.",
+    logins_failed: "Logins with a wrong password.",
+}

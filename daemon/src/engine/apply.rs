@@ -1,0 +1,57 @@
+//! Entries taking effect. Every change to the caches' data, local or from elsewhere, comes through here.
+
+use nmdb_backend::cache::{Item, Residence};
+use nmdb_backend::entry::entries;
+use nmdb_backend::{Change, Entry, KeyHash, Marks};
+use nmdb_transport::Level;
+
+use super::Engine;
+use super::log::Mix;
+
+impl Engine {
+    /// Applies the whole groups that lie in the log's buffer from `start` on, and enters them in
+    /// the log. `hashes` are those of the entries that have keys, as far as the caller knows them.
+    /// Returns what a reply that depends on these groups needs.
+    #[inline]
+    pub fn commit(&mut self, start: usize, mut hashes: impl Iterator<Item = KeyHash>, level: Level) -> Marks {
+        let (mut mix, mut sequence) = (Mix::default(), self.log.sequence());
+        for (entry, _) in entries(&self.log.buffer[start..]) {
+            sequence = entry.sequence;
+            self.catalog.apply(&entry);
+            let is_journaled = entry.change.is_journaled();
+            mix.has_cache_only |= !is_journaled;
+            mix.last_journaled = if is_journaled { sequence } else { mix.last_journaled };
+            match entry.change {
+                Change::Stored { keyspace, key, record } | Change::Cached { keyspace, key, record } => {
+                    let hash = hashes.next().unwrap_or_else(|| self.hasher.hash(keyspace, key));
+                    if is_journaled {
+                        self.parking.note_write(hash, keyspace, key, record);
+                        self.warming.note_write(hash);
+                    }
+                    // The keyspace may be that of a bucket which this server's config lacks.
+                    let mut caches = self.buckets.iter_mut().map(|bucket| &mut bucket.cache);
+                    let Some(cache) = caches.find(|cache| cache.tally(keyspace).is_some()) else { continue };
+                    let is_stored = is_journaled && self.log.disk.is_some();
+                    let residence = if is_stored { Residence::Stored } else { Residence::CacheOnly };
+                    match record {
+                        Some(record) => cache.insert(hash, &Item { keyspace, key, record, residence }),
+                        None => cache.remove(hash, keyspace, key, !is_journaled),
+                    }
+                }
+                Change::Keyspace { bucket, number, id } => {
+                    let named = self.buckets.iter_mut().find(|named| named.config.name == bucket);
+                    named.into_iter().for_each(|bucket| bucket.assign(number, id, true));
+                }
+                Change::Epoch { .. } | Change::Note { .. } => {}
+            }
+        }
+        self.log.enter(start, sequence, mix, level)
+    }
+
+    /// Logs changes that no client asked for, as one group.
+    pub fn write(&mut self, changes: &[Change<'_>], level: Level) -> Marks {
+        let (start, sequence) = (self.log.buffer.len(), self.log.sequence().next());
+        changes.iter().for_each(|&change| Entry { sequence, change }.encode(&mut self.log.buffer));
+        self.commit(start, std::iter::empty(), level)
+    }
+}

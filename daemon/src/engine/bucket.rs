@@ -1,0 +1,49 @@
+//! A bucket: one tenant's cache and keyspaces.
+
+use anyhow::{Context, Result};
+use nmdb_backend::cache::{self, Cache};
+use nmdb_backend::{KeyHasher, KeyspaceId, Marks};
+
+use crate::config::{BucketConfig, Config};
+
+/// `SELECT` takes the numbers below this.
+pub const DATABASES: usize = 16;
+
+pub struct Bucket {
+    pub config: BucketConfig,
+    pub cache: Cache,
+    /// By `SELECT` number. One that was never written to has none.
+    pub keyspaces: [Option<KeyspaceId>; DATABASES],
+    /// What the latest flush needs, since a miss may be due to it.
+    pub flush_need: Marks,
+    pub hits: u64,
+    pub misses: u64,
+}
+
+impl Bucket {
+    pub fn new(bucket: &BucketConfig, config: &Config, hasher: &KeyHasher, typical_version: u64) -> Result<Self> {
+        let settings = cache::Settings {
+            bytes_max: (config.budget.caches(0) as f64 * bucket.share) as usize,
+            items_max: config.cache_items_max,
+            policy: bucket.eviction,
+            idle_s: bucket.idle_s,
+        };
+        Ok(Self {
+            config: bucket.clone(),
+            cache: Cache::new(settings, hasher.clone(), typical_version).context("cannot map memory for the cache")?,
+            keyspaces: [None; DATABASES],
+            flush_need: Marks::default(),
+            hits: 0,
+            misses: 0,
+        })
+    }
+
+    /// Gives a `SELECT` number a keyspace, in place of any that it had.
+    pub fn assign(&mut self, number: u8, keyspace: KeyspaceId, is_empty: bool) {
+        let Some(slot) = self.keyspaces.get_mut(usize::from(number)) else { return };
+        if let Some(flushed) = slot.replace(keyspace) {
+            self.cache.close_keyspace(flushed);
+        }
+        self.cache.open_keyspace(keyspace, is_empty);
+    }
+}

@@ -1,0 +1,231 @@
+//! The head of the one ordered log: sequences, the turn's batch, and how far entries have got.
+
+use nmdb_backend::entry::entries;
+use nmdb_backend::journal::{Appender, Batch};
+use nmdb_backend::{Marks, Sequence};
+use nmdb_transport::{Level, RefusalKind};
+
+use super::Halt;
+use crate::database::{DatabaseThread, Job, News, Progress};
+
+/// The turn's buffer keeps this much capacity at most.
+const BUFFER_BYTES_KEPT: usize = 4 << 20;
+
+pub struct Log {
+    sequence: Sequence,
+    /// The turn's journaled entries, and behind them those of the group that is being written.
+    pub buffer: Vec<u8>,
+    /// The last sequence in `buffer`.
+    buffered: Sequence,
+    wants_sync: bool,
+    /// While this is `Some`, every entry is added to it, cache-only ones too. Its reader empties it.
+    pub tap: Option<Vec<u8>>,
+    /// How far the mirrors that must acknowledge have got, if any must.
+    pub mirrored: Option<Marks>,
+    /// `None` with the null store.
+    pub disk: Option<Disk>,
+}
+
+/// The journal and the database thread behind it.
+pub struct Disk {
+    pub thread: DatabaseThread,
+    pub progress: Progress,
+    /// Jobs that go to the thread behind the turn's batch.
+    pub after_batch: Vec<Job>,
+    /// Writes are refused, for the reason given, until the database thread has repaired the journal.
+    appender: Result<Appender, String>,
+    /// The last sequence that was written without an error, and the last that was tried.
+    written: Sequence,
+    appended: Sequence,
+    appended_bytes: u64,
+    queue_bytes_max: usize,
+    released: Sequence,
+}
+
+impl Disk {
+    pub fn new(
+        thread: DatabaseThread,
+        appender: Result<Appender, String>,
+        last: Sequence,
+        queue_bytes_max: usize,
+    ) -> Self {
+        let progress = Progress { synced: last, has_room: true, ..Progress::default() };
+        Self {
+            thread,
+            progress,
+            after_batch: Vec::new(),
+            appender,
+            written: last,
+            appended: last,
+            appended_bytes: 0,
+            queue_bytes_max,
+            released: Sequence(0),
+        }
+    }
+
+    /// Batches that are not synced yet.
+    #[inline]
+    pub fn queued_bytes(&self) -> usize {
+        (self.appended_bytes - self.progress.freed_bytes) as usize
+    }
+
+    pub fn failure(&self) -> Option<&str> {
+        self.appender.as_ref().err().map(String::as_str)
+    }
+
+    fn append(&mut self, bytes: Vec<u8>, last: Sequence, wants_sync: bool) {
+        let Ok(appender) = &mut self.appender else { return };
+        let (batch, written) = appender.append(bytes, last, self.progress.synced);
+        let failure = written.err().map(|error| format!("cannot write to it: {error}"));
+        self.appended_bytes += batch.bytes() as u64;
+        self.appended = last;
+        self.thread.push(Job::Appended { batch, failure: failure.clone(), wants_sync });
+        match failure {
+            Some(cause) => self.give_up_appender(cause),
+            None => self.written = last,
+        }
+    }
+
+    fn give_up_appender(&mut self, cause: String) {
+        if std::mem::replace(&mut self.appender, Err(cause)).is_ok() {
+            self.thread.push(Job::Repair);
+        }
+    }
+
+    /// Takes the news that is about the journal, and hands back any other.
+    pub fn hear(&mut self, news: News) -> Option<News> {
+        match news {
+            News::Progress(progress) => {
+                if let Some(cause) = &progress.failure {
+                    self.give_up_appender(cause.clone());
+                }
+                self.progress = progress;
+            }
+            News::Spare(spare) => self.appender.iter_mut().for_each(|appender| appender.add_spare(spare.clone())),
+            News::Repaired(appender) => (self.written, self.appender) = (appender.last(), Ok(appender)),
+            other => return Some(other),
+        }
+        None
+    }
+}
+
+impl Log {
+    pub fn new(last: Sequence, disk: Option<Disk>) -> Self {
+        Self {
+            sequence: last,
+            buffer: Batch::buffer(0),
+            buffered: last,
+            wants_sync: false,
+            tap: None,
+            mirrored: None,
+            disk,
+        }
+    }
+
+    /// That of the last group.
+    #[inline]
+    pub fn sequence(&self) -> Sequence {
+        self.sequence
+    }
+
+    /// Whether an entry for the journal may be written now.
+    #[inline]
+    pub fn admit(&self) -> Result<(), Halt> {
+        let Some(disk) = &self.disk else { return Ok(()) };
+        let cause = match &disk.appender {
+            Ok(appender) if appender.has_room() && disk.progress.has_room => {
+                let is_short =
+                    disk.queued_bytes() + self.buffer.len() < disk.queue_bytes_max || !self.has_unsynced(disk);
+                return if is_short { Ok(()) } else { Err(Halt::Stall) };
+            }
+            Ok(_) => disk.progress.shortage.as_ref().ok_or(Halt::Stall)?,
+            Err(cause) => cause,
+        };
+        Err(Halt::refuse(RefusalKind::Store, format!("the journal takes no writes: {cause}")))
+    }
+
+    /// Whether waiting can make room. If not, one large group is what fills the buffer.
+    fn has_unsynced(&self, disk: &Disk) -> bool {
+        disk.queued_bytes() > 0 || self.buffered > disk.appended
+    }
+
+    /// Enters the groups from `start` on in `buffer`, the last of which has `sequence`. Returns
+    /// what a reply that depends on them needs.
+    #[inline]
+    pub fn enter(&mut self, start: usize, sequence: Sequence, mix: Mix, level: Level) -> Marks {
+        self.sequence = sequence;
+        if let Some(tap) = &mut self.tap {
+            tap.extend_from_slice(&self.buffer[start..]);
+        }
+        let mut need = Marks::default();
+        if self.disk.is_none() || mix.last_journaled == Sequence(0) {
+            self.buffer.truncate(start);
+            need.cached = if self.mirrored.is_some() { sequence } else { Sequence(0) };
+            return need;
+        }
+        if mix.has_cache_only {
+            let all = self.buffer.split_off(start);
+            let journaled = entries(&all).filter(|(entry, _)| entry.change.is_journaled());
+            journaled.for_each(|(_, bytes)| self.buffer.extend_from_slice(bytes));
+        }
+        self.buffered = mix.last_journaled;
+        self.wants_sync |= level == Level::Sync;
+        *if level == Level::Sync { &mut need.synced } else { &mut need.written } = sequence;
+        need
+    }
+
+    /// Writes the turn's entries to the journal, and queues them for the database thread. While the
+    /// journal fails they stay in the buffer, where only the daemon's own few entries are then added.
+    pub fn end_turn(&mut self) {
+        let length = self.buffer.len();
+        if let Some(disk) = self.disk.as_mut().filter(|disk| length > Batch::EMPTY_BYTES && disk.appender.is_ok()) {
+            // A batch lives until it is synced, so it gets no more memory than it needs.
+            let bytes = if length < self.buffer.capacity() / 2 {
+                let exact = self.buffer.clone();
+                self.buffer.truncate(Batch::EMPTY_BYTES);
+                exact
+            } else {
+                std::mem::replace(&mut self.buffer, Batch::buffer((length + length / 4).min(BUFFER_BYTES_KEPT)))
+            };
+            disk.append(bytes, self.buffered, std::mem::take(&mut self.wants_sync));
+        }
+        if self.buffer.capacity() > BUFFER_BYTES_KEPT + Batch::EMPTY_BYTES {
+            self.buffer.shrink_to(BUFFER_BYTES_KEPT);
+        }
+    }
+
+    /// Hands the queued jobs to the database thread. On a tick nothing is held back.
+    pub fn send(&mut self, is_tick: bool) {
+        let acknowledged = self.acknowledged().written;
+        let Some(disk) = &mut self.disk else { return };
+        if is_tick && disk.appender.as_ref().is_ok_and(|appender| appender.should_state(disk.progress.synced)) {
+            disk.append(Batch::buffer(0), disk.appended, false);
+        }
+        disk.after_batch.drain(..).for_each(|job| disk.thread.push(job));
+        let acknowledged = acknowledged.min(disk.appended);
+        if disk.released != acknowledged {
+            disk.released = acknowledged;
+            disk.thread.push(Job::Acknowledged(acknowledged));
+        }
+        disk.thread.send(is_tick || disk.queued_bytes() >= disk.queue_bytes_max / 2);
+    }
+
+    /// How far the log has got on this server. Cache-only entries hold up no mark.
+    pub fn local(&self) -> Marks {
+        let Some(disk) = &self.disk else { return Marks::all(self.sequence) };
+        let reach = |journaled: Sequence| if journaled >= self.buffered { self.sequence } else { journaled };
+        Marks { cached: self.sequence, written: reach(disk.written), synced: reach(disk.progress.synced) }
+    }
+
+    /// How far replies may leave.
+    pub fn acknowledged(&self) -> Marks {
+        self.mirrored.map_or(self.local(), |mirrored| self.local().min(mirrored))
+    }
+}
+
+/// What kinds of entry a run holds.
+#[derive(Clone, Copy, Default)]
+pub struct Mix {
+    pub last_journaled: Sequence,
+    pub has_cache_only: bool,
+}

@@ -1,0 +1,112 @@
+//! Running one decoded request, for a stream or a datagram.
+
+use nmdb_backend::Marks;
+use nmdb_transport::wire::Wire;
+use nmdb_transport::{Call, Carrier, Refusal, RefusalKind, Reply};
+
+use crate::commands::{self, Client, Sink};
+use crate::counters::Counters;
+use crate::engine::{Engine, Halt, Ticket};
+use crate::view::View;
+
+/// Who is asking, and with which ticket if the request was parked before.
+pub struct Asker<'a> {
+    pub client: &'a mut Client,
+    pub ticket: &'a mut Option<Ticket>,
+    /// A longer reply makes the request wait, until other clients have read theirs.
+    pub reply_bytes_now: usize,
+}
+
+struct Encoder<'a, 'e, W: Wire> {
+    wire: &'a mut W,
+    echo: &'a W::Echo<'e>,
+    out: &'a mut Vec<u8>,
+    /// Parts of the reply are dropped once `out` is longer than this.
+    end_max: usize,
+}
+
+impl<W: Wire> Sink for Encoder<'_, '_, W> {
+    #[inline]
+    fn send(&mut self, reply: Reply<'_>) {
+        if self.out.len() <= self.end_max {
+            self.wire.encode(self.echo, reply, self.out);
+        }
+    }
+}
+
+/// Appends the reply or the refusal to `out`, and returns what it must wait for. After
+/// `Halt::Park` or `Halt::Stall`, nothing has happened and the request must be run again.
+#[inline]
+pub fn execute<W: Wire>(
+    engine: &mut Engine,
+    asker: Asker<'_>,
+    wire: &mut W,
+    (call, echo): (&Call<'_>, &W::Echo<'_>),
+    out: &mut Vec<u8>,
+) -> Result<Marks, Halt> {
+    let Asker { client, ticket, reply_bytes_now } = asker;
+    let (start, reply_bytes_max) = (out.len(), engine.budget.message_bytes_max);
+    // Counted first, since STATS includes itself.
+    *messages(&mut engine.counters, client.carrier) += 1;
+    let mut view = View::new(engine, ticket, client.bucket, client.database, call.scope);
+    let mut encoder = Encoder { wire, echo, out, end_max: start + reply_bytes_max.min(reply_bytes_now) };
+    let halt = match commands::run(&mut view, client, &call.request, &mut encoder) {
+        Ok(()) if encoder.out.len() <= encoder.end_max => {
+            client.database = view.database();
+            let need = view.commit();
+            commands::count_request(&mut engine.counters, call);
+            return Ok(need);
+        }
+        Ok(()) if reply_bytes_now < reply_bytes_max => Halt::Stall,
+        Ok(()) => {
+            Halt::refuse(RefusalKind::ReplyTooLarge, format!("the reply exceeds {reply_bytes_max} bytes; ask for less"))
+        }
+        Err(halt) => halt,
+    };
+    // A refusal can tell of a write too, as that of a wrong kind does.
+    let need = view.abandon();
+    out.truncate(start);
+    let Halt::Refuse(refusal) = halt else {
+        *messages(&mut engine.counters, client.carrier) -= 1;
+        return Err(halt);
+    };
+    wire.refuse(W::tag(echo), &refusal, out);
+    Ok(need)
+}
+
+#[inline]
+fn messages(counters: &mut Counters, carrier: Carrier) -> &mut u64 {
+    match carrier {
+        Carrier::Tipc => &mut counters.messages_tipc,
+        Carrier::Udp => &mut counters.messages_udp,
+        Carrier::Sctp => &mut counters.messages_sctp,
+        Carrier::Unix => &mut counters.messages_unix,
+        Carrier::Rdma => &mut counters.messages_rdma,
+        Carrier::Tcp => &mut counters.messages_tcp,
+    }
+}
+
+/// Counts a message that did not decode.
+pub fn count_invalid(counters: &mut Counters, carrier: Carrier, refusal: Option<&Refusal>) {
+    *messages(counters, carrier) += 1;
+    *match refusal.map(|refusal| refusal.kind) {
+        Some(RefusalKind::Version) => &mut counters.version_mismatches,
+        Some(RefusalKind::UnknownCommand) => &mut counters.unknown_requests,
+        _ => &mut counters.broken_requests,
+    } += 1;
+}
+
+/// What becomes of a reply that waits for `need` since `held_at`: `None` while it waits on.
+pub fn verdict(engine: &mut Engine, need: &Marks, held_at: std::time::Instant) -> Option<Result<(), Refusal>> {
+    if engine.acknowledged.covers(need) {
+        return Some(Ok(()));
+    }
+    let cause = match engine.log.disk.as_ref().and_then(|disk| disk.failure()) {
+        Some(failure) if !engine.log.local().covers(need) => format!("the journal fails: {failure}"),
+        _ if engine.now.instant - held_at < engine.write_timeout => return None,
+        _ if engine.log.local().covers(need) => format!("the mirrors took more than {:?}", engine.write_timeout),
+        _ => format!("the disk took more than {:?}", engine.write_timeout),
+    };
+    engine.counters.replies_unconfirmed += 1;
+    Some(Err(Refusal::new(RefusalKind::Unknown, format!("a write is not confirmed, and may yet take effect; {cause}"))))
+}

@@ -1,0 +1,70 @@
+//! One stream's replies that may not leave yet, in the order of their requests.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use nmdb_backend::Marks;
+use nmdb_transport::wire::{Tag, Wire};
+
+use super::execute::verdict;
+use crate::engine::Engine;
+
+/// An idle connection keeps no more capacity than this.
+const BYTES_KEPT: usize = 4 << 10;
+const REPLIES_KEPT: usize = 64;
+
+struct Reply {
+    length: usize,
+    need: Marks,
+    tag: Tag,
+    held_at: Instant,
+}
+
+#[derive(Default)]
+pub struct Held {
+    /// The replies end to end. Once one is held, all later ones are written here too.
+    pub bytes: Vec<u8>,
+    replies: VecDeque<Reply>,
+}
+
+impl Held {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.replies.is_empty()
+    }
+
+    #[inline]
+    pub fn memory_bytes(&self) -> usize {
+        self.bytes.len() + self.replies.len() * size_of::<Reply>()
+    }
+
+    /// Notes that the last `length` of `bytes` are a reply.
+    #[inline]
+    pub fn push(&mut self, length: usize, need: Marks, tag: Tag, now: Instant) {
+        self.replies.push_back(Reply { length, need, tag, held_at: now });
+    }
+
+    /// Moves to `out` the replies that may leave, and an error for each that never will. Returns
+    /// whether there were any.
+    pub fn release(&mut self, engine: &mut Engine, wire: &impl Wire, out: &mut Vec<u8>) -> bool {
+        let (mut copied, mut end, count) = (0, 0, self.replies.len());
+        while let Some(reply) = self.replies.front() {
+            let Some(verdict) = verdict(engine, &reply.need, reply.held_at) else { break };
+            // A request that wanted no reply gets no error either, which its client could not place.
+            if let Some(refusal) = verdict.err().filter(|_| reply.length > 0) {
+                out.extend_from_slice(&self.bytes[copied..end]);
+                wire.refuse(reply.tag, &refusal, out);
+                copied = end + reply.length;
+            }
+            end += reply.length;
+            self.replies.pop_front();
+        }
+        out.extend_from_slice(&self.bytes[copied..end]);
+        self.bytes.drain(..end);
+        if self.replies.is_empty() {
+            self.bytes.shrink_to(BYTES_KEPT);
+            self.replies.shrink_to(REPLIES_KEPT);
+        }
+        self.replies.len() < count
+    }
+}

@@ -1,0 +1,197 @@
+//! The event loop. A turn is a batch: read every ready socket, run the requests, hand the turn's
+//! entries on at once, and then write once to each connection.
+
+mod datagrams;
+mod execute;
+mod held;
+mod listeners;
+mod prefetch;
+mod protocols;
+mod session;
+mod sessions;
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use datagrams::{Datagrams, Port};
+use foldhash::HashMap;
+use listeners::Listener;
+use nmdb_transport::reactor::{Event, ListenerId, Reactor, StreamId, WatchId};
+use protocols::AnyWire;
+use sd_notify::NotifyState;
+use sessions::Sessions;
+
+use crate::commands::Client;
+use crate::config::Config;
+use crate::engine::Engine;
+use crate::process::{Watchdog, notify};
+use crate::signals::{Signal, Signals};
+
+/// The period of housekeeping, and so the precision of time limits.
+const TICK: Duration = Duration::from_millis(50);
+/// While clients keep the loop busy, the caches get a slice of background work this often.
+const MAINTENANCE_PERIOD: Duration = Duration::from_micros(500);
+/// How long a stop waits for clients to get their last replies.
+const DRAIN_TIME: Duration = Duration::from_secs(3);
+
+pub struct Server {
+    reactor: Reactor,
+    engine: Engine,
+    listeners: HashMap<ListenerId, Listener>,
+    sessions: Sessions,
+    datagrams: Datagrams,
+    connections_max: usize,
+    signals: Signals,
+    signal_watch: WatchId,
+    database_watch: Option<WatchId>,
+    watchdog: Watchdog,
+    events: Vec<Event>,
+    tick_at: Instant,
+    /// When the caches get their next slice, if they have work waiting.
+    maintain_at: Option<Instant>,
+    /// Set once a stop was asked for.
+    drain_until: Option<Instant>,
+}
+
+impl Server {
+    pub fn new(config: &Config, engine: Engine, signals: Signals) -> Result<Self> {
+        let mut reactor = Reactor::new().context("cannot start the event loop")?;
+        Ok(Self {
+            listeners: listeners::open(&mut reactor, &config.buckets)?,
+            signal_watch: reactor.watch(signals.fd())?,
+            database_watch: engine.log.disk.as_ref().map(|disk| reactor.watch(disk.thread.fd())).transpose()?,
+            reactor,
+            tick_at: engine.now.instant,
+            engine,
+            sessions: Sessions::default(),
+            datagrams: Datagrams::default(),
+            connections_max: config.connections_max,
+            signals,
+            watchdog: Watchdog::new(),
+            events: Vec::new(),
+            maintain_at: None,
+            drain_until: None,
+        })
+    }
+
+    /// Serves until a stop is asked for and the requests received by then are answered.
+    pub fn run(&mut self) -> Result<()> {
+        loop {
+            self.turn()?;
+            let is_drained = self.sessions.count() == 0 && self.datagrams.waiting_bytes() == 0;
+            if self.drain_until.is_some_and(|until| is_drained || self.engine.now.instant >= until) {
+                return Ok(());
+            }
+        }
+    }
+
+    pub fn finish(self) -> Result<()> {
+        drop(self.reactor);
+        self.engine.close()
+    }
+
+    fn turn(&mut self) -> Result<()> {
+        let has_work = self.sessions.has_work() || self.engine.parking.has_woken() || self.maintain_at.is_some();
+        let mut events = std::mem::take(&mut self.events);
+        self.reactor.poll(if has_work { Duration::ZERO } else { TICK }, &mut events);
+        self.engine.begin_turn();
+        let is_tick = self.engine.now.instant >= self.tick_at;
+
+        // Parked commands run before new ones, which may be on the same keys.
+        if self.database_watch.is_some_and(|watch| events.contains(&Event::Ready(watch))) {
+            self.engine.hear_database()?;
+            self.sessions.retry_stalled();
+        }
+        for ticket in self.engine.parking.take_woken() {
+            if !self.sessions.wake(ticket) {
+                self.datagrams.wake(&mut self.engine, &mut self.reactor, ticket);
+            }
+        }
+        let is_idle = events.is_empty() && !self.sessions.has_work();
+        events.iter().for_each(|&event| self.handle(event));
+        self.events = events;
+        self.sessions.serve(&mut self.engine, &mut self.reactor);
+
+        self.engine.end_turn(is_tick);
+        self.sessions.release(&mut self.engine, &mut self.reactor);
+        self.datagrams.release(&mut self.engine, &mut self.reactor);
+        self.reactor.flush();
+        self.sessions.note_flush(&self.engine, &mut self.reactor);
+
+        let now = self.engine.now.instant;
+        if is_tick || self.maintain_at.is_some_and(|at| is_idle || now >= at) {
+            self.maintain_at = self.engine.maintain().then(|| Instant::now() + MAINTENANCE_PERIOD);
+        }
+        if is_tick { self.tick() } else { Ok(()) }
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Input(id) | Event::Drained(id) => self.sessions.note_activity(&self.engine, id, false),
+            Event::Ended(id) => self.sessions.note_activity(&self.engine, id, true),
+            Event::Closed(id) => self.sessions.remove(&mut self.engine, id),
+            Event::Accepted { stream, listener, peer } => self.accept(stream, listener, peer),
+            Event::Datagrams(listener) => {
+                if let Some(&Listener { bucket, carrier, .. }) = self.listeners.get(&listener) {
+                    self.datagrams.receive(&mut self.engine, &mut self.reactor, Port { listener, bucket, carrier });
+                }
+            }
+            Event::Ready(watch) if watch == self.signal_watch => {
+                self.signals.take().into_iter().for_each(|signal| self.obey(signal));
+            }
+            Event::Ready(_) => {}
+        }
+        self.engine.gauges.connections = self.sessions.count();
+    }
+
+    fn accept(&mut self, stream: StreamId, listener: ListenerId, peer: Option<SocketAddr>) {
+        let Some(&Listener { bucket, protocol, carrier }) = self.listeners.get(&listener) else { return };
+        let config = &self.engine.buckets[bucket].config;
+        let is_admitted =
+            self.sessions.count() < self.connections_max && peer.is_none_or(|peer| config.admits(peer.ip()));
+        let Some(wire) = AnyWire::new(protocol).filter(|_| is_admitted) else {
+            self.engine.counters.connections_refused += 1;
+            return self.reactor.abort(stream);
+        };
+        let client = Client::new(bucket, carrier, peer, config.password.is_none());
+        self.engine.counters.connections_accepted += 1;
+        self.sessions.open(&self.engine, &mut self.reactor, stream, client, wire);
+    }
+
+    fn obey(&mut self, signal: Signal) {
+        match signal {
+            Signal::Stop if self.drain_until.is_some() => {}
+            Signal::Stop => {
+                log::info!("stopping");
+                notify(NotifyState::Stopping);
+                self.drain_until = Some(self.engine.now.instant + DRAIN_TIME);
+                self.reactor.stop_listening();
+                self.sessions.end_all();
+            }
+            Signal::Reload => crate::logging::reopen(),
+            Signal::ReadOnly => {
+                self.engine.is_read_only = true;
+                log::info!("now read-only");
+            }
+            Signal::SwitchRole => {
+                self.engine.is_passive = !self.engine.is_passive;
+                log::info!("now {}", if self.engine.is_passive { "passive" } else { "active" });
+            }
+        }
+    }
+
+    fn tick(&mut self) -> Result<()> {
+        let now = self.engine.now.instant;
+        self.tick_at = now + TICK;
+        self.watchdog.feed(now);
+        self.sessions.drop_hogs(&mut self.engine, &mut self.reactor);
+        self.sessions.retry_stalled();
+        let gauges = &mut self.engine.gauges;
+        gauges.buffered_bytes = self.reactor.buffered_bytes() + self.datagrams.waiting_bytes();
+        gauges.datagram_drops = self.reactor.datagram_drops();
+        gauges.datagram_send_drops = self.reactor.datagram_send_drops();
+        self.engine.share_memory();
+        self.engine.check_database_thread()
+    }
+}

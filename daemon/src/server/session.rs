@@ -1,0 +1,209 @@
+//! One client's stream: its requests are run in order, a bounded share of them in each turn.
+//!
+//! A request that must wait stays in the input, and holds up only its own stream.
+
+use std::time::Instant;
+
+use nmdb_backend::Marks;
+use nmdb_transport::reactor::{Stream, StreamId};
+use nmdb_transport::wire::{Decoded, Tag, Wire};
+
+use super::execute::{Asker, count_invalid, execute};
+use super::held::Held;
+use crate::commands::Client;
+use crate::engine::{Engine, Halt, Ticket};
+
+/// One stream's share of a turn.
+pub const TURN_REQUESTS_MAX: usize = 128;
+const TURN_BYTES_MAX: usize = 256 << 10;
+/// A stream's requests wait while this much of its replies is unsent or held.
+const OUTPUT_BYTES_MAX: usize = 256 << 10;
+/// Requests and replies above this size draw on the budget for buffers.
+pub const LARGE_BYTES: usize = 64 << 10;
+/// Requests behind a parked one whose keys are loaded along with its own.
+const LOAD_AHEAD_REQUESTS: usize = 64;
+
+/// Why `serve` returned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pause {
+    /// The next request is not whole.
+    Input,
+    /// Its share of the turn is used up.
+    Share,
+    /// Its replies must leave first.
+    Output,
+    Parked,
+    Stalled,
+    /// It takes no more requests, and closes when its replies have left.
+    Done,
+}
+
+pub struct Session {
+    pub id: StreamId,
+    pub client: Client,
+    pub held: Held,
+    pub ticket: Option<Ticket>,
+    pub pause: Pause,
+    /// The input must be this long before it is worth decoding.
+    pub needed: usize,
+    /// Bytes of a refused request that are still to come, and to be dropped.
+    skip: usize,
+    /// Requests that the ticket's loads ahead are for.
+    ahead: usize,
+    /// The peer sends no more.
+    pub has_ended: bool,
+    /// It is in the list for the next turn, and in the list of those with held replies.
+    pub is_queued: bool,
+    pub is_holding: bool,
+    /// What it has drawn on the budgets for large requests and replies.
+    pub input_drawn: usize,
+    pub output_drawn: usize,
+    /// When it last sent or read anything while it had drawn on those.
+    pub moved_at: Instant,
+}
+
+impl Session {
+    pub fn new(id: StreamId, client: Client, now: Instant) -> Self {
+        Self {
+            id,
+            client,
+            held: Held::default(),
+            ticket: None,
+            pause: Pause::Input,
+            needed: 1,
+            skip: 0,
+            ahead: 0,
+            has_ended: false,
+            is_queued: false,
+            is_holding: false,
+            input_drawn: 0,
+            output_drawn: 0,
+            moved_at: now,
+        }
+    }
+
+    /// Runs requests until there is a reason to pause. Large replies wait unless `may_reply_large`.
+    #[inline]
+    pub fn serve<W: Wire>(&mut self, wire: &mut W, engine: &mut Engine, stream: &mut Stream, may_reply_large: bool) {
+        let unsent = stream.unsent();
+        let (input, output) = stream.buffers();
+        let (mut rest, gone) = (input, output.len() - unsent);
+        let reply_bytes_now = if may_reply_large { usize::MAX } else { LARGE_BYTES };
+        let mut requests = 0;
+        self.pause = loop {
+            if self.skip > 0 {
+                let skipped = self.skip.min(rest.len());
+                (self.skip, rest) = (self.skip - skipped, &rest[skipped..]);
+            }
+            if self.client.wants_close {
+                break Pause::Done;
+            } else if rest.len() < self.needed {
+                break if self.has_ended { Pause::Done } else { Pause::Input };
+            } else if output.len() - gone + self.held.memory_bytes() >= OUTPUT_BYTES_MAX {
+                // Only output that a flush could not finish is followed by an event.
+                break if requests > 0 { Pause::Share } else { Pause::Output };
+            } else if requests == TURN_REQUESTS_MAX || input.len() - rest.len() >= TURN_BYTES_MAX {
+                break Pause::Share;
+            }
+            requests += 1;
+            match self.serve_one(wire, engine, rest, output, reply_bytes_now) {
+                Ok(used) => {
+                    (self.skip, rest) = (used.saturating_sub(rest.len()), rest.get(used..).unwrap_or_default());
+                }
+                Err(pause) => break pause,
+            }
+        };
+        match self.ticket {
+            Some(ticket) if self.pause == Pause::Parked && self.ahead == 0 => {
+                self.load_ahead(wire, engine, ticket, rest)
+            }
+            Some(_) if self.pause != Pause::Parked => self.release_ticket(engine),
+            _ => {}
+        }
+        let used = input.len() - rest.len();
+        stream.consume(used);
+    }
+
+    /// Returns the bytes that the request took, or 0 if it is not whole.
+    #[inline]
+    fn serve_one<W: Wire>(
+        &mut self,
+        wire: &mut W,
+        engine: &mut Engine,
+        input: &[u8],
+        output: &mut Vec<u8>,
+        reply_bytes_now: usize,
+    ) -> Result<usize, Pause> {
+        let is_behind = !self.held.is_empty();
+        let out = if is_behind { &mut self.held.bytes } else { &mut *output };
+        let (start, limits) = (out.len(), engine.budget.limits(self.client.is_logged_in));
+        self.needed = 1;
+        let (need, tag, used) = match wire.decode(input, &limits) {
+            Decoded::Complete { call, echo, used } => {
+                let asker = Asker { client: &mut self.client, ticket: &mut self.ticket, reply_bytes_now };
+                match execute(engine, asker, wire, (&call, &echo), out) {
+                    Ok(need) => (need, W::tag(&echo), used),
+                    Err(Halt::Park) => return Err(Pause::Parked),
+                    Err(_) => return Err(Pause::Stalled),
+                }
+            }
+            Decoded::Incomplete { needed } => {
+                self.needed = needed.max(input.len() + 1);
+                return Ok(0);
+            }
+            Decoded::Invalid { tag, refusal, used } => {
+                count_invalid(&mut engine.counters, self.client.carrier, Some(&refusal));
+                wire.refuse(tag, &refusal, out);
+                (Marks::default(), tag, used)
+            }
+            Decoded::Fatal(answer) => {
+                count_invalid(&mut engine.counters, self.client.carrier, answer.as_ref().map(|(_, refusal)| refusal));
+                answer.inspect(|(tag, refusal)| wire.refuse(*tag, refusal, out));
+                self.client.wants_close = true;
+                (Marks::default(), Tag::default(), input.len())
+            }
+        };
+        let length = out.len() - start;
+        if engine.is_passive {
+            out.truncate(start);
+        } else if is_behind {
+            self.held.push(length, need, tag, engine.now.instant);
+        } else if !engine.acknowledged.covers(&need) {
+            self.held.bytes.extend_from_slice(&output[start..]);
+            output.truncate(start);
+            self.held.push(length, need, tag, engine.now.instant);
+        }
+        if let Some(ticket) = self.ticket {
+            self.ahead = self.ahead.saturating_sub(1);
+            if self.ahead == 0 { self.release_ticket(engine) } else { engine.parking.end_command(ticket) }
+        }
+        Ok(used)
+    }
+
+    /// Starts the loads for the requests behind a parked one, so that a pipeline pays one round trip.
+    fn load_ahead(&mut self, wire: &impl Wire, engine: &mut Engine, ticket: Ticket, mut input: &[u8]) {
+        let bucket = &engine.buckets[self.client.bucket];
+        let Some(keyspace) = bucket.keyspaces[usize::from(self.client.database)] else { return };
+        if engine.log.disk.is_none() || bucket.cache.tally(keyspace).is_none_or(|tally| tally.complete) {
+            return;
+        }
+        while self.ahead < LOAD_AHEAD_REQUESTS && engine.parking.loads.bytes() < engine.budget.loads / 2 {
+            let peeked = wire.peek(input, |key| {
+                let hash = engine.hasher.hash(keyspace, key);
+                if bucket.cache.peek(hash, keyspace, key).is_none() {
+                    engine.parking.load_ahead(ticket, hash, keyspace, key);
+                }
+            });
+            let Some(rest) = peeked.and_then(|used| input.get(used..)) else { break };
+            (input, self.ahead) = (rest, self.ahead + 1);
+        }
+        self.ahead = self.ahead.max(1);
+    }
+
+    pub fn release_ticket(&mut self, engine: &mut Engine) {
+        self.ahead = 0;
+        if let Some(ticket) = self.ticket.take() {
+            engine.parking.release(ticket);
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! What a command sees of the data, and the one way that it changes it.
+//!
+//! A command reads through a view and buffers its writes there. If it needs a key that is not
+//! resident, it halts with `Halt::Park`, and runs again from its start once the key is loaded; so it
+//! must have no other effect until it can no longer halt. Its writes enter the log as one atomic
+//! group when the view is committed, and are thrown away when it is dropped.
+
+mod count;
+mod group;
+mod listing;
+mod read;
+mod write;
+
+pub use group::Group;
+pub use listing::{Filter, Listing, Resumes};
+use nmdb_backend::{KeyHash, KeyspaceId, Marks};
+use nmdb_transport::{Level, Scope};
+
+use crate::engine::{Bucket, Engine, Halt, Ticket};
+
+pub struct View<'a> {
+    engine: &'a mut Engine,
+    ticket: &'a mut Option<Ticket>,
+    bucket: usize,
+    database: u8,
+    scope: Scope,
+    /// Where the command's entries begin in the log's buffer.
+    start: usize,
+    last_version: u64,
+    /// The writes that the command has looked at need this to be acknowledged.
+    need: Marks,
+    reads: Reads,
+    has_flushed: bool,
+}
+
+/// Counted only for the run that gets to its end.
+#[derive(Default)]
+struct Reads {
+    cached: u64,
+    loaded: u64,
+    absent: u64,
+}
+
+impl<'a> View<'a> {
+    /// `ticket` is `None` until the command first parks.
+    #[inline]
+    pub fn new(
+        engine: &'a mut Engine,
+        ticket: &'a mut Option<Ticket>,
+        bucket: usize,
+        database: u8,
+        scope: Scope,
+    ) -> Self {
+        let (start, last_version) = (engine.log.buffer.len(), engine.catalog.highest_version());
+        let (need, reads) = (Marks::default(), Reads::default());
+        Self { engine, ticket, bucket, database, scope, start, last_version, need, reads, has_flushed: false }
+    }
+
+    /// For what is not data: counters, settings and admin commands.
+    #[inline]
+    pub fn engine(&mut self) -> &mut Engine {
+        self.engine
+    }
+
+    #[inline]
+    pub fn bucket(&self) -> &Bucket {
+        &self.engine.buckets[self.bucket]
+    }
+
+    #[inline]
+    pub fn now_ms(&self) -> u64 {
+        self.engine.now.unix_ms
+    }
+
+    #[inline]
+    pub fn scope(&self) -> Scope {
+        self.scope
+    }
+
+    /// The `SELECT` number, which the connection keeps once the command has ended.
+    #[inline]
+    pub fn database(&self) -> u8 {
+        self.database
+    }
+
+    #[inline]
+    fn level(&self) -> Level {
+        match self.scope {
+            _ if self.engine.log.disk.is_none() => Level::Cache,
+            Scope::Bucket => self.bucket().config.durability,
+            Scope::CacheOnly => Level::Cache,
+            Scope::Async => Level::Async,
+            Scope::Sync => Level::Sync,
+        }
+    }
+
+    #[inline]
+    fn keyspace_of(&self, database: u8) -> Option<KeyspaceId> {
+        let assigned = self.engine.group.assigned.iter().rfind(|(number, _)| *number == database);
+        assigned.map(|(_, keyspace)| *keyspace).or(self.bucket().keyspaces[usize::from(database)])
+    }
+
+    /// `None` if nothing was ever written under the `SELECT` number.
+    #[inline]
+    fn keyspace(&self) -> Option<KeyspaceId> {
+        self.keyspace_of(self.database)
+    }
+
+    /// Whether the keyspace may store a key that is not in the cache as its copy.
+    #[inline]
+    fn may_store_more(&self, keyspace: KeyspaceId) -> bool {
+        self.engine.log.disk.is_some() && self.bucket().cache.tally(keyspace).is_some_and(|tally| !tally.complete)
+    }
+
+    /// Every use of a key starts here: it queues behind a command that is parked on the same key.
+    #[inline]
+    fn enter_key(&mut self, keyspace: KeyspaceId, key: &[u8]) -> Result<KeyHash, Halt> {
+        let hash = self.engine.hasher.hash(keyspace, key);
+        if self.engine.parking.loads.find(hash, keyspace, key).is_some_and(|load| !load.waiters.is_empty()) {
+            self.engine.parking.need(self.ticket, hash, keyspace, key);
+            return Err(Halt::Park);
+        }
+        Ok(hash)
+    }
+
+    /// Throws the command's writes away. Returns what a refusal must wait for.
+    pub fn abandon(self) -> Marks {
+        self.need
+    }
+
+    /// Enters the command's writes in the log. Returns what its reply must wait for.
+    #[inline]
+    pub fn commit(mut self) -> Marks {
+        let (reads, counters) = (&self.reads, &mut self.engine.counters);
+        counters.cache_hits += reads.cached;
+        self.engine.buckets[self.bucket].hits += reads.cached + reads.loaded;
+        if reads.loaded + reads.absent > 0 {
+            counters.cache_misses += reads.loaded + reads.absent;
+            counters.db_hits += reads.loaded;
+            counters.db_misses += if self.scope == Scope::CacheOnly { 0 } else { reads.absent };
+            self.engine.buckets[self.bucket].misses += reads.absent;
+        }
+        if self.engine.log.buffer.len() > self.start {
+            self.commit_writes();
+        }
+        self.need
+    }
+
+    #[inline]
+    fn commit_writes(&mut self) {
+        let (level, group) = (self.level(), std::mem::take(&mut self.engine.group));
+        self.need = self.need.max(self.engine.commit(self.start, group.hashes(), level));
+        if !self.engine.acknowledged.covers(&self.need) {
+            self.engine.unconfirmed.add(group.hashes(), self.need);
+        }
+        if self.has_flushed {
+            self.engine.buckets[self.bucket].flush_need = self.need;
+        }
+        self.engine.counters.writes += 1;
+        self.engine.group = group;
+        self.engine.group.clear();
+        self.start = self.engine.log.buffer.len();
+    }
+}
+
+impl Drop for View<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.engine.log.buffer.len() > self.start {
+            self.engine.log.buffer.truncate(self.start);
+            self.engine.group.clear();
+        }
+    }
+}
