@@ -30,7 +30,7 @@ fn write_and_read_back(data_megabytes: usize, memory: &str) -> u64 {
 
 #[test]
 fn data_larger_than_memory_all_reads_back() {
-    assert!(write_and_read_back(192, "32M") < 192, "the data must not all be in memory");
+    assert!(write_and_read_back(64, "8M") < 64, "the data must not all be in memory");
 }
 
 #[test]

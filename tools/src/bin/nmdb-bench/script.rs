@@ -9,7 +9,7 @@ use crate::keys::Digits;
 use crate::workload::{Durability, Protocol};
 
 /// Marks where the digits go while a template is built. No header or filler contains it.
-const SLOT: &str = "############";
+const SLOT: &str = "<##########>";
 /// Of an incomplete reply only this much is compared, so that a long one is not read over and over.
 const EARLY_CHECK_BYTES: usize = 64;
 
@@ -28,7 +28,7 @@ pub struct Template {
 impl Template {
     fn new(bytes: impl Into<Vec<u8>>) -> Self {
         let bytes = bytes.into();
-        let slots = (0..bytes.len().min(256)).filter(|&at| bytes[at..].starts_with(SLOT.as_bytes())).collect();
+        let slots = memchr::memmem::find_iter(&bytes, SLOT).collect();
         Self { bytes, slots }
     }
 
@@ -54,7 +54,7 @@ impl Template {
     }
 
     fn may_yet_match(&self, input: &[u8]) -> bool {
-        let alike = |(&seen, &wanted): (&u8, &u8)| seen == wanted || wanted == b'#';
+        let alike = |(seen, wanted): (&u8, &u8)| seen == wanted || SLOT.as_bytes().contains(wanted);
         input.len() < self.bytes.len() && input.iter().zip(&self.bytes).take(EARLY_CHECK_BYTES).all(alike)
     }
 }
@@ -147,6 +147,16 @@ pub fn nmdb_reply(code: u32, payload: &[u8]) -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_key_and_a_value_that_touch_each_get_the_digits() {
+        let mut request = Vec::new();
+        Script::new(Protocol::Nmdb, Durability::Cache, 12, 0)
+            .exchange(Kind::Set)
+            .request
+            .write(b"123456789012", &mut request);
+        assert!(request.ends_with(b"key:123456789012123456789012"));
+    }
 
     #[test]
     fn a_reply_passes_only_when_it_is_whole_and_every_byte_is_right() {
