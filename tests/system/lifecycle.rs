@@ -176,6 +176,9 @@ fn a_passive_server_applies_requests_in_silence_until_usr2() {
     stream.write_all(&frame(&request(1, SET, 0, &sized(&[b"k", b"v"])))).unwrap();
     wait_until("the write is applied", || daemon.status()["keys"] == 1);
     assert_eq!(daemon.status()["role"], "passive");
+    let active = Daemon::start();
+    Client::connect(&format!("{},{}", daemon.tcp(), active.tcp())).unwrap().set("other", "v").unwrap();
+    assert!(active.client().get("other").unwrap().is_some(), "a client with a list moves on");
     daemon.signal(Signal::SIGUSR2);
     wait_until("it is active", || daemon.status()["role"] == "primary");
     stream.write_all(&frame(&request(2, GET, 0, &sized(&[b"k"])))).unwrap();

@@ -105,6 +105,10 @@ impl Config {
         );
         let journal = size(options.journal_size, (4 * memory).min(2 << 30));
         ensure!(journal >= JOURNAL_BYTES_MIN, "--journal-size is {journal} bytes, and must be 256K or more");
+        ensure!(
+            options.cache_objects != Some(0),
+            "-c must be 1 or more; leave it out to limit the cache by --memory alone"
+        );
         let store = options.backend.map_or(store::ENGINES.first(), |Text(Backend(engine))| engine);
         Ok(Self {
             directory: options.database.clone().unwrap_or_else(|| "database".into()),

@@ -7,6 +7,7 @@ use std::time::Instant;
 use nmdb_backend::Marks;
 use nmdb_transport::reactor::{Stream, StreamId};
 use nmdb_transport::wire::{Decoded, Tag, Wire};
+use nmdb_transport::{Refusal, RefusalKind, Request};
 
 use super::execute::{Asker, count_invalid, execute};
 use super::held::Held;
@@ -52,6 +53,8 @@ pub struct Session {
     ahead: usize,
     /// The peer sends no more.
     pub has_ended: bool,
+    /// It has sent a login, which no classic client does, so a passive server need not be silent to it.
+    has_greeted: bool,
     /// It is in the list for the next turn, and in the list of those with held replies.
     pub is_queued: bool,
     pub is_holding: bool,
@@ -74,6 +77,7 @@ impl Session {
             skip: 0,
             ahead: 0,
             has_ended: false,
+            has_greeted: false,
             is_queued: false,
             is_holding: false,
             input_drawn: 0,
@@ -139,7 +143,17 @@ impl Session {
         let (start, limits) = (out.len(), engine.budget.limits(self.client.is_logged_in));
         self.needed = 1;
         let (need, tag, used) = match wire.decode(input, &limits) {
+            Decoded::Complete { call, echo, used }
+                if engine.is_passive
+                    && self.has_greeted
+                    && !matches!(call.request, Request::Login { .. } | Request::Admin { .. }) =>
+            {
+                let refusal = Refusal::new(RefusalKind::NotPrimary, "this server is passive; SIGUSR2 makes it active");
+                wire.refuse(W::tag(&echo), &refusal, out);
+                (Marks::default(), W::tag(&echo), used)
+            }
             Decoded::Complete { call, echo, used } => {
+                self.has_greeted |= matches!(call.request, Request::Login { .. });
                 let asker = Asker { client: &mut self.client, ticket: &mut self.ticket, reply_bytes_now };
                 match execute(engine, asker, wire, (&call, &echo), out) {
                     Ok(need) => (need, W::tag(&echo), used),
@@ -164,7 +178,7 @@ impl Session {
             }
         };
         let length = out.len() - start;
-        if engine.is_passive {
+        if engine.is_passive && !self.has_greeted {
             out.truncate(start);
         } else if is_behind {
             self.held.push(length, need, tag, engine.now.instant);
