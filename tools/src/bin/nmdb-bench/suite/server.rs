@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -61,10 +61,7 @@ impl Suite {
     pub fn nmdb(&self, durability: Durability, flags: &[&str]) -> Result<Server> {
         let [own, redis, memcached] = free_addresses()?;
         let mut command = Command::new(sibling("nmdb")?);
-        command.args(["-f", "-d", "database", "-u", "0", "-t", &own.port().to_string()]);
-        // Where the kernel has these carriers, stay clear of a server that is in service.
-        command.args(["-l", &(u32::from(own.port()) << 8).to_string()]);
-        command.args(Path::new("/proc/net/sctp").exists().then_some(["-s", "0"]).into_iter().flatten());
+        command.args(["-f", "-d", "database", "--disable", "udp,sctp,tipc", "-t", &own.port().to_string()]);
         command.args(["--redis", &redis.to_string(), "--memcached", &memcached.to_string()]);
         command.args(["--durability", &format!("{durability:?}").to_lowercase()]).args(flags);
         let listeners = vec![(Protocol::Nmdb, own), (Protocol::Redis, redis), (Protocol::Memcached, memcached)];
