@@ -10,7 +10,7 @@ RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
 BINARIES := nmdb nmdb-cli nmdb-stats nmdb-bench
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
-.PHONY: build run test test-guest lint bench soak install
+.PHONY: build run test test-guest carrier-costs lint bench soak install
 
 build:
 	scripts/setup build
@@ -33,6 +33,9 @@ test-guest:
 	scripts/setup build guest
 	cargo build --workspace
 	cargo test --workspace --test guest --config 'target."cfg(unix)".runner = "$(CURDIR)/tests/run-guest-tests"' -- $(ARGS)
+
+carrier-costs:
+	$(MAKE) test-guest ARGS='--ignored --nocapture costs::'
 
 lint:
 	scripts/setup build lint

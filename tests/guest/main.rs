@@ -4,6 +4,13 @@
 //! A module named `on_tipc`, `on_sctp` or `on_rdma` runs on the host instead if that has the carrier, so its tests
 //! must need neither root nor another carrier.
 
+mod conformance;
+mod costs;
+mod fallback;
+mod rdma;
 mod reactor;
 #[path = "../../transport/tests/support/mod.rs"]
 mod support;
+mod systemd;
+mod tipc;
+mod tools;

@@ -1,6 +1,9 @@
 //! What tests over TIPC, SCTP and RDMA share.
 
+use std::fs::File;
 use std::process::Command;
+
+use nix::sched::{CloneFlags, setns};
 
 use crate::{Builder, Daemon, wait_until};
 
@@ -59,6 +62,16 @@ impl TipcNodes {
     /// The words that run a command on one of the nodes, as `Builder::wrapper` takes them.
     pub fn on(&self, node: usize) -> [&str; 4] {
         ["ip", "netns", "exec", &self.names[node]]
+    }
+
+    /// Runs `work` on one of the nodes. Sockets that it opens stay there.
+    pub fn enter<T: Send>(&self, node: usize, work: impl FnOnce() -> T + Send) -> T {
+        let namespace = File::open(format!("/run/netns/{}", self.names[node])).expect("the namespace exists");
+        let inside = || {
+            setns(namespace, CloneFlags::CLONE_NEWNET).expect("the test runs as root");
+            work()
+        };
+        std::thread::scope(|scope| scope.spawn(inside).join().expect("the work succeeds"))
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod binaries;
 pub mod carriers;
+pub mod conformance;
 mod daemon;
 mod disk;
 mod process;

@@ -76,15 +76,16 @@ impl Connection {
         })
     }
 
-    /// Notices a server that went away while the stream was idle, before a write's fate is in doubt.
+    /// Notices a server that went away while the link was idle, before a write's fate is in doubt.
     fn check_still_open(&mut self) -> io::Result<()> {
-        if !self.link.is_stream() {
-            return Ok(());
-        }
-        match self.receive(Duration::ZERO) {
-            Err(error) if is_timeout(&error) => Ok(()),
-            Err(error) => Err(error),
-            Ok(()) => Err(invalid(Garbled)),
+        loop {
+            match self.receive(Duration::ZERO) {
+                Err(error) if is_timeout(&error) => return Ok(()),
+                Err(error) => return Err(error),
+                Ok(()) if self.link.is_stream() => return Err(invalid(Garbled)),
+                // A late or second answer to an earlier datagram.
+                Ok(()) => self.input.clear(),
+            }
         }
     }
 

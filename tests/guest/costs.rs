@@ -1,0 +1,44 @@
+//! What a request costs the daemon on each carrier, in counts, which emulation does not distort as it does time.
+
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use nmdb_tests::carriers::{daemon_on, run};
+use nmdb_tests::{Daemon, Process, artifact};
+
+const REQUESTS: u32 = 3200;
+
+/// System calls of all threads, and work requests, for each GET that hits.
+fn measure(daemon: &Daemon, carrier: &str, connections: u32, depth: u32) -> (f64, f64) {
+    let bench = format!("{} run -s {} --keys 100", artifact("nmdb-bench").display(), daemon.endpoint(carrier));
+    run(&format!("{bench} --op set --distribution sequential --connections 1 --requests 100"));
+    let work_requests = || daemon.status()["rdma_work_requests"].as_f64().unwrap();
+    let before = work_requests();
+    let mut strace =
+        Process::spawn(Command::new("strace").args(["-f", "-c", "-U", "calls", "-p", &daemon.pid().to_string()]));
+    strace.wait_for_output("attached");
+    run(&format!("{bench} --connections {connections} --depth {depth} --requests {REQUESTS}"));
+    strace.signal(Signal::SIGINT);
+    strace.wait();
+    let summary = strace.output();
+    let calls = summary.lines().find_map(|line| line.strip_suffix("total")?.trim().parse::<f64>().ok());
+    (calls.expect("a total") / f64::from(REQUESTS), (work_requests() - before) / f64::from(REQUESTS))
+}
+
+#[test]
+#[ignore = "prints the table in docs/carriers.md; run it with `make carrier-costs`"]
+fn pipelining_divides_the_cost_of_a_request_on_every_carrier() {
+    let daemon = daemon_on("rdma").unix().start();
+    println!(
+        "\n| carrier | 1 connection, depth 1 | 1 connection, depth 32 | 16 connections, depth 1 |\n|---|---|---|---|"
+    );
+    for carrier in ["tcp", "unix", "udp", "tipc", "sctp", "rdma"] {
+        let [single, deep, wide] =
+            [(1, 1), (1, 32), (16, 1)].map(|(count, depth)| measure(&daemon, carrier, count, depth));
+        println!("| {carrier}: system calls | {:.2} | {:.2} | {:.2} |", single.0, deep.0, wide.0);
+        if carrier == "rdma" {
+            println!("| rdma: work requests | {:.2} | {:.2} | {:.2} |", single.1, deep.1, wide.1);
+        }
+        assert!(deep.0 < single.0);
+    }
+}
