@@ -12,7 +12,7 @@ const REQUESTS: u32 = 3200;
 fn measure(daemon: &Daemon, carrier: &str, connections: u32, depth: u32) -> (f64, f64) {
     let bench = format!("{} run -s {} --keys 100", artifact("nmdb-bench").display(), daemon.endpoint(carrier));
     run(&format!("{bench} --op set --distribution sequential --connections 1 --requests 100"));
-    let work_requests = || daemon.status()["rdma_work_requests"].as_f64().unwrap();
+    let work_requests = || daemon.status()["rdma"]["work_requests"].as_f64().unwrap();
     let before = work_requests();
     let mut strace =
         Process::spawn(Command::new("strace").args(["-f", "-c", "-U", "calls", "-p", &daemon.pid().to_string()]));

@@ -78,13 +78,13 @@ const GREETING: &[u8] = b"nmdb\x01";
 
 fn connect(daemon: &Daemon) -> BarePeer {
     let peer = BarePeer::connect(daemon.address("nmdb", "rdma"), GREETING).unwrap();
-    assert_eq!(daemon.status()["rdma_connections"], 1);
+    wait_for_connections(daemon, 1);
     peer
 }
 
-fn wait_until_dropped(daemon: &Daemon) {
+fn wait_for_connections(daemon: &Daemon, count: u64) {
     let mut observer = daemon.client();
-    wait_until("the daemon has dropped the peer", || observer.status().unwrap()["rdma_connections"] == 0);
+    wait_until(&format!("there are {count} peers"), || observer.status().unwrap()["rdma"]["connections"] == count);
 }
 
 #[test]
@@ -93,16 +93,16 @@ fn no_memory_of_the_daemon_is_open_to_remote_access() {
     let regions: Vec<serde_json::Value> = serde_json::from_str(&run("rdma -json resource show mr")).unwrap();
     let own: Vec<_> = regions.iter().filter(|region| region["pid"] == daemon.pid()).collect();
     assert_eq!(own.len(), 1, "{regions:?}");
-    assert_eq!(own[0]["mrlen"], daemon.status()["rdma_registered_bytes"]);
     let key = |name: &str| u32::from_str_radix(own[0][name].as_str().unwrap().trim_start_matches("0x"), 16).unwrap();
     // Soft RoCE gives a region a remote key only if it allows remote access.
     assert_eq!(key("rkey"), 0, "{own:?}");
 
     let peer = connect(&daemon);
+    assert_eq!(own[0]["mrlen"], daemon.status()["rdma"]["registered_bytes"]);
     let status = peer.post(ffi::ibv_wr_opcode::IBV_WR_RDMA_WRITE, &mut [0; 64], 0, (key("lkey"), 0));
     assert_ne!(status, ffi::ibv_wc_status::IBV_WC_SUCCESS);
     drop(peer);
-    wait_until_dropped(&daemon);
+    wait_for_connections(&daemon, 0);
     client(&daemon.endpoint("rdma")).set("key", "value").unwrap();
 }
 
@@ -118,7 +118,7 @@ fn a_peer_that_breaks_the_rules_loses_only_its_own_connection() {
     for offence in offences {
         let peer = connect(&daemon);
         offence(&peer);
-        wait_until_dropped(&daemon);
+        wait_for_connections(&daemon, 0);
     }
     client(&daemon.endpoint("rdma")).set("key", "value").unwrap();
 }
@@ -130,10 +130,11 @@ fn a_peer_that_posts_no_receives_is_dropped_while_an_idle_one_passes_its_probes(
     let peer = connect(&daemon);
     let (mut idle, mut observer) = (Messages::connect(&daemon.endpoint("rdma")), daemon.client());
     let get = request(1, GET, 0, &sized(&[b"large"]));
+    wait_for_connections(&daemon, 2);
     peer.send(&mut frame(&get), 0);
-    wait_until("the daemon has dropped the peer", || observer.status().unwrap()["rdma_connections"] == 1);
-    let before = observer.status().unwrap()["rdma_work_requests"].clone();
-    wait_until("the idle client is probed", || observer.status().unwrap()["rdma_work_requests"] != before);
+    wait_for_connections(&daemon, 1);
+    let before = observer.status().unwrap()["rdma"]["work_requests"].clone();
+    wait_until("the idle client is probed", || observer.status().unwrap()["rdma"]["work_requests"] != before);
     assert!(idle.exchange(get) == reply(1, HIT, &[&[1; 60_000]]));
 }
 

@@ -90,7 +90,7 @@ mod on_tipc {
     #[test]
     fn a_passive_server_that_dropped_datagrams_says_so() {
         let passive = on_instance(fresh_instance()).arg("-p").start();
-        assert_eq!(passive.status()["datagrams_dropped"], 0);
+        assert_eq!(passive.status()["passive_drops"], 0);
         let mut messages = Messages::connect(&passive.endpoint("tipc"));
         passive.signal(Signal::SIGSTOP);
         // More than its receive buffer holds. These are reads, to keep the work that follows small.
@@ -98,7 +98,7 @@ mod on_tipc {
         (0..1200).for_each(|_| messages.send(&large));
         passive.signal(Signal::SIGCONT);
         passive.wait_for_log("may differ from the active server");
-        assert!((1..1200).contains(&passive.status()["datagrams_dropped"].as_u64().unwrap()));
+        assert!((1..1200).contains(&passive.status()["passive_drops"].as_u64().unwrap()));
     }
 
     #[test]

@@ -185,17 +185,20 @@ pub fn a_client_killed_in_a_request_leaves_nothing_behind(carrier: &str) {
     let mut observer = daemon.client();
     let mut holdings = || {
         let status = observer.status().unwrap();
-        let counts = ["rdma_connections", "rdma_registered_bytes"].map(|field| status[field].as_u64().unwrap());
+        let counts = ["connections", "registered_bytes"].map(|field| status["rdma"][field].as_u64().unwrap());
         let descriptors = std::fs::read_dir(format!("/proc/{}/fd", daemon.pid())).unwrap();
         let targets = descriptors.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok());
         (counts, targets.filter(|target| target.to_string_lossy().starts_with("socket:")).count())
     };
+    // The status is a moment behind.
+    wait_until("the bystander is counted", || holdings().0[0] == u64::from(carrier == "rdma"));
     let before = holdings();
 
     let mut this_test = Command::new(std::env::current_exe().unwrap());
     this_test.args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]);
     let mut victim = Process::spawn(this_test.env(VICTIM, daemon.endpoint(carrier)));
     victim.wait_for_output("half sent");
+    wait_until("the client is counted", || holdings().0[0] == 2 * u64::from(carrier == "rdma"));
     victim.kill();
 
     assert_eq!(bystander.exchange(request(4, GET, 0, &sized(&[b"half"]))), reply(4, NOT_IN, &[]));

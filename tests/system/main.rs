@@ -2,6 +2,7 @@
 
 mod c_library;
 mod capacity;
+mod carriers;
 mod classic;
 mod client;
 mod crash;

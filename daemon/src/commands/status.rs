@@ -47,6 +47,12 @@ pub fn report(view: &mut View<'_>, client: &Client) -> Result<Value, Halt> {
         "connections": engine.gauges.connections,
         "datagram_drops": engine.gauges.datagram_drops,
         "datagram_send_drops": engine.gauges.datagram_send_drops,
+        "passive_drops": engine.gauges.passive_drops,
+        "rdma": {
+            "connections": engine.gauges.rdma.connections,
+            "registered_bytes": engine.gauges.rdma.registered_bytes,
+            "work_requests": engine.gauges.rdma.work_requests,
+        },
         "memory": {
             "limit_bytes": engine.budget.total,
             "cache_bytes": engine.buckets.iter().map(|bucket| bucket.cache.bytes()).sum::<usize>(),

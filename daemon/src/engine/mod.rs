@@ -47,6 +47,9 @@ pub struct Gauges {
     pub buffered_bytes: usize,
     pub datagram_drops: u64,
     pub datagram_send_drops: u64,
+    /// The part of `datagram_drops` that fell while the server was passive.
+    pub passive_drops: u64,
+    pub rdma: nmdb_transport::reactor::RdmaUsage,
 }
 
 pub struct Engine {

@@ -1,6 +1,7 @@
 //! The event loop. A turn is a batch: read every ready socket, run the requests, hand the turn's
 //! entries on at once, and then write once to each connection.
 
+mod carriers;
 mod datagrams;
 mod execute;
 mod held;
@@ -14,6 +15,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use carriers::CarrierWatch;
 use datagrams::{Datagrams, Port};
 use foldhash::HashMap;
 use listeners::Listener;
@@ -41,6 +43,7 @@ pub struct Server {
     listeners: HashMap<ListenerId, Listener>,
     sessions: Sessions,
     datagrams: Datagrams,
+    carrier_watch: CarrierWatch,
     connections_max: usize,
     signals: Signals,
     signal_watch: WatchId,
@@ -66,6 +69,7 @@ impl Server {
             engine,
             sessions: Sessions::default(),
             datagrams: Datagrams::default(),
+            carrier_watch: CarrierWatch::default(),
             connections_max: config.connections_max,
             signals,
             watchdog: Watchdog::new(),
@@ -189,8 +193,7 @@ impl Server {
         self.sessions.retry_stalled();
         let gauges = &mut self.engine.gauges;
         gauges.buffered_bytes = self.reactor.buffered_bytes() + self.datagrams.waiting_bytes();
-        gauges.datagram_drops = self.reactor.datagram_drops();
-        gauges.datagram_send_drops = self.reactor.datagram_send_drops();
+        self.carrier_watch.tick(&mut self.engine, &self.reactor);
         self.engine.share_memory();
         self.engine.check_database_thread()
     }
