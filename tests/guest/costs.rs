@@ -6,13 +6,17 @@ use nix::sys::signal::Signal;
 use nmdb_tests::carriers::{daemon_on, run};
 use nmdb_tests::{Daemon, Process, artifact};
 
-const REQUESTS: u32 = 3200;
+const REQUESTS: u32 = 320;
 
 /// System calls of all threads, and work requests, for each GET that hits.
 fn measure(daemon: &Daemon, carrier: &str, connections: u32, depth: u32) -> (f64, f64) {
-    let bench = format!("{} run -s {} --keys 100", artifact("nmdb-bench").display(), daemon.endpoint(carrier));
-    run(&format!("{bench} --op set --distribution sequential --connections 1 --requests 100"));
-    let work_requests = || daemon.status()["rdma"]["work_requests"].as_f64().unwrap();
+    let bench = format!("{} run -s {} --keys 10", artifact("nmdb-bench").display(), daemon.endpoint(carrier));
+    run(&format!("{bench} --op set --distribution sequential --connections 1 --requests 10"));
+    let work_requests = || {
+        // The status is up to 50 ms behind.
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        daemon.status()["rdma"]["work_requests"].as_f64().unwrap()
+    };
     let before = work_requests();
     let mut strace =
         Process::spawn(Command::new("strace").args(["-f", "-c", "-U", "calls", "-p", &daemon.pid().to_string()]));

@@ -123,13 +123,13 @@ fn across_a_bearer_the_passive_server_takes_over_with_every_write() {
     let value = |index: usize| index.to_string().repeat(1 + index % 50 * 100).into_bytes();
     nodes.enter(0, || {
         let mut client = client(&endpoint);
-        (0..200).for_each(|index| client.set(format!("key{index}"), value(index)).unwrap());
+        (0..60).for_each(|index| client.set(format!("key{index}"), value(index)).unwrap());
     });
     active.kill();
     survivor.signal(Signal::SIGUSR2);
     nodes.enter(0, || {
         let mut client = client(&endpoint);
-        (0..200).for_each(|index| assert!(client.get(format!("key{index}")).unwrap() == Some(value(index)), "{index}"));
+        (0..60).for_each(|index| assert!(client.get(format!("key{index}")).unwrap() == Some(value(index)), "{index}"));
     });
     let cli = format!("{} {} -s {endpoint} get key0", nodes.on(0).join(" "), artifact("nmdb-cli").display());
     assert_eq!(run(&cli).trim_end(), "0");

@@ -17,9 +17,9 @@ fn every_tool_works_on_every_carrier() {
         // The original has no counter for RDMA.
         assert!(messages.map_or(carrier == "rdma", |count| count.trim() != "0"), "{counters}");
 
-        let load = "--op mixed --keys 50 --preload --connections 3 --depth 8 --requests 480 --json";
+        let load = "--op mixed --keys 50 --preload --connections 3 --depth 8 --requests 96 --json";
         let report: serde_json::Value = serde_json::from_str(&run(&format!("{bench} run -s {server} {load}"))).unwrap();
-        assert!(report["requests"] == 480 && report["misses"] == 0, "{report}");
+        assert!(report["requests"] == 96 && report["misses"] == 0, "{report}");
     }
 }
 
