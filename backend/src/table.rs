@@ -36,6 +36,9 @@ pub struct Place {
 struct Plane {
     region: Region,
     sets_per_shard: usize,
+    /// Each plane scatters tags anew. Eviction takes from neighbouring sets, so the tags that it
+    /// leaves are bunched by the old order, and would overflow a smaller plane that kept it.
+    multipliers: [u64; 2],
 }
 
 impl Plane {
@@ -43,13 +46,16 @@ impl Plane {
         let mut region = Region::default();
         region.reserve(shards * sets_per_shard * size_of::<Set>())?;
         region.use_huge_pages(region.len() >= 4 * HUGE_PAGE_BYTES);
-        Ok(Self { region, sets_per_shard })
+        Ok(Self { region, sets_per_shard, multipliers: [fastrand::u64(..) | 1, fastrand::u64(..) | 1] })
     }
 
     #[inline]
     fn candidates(&self, shard: usize, tag: u64) -> [usize; 2] {
-        let set = |bits: u64| shard * self.sets_per_shard + ((bits * self.sets_per_shard as u64) >> TAG_BITS) as usize;
-        [set(tag), set(tag.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - TAG_BITS))]
+        let (first, sets) = (shard * self.sets_per_shard, self.sets_per_shard as u64);
+        // Multiplying alone leaves the two choices related, which lowers how full a shard can get.
+        let mixed = tag.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let scattered = |multiplier: u64| (mixed ^ mixed >> 32).wrapping_mul(multiplier) >> 32;
+        self.multipliers.map(|multiplier| first + ((scattered(multiplier) * sets) >> 32) as usize)
     }
 
     #[inline]
@@ -253,7 +259,7 @@ impl Table {
     /// Grows at once after a shard overflowed, which the margin in `holds` makes very rare.
     #[inline]
     fn house_the_homeless(&mut self) -> io::Result<()> {
-        while let Some((shard, way)) = self.homeless.pop() {
+        while let Some(&(shard, _)) = self.homeless.last() {
             if shard < self.moved {
                 while self.moved < self.shards {
                     self.move_shard();
@@ -263,7 +269,7 @@ impl Table {
             while self.moved <= shard {
                 self.move_shard();
             }
-            self.place(shard, way);
+            std::mem::take(&mut self.homeless).into_iter().for_each(|(shard, way)| self.place(shard, way));
         }
         Ok(())
     }
