@@ -10,6 +10,7 @@ pub mod entry;
 mod error;
 pub mod glob;
 pub mod journal;
+pub mod hash;
 mod key;
 mod position;
 mod record;

@@ -2,8 +2,10 @@
 
 use std::borrow::Cow;
 
+use crate::wire::{memcached, resp};
+
 /// A value with what is known about it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Item<'a> {
     pub value: &'a [u8],
     pub flags: u32,
@@ -31,6 +33,8 @@ pub enum Reply<'a> {
         cursor: u64,
         keys: &'a [Vec<u8>],
     },
+    Redis(resp::Part<'a>),
+    Memcached(memcached::Part<'a>),
 }
 
 /// Why a request was not carried out. Each protocol has its own words for these.

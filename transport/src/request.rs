@@ -1,5 +1,7 @@
 //! The one request type that every protocol decodes to. It borrows from the input buffer.
 
+use crate::wire::{memcached, resp};
+
 /// How far a write must get before it is acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
@@ -63,6 +65,12 @@ pub enum Request<'a> {
     Admin { json: &'a [u8] },
     /// Answered by `Done`, after which the stream carries the named peer protocol.
     Link { protocol: &'a [u8] },
+    /// A Redis command, as its words.
+    Redis(resp::Arguments<'a>),
+    /// A Redis command as one line, whose quotes balance. A blank one gets no answer.
+    RedisInline { line: &'a [u8] },
+    /// A memcached command that none of the above expresses.
+    Memcached(memcached::Message<'a>),
 }
 
 /// A request with the options that any request can carry.

@@ -1,6 +1,9 @@
 //! Wire formats. Each turns bytes into a [`Call`] and a [`Reply`] into bytes, and does no I/O.
 
+pub mod memcached;
 pub mod nmdb;
+pub mod resp;
+mod text;
 
 use crate::{Call, Refusal, Reply};
 

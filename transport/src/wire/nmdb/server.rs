@@ -238,6 +238,8 @@ impl Wire for Nmdb {
                 out.extend_from_slice(&(keys.len() as u32).to_be_bytes());
                 keys.iter().for_each(|key| put_blob(out, key));
             }
+            // These answer only requests that this wire never decodes.
+            Reply::Redis(_) | Reply::Memcached(_) => {}
         }
     }
 

@@ -1,0 +1,187 @@
+//! The server's side of memcached's text, meta and binary protocols.
+//!
+//! A connection's first byte chooses between binary and text for good; meta commands are text. Each
+//! dialect parses to a [`Command`]. Those that a shared request can express decode to it, and the
+//! rest travel as a [`Message`], because a `Command` is too large for the hot path.
+
+mod binary;
+mod command;
+mod meta;
+mod text;
+
+pub use command::{Command, Count, Fetch, Key, Mode, Operation, Outcome, Part, Remove, Status, Store, Words};
+
+use super::text::LineFinder;
+use super::{Decoded, Limits, Tag, Wire};
+use crate::{Call, Condition, Item, Refusal, RefusalKind, Reply, Request, Scope};
+
+const KEY_BYTES_MAX: usize = 250;
+/// Lifts the limits for parsing a request that has already met them.
+const UNLIMITED: Limits = Limits { value_bytes: usize::MAX, request_bytes: usize::MAX };
+
+#[derive(Clone, Debug)]
+pub struct Memcached {
+    is_binary: Option<bool>,
+    /// In the text protocol, a `set` then carries `user password`.
+    awaits_login: bool,
+    line: LineFinder,
+}
+
+/// The bytes of one whole request, known to parse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Message<'a> {
+    bytes: &'a [u8],
+    /// For text, the length of the command line; for binary, 0.
+    line_bytes: usize,
+}
+
+impl<'a> Message<'a> {
+    pub fn command(&self) -> Command<'a> {
+        let parsed = match self.line_bytes {
+            0 => binary::parse(self.bytes, &UNLIMITED),
+            _ => text::parse(self.bytes, self.line_bytes, &UNLIMITED),
+        };
+        parsed.map_or(Command::Nothing, |parsed| parsed.command)
+    }
+}
+
+/// What a reply needs to know of its request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Echo<'a> {
+    Text(text::Echo<'a>),
+    Meta(meta::Echo<'a>),
+    Binary(binary::Echo<'a>),
+}
+
+struct Parsed<'a> {
+    command: Command<'a>,
+    echo: Echo<'a>,
+    used: usize,
+}
+
+/// The error is never `Decoded::Complete`.
+type Parse<'a> = Result<Parsed<'a>, Decoded<'a, Echo<'a>>>;
+
+impl Memcached {
+    pub fn new(needs_login: bool) -> Self {
+        Self { is_binary: None, awaits_login: needs_login, line: LineFinder::default() }
+    }
+
+    #[inline]
+    fn parse_text<'a>(&mut self, input: &'a [u8], limits: &Limits) -> (usize, Parse<'a>) {
+        let found = self.line.find(input);
+        let line_bytes = found.unwrap_or(input.len() + 1);
+        if line_bytes > text::line_bytes_max(input).min(limits.request_bytes) {
+            let refusal = Refusal::new(RefusalKind::Malformed, "line too long");
+            return (0, Err(Decoded::Fatal(Some((Tag::default(), refusal)))));
+        }
+        if found.is_none() {
+            return (0, Err(Decoded::Incomplete { needed: line_bytes }));
+        }
+        let mut parsed = text::parse(input, line_bytes, limits);
+        if self.awaits_login
+            && let Ok(parsed) = &mut parsed
+        {
+            text::read_as_login(parsed);
+        }
+        (line_bytes, parsed)
+    }
+}
+
+/// The shared request that does all that `command` asks, and whose reply tells all that `echo` needs.
+#[inline]
+fn shared_request<'a>(command: &Command<'a>, echo: &Echo<'_>) -> Option<Request<'a>> {
+    let (key, operation) = match (command, echo) {
+        (&Command::Login { password }, _) => return Some(Request::Login { password }),
+        (Command::OnKey(key, operation), Echo::Text(_) | Echo::Binary(_)) => (key.text, operation),
+        _ => return None,
+    };
+    match *operation {
+        Operation::Fetch(Fetch { touch: None, .. }) => Some(Request::Get { key }),
+        Operation::Remove(Remove { version: None, .. }) => Some(Request::Delete { key }),
+        Operation::Store(Store { mode: Mode::Set, value, flags, expiry, version, .. }) => {
+            let condition = version.map_or(Condition::Always, Condition::Version);
+            Some(Request::Set { key, value, flags, expiry, condition })
+        }
+        _ => None,
+    }
+}
+
+/// Refuses a value that is over a limit, before it is buffered.
+#[inline]
+fn check_size<'a>(value_bytes: usize, used: usize, tag: Tag, limits: &Limits) -> Result<(), Decoded<'a, Echo<'a>>> {
+    if value_bytes <= limits.value_bytes && used <= limits.request_bytes {
+        return Ok(());
+    }
+    Err(Decoded::Invalid { tag, refusal: Refusal::new(RefusalKind::TooLarge, "object too large for cache"), used })
+}
+
+impl Wire for Memcached {
+    type Echo<'a> = Echo<'a>;
+
+    #[inline]
+    fn decode<'a>(&mut self, input: &'a [u8], limits: &Limits) -> Decoded<'a, Echo<'a>> {
+        let Some(&first) = input.first() else { return Decoded::Incomplete { needed: 1 } };
+        let (line_bytes, parsed) = if *self.is_binary.get_or_insert(first == binary::REQUEST_MAGIC) {
+            (0, binary::parse(input, limits))
+        } else {
+            self.parse_text(input, limits)
+        };
+        let Parsed { command, echo, used } = match parsed {
+            Ok(parsed) => parsed,
+            Err(stop) => return stop,
+        };
+        let request = shared_request(&command, &echo)
+            .unwrap_or_else(|| Request::Memcached(Message { bytes: &input[..used], line_bytes }));
+        Decoded::Complete { call: Call { request, scope: Scope::Bucket, stale_ok: false }, echo, used }
+    }
+
+    #[inline]
+    fn encode(&mut self, echo: &Echo<'_>, reply: Reply<'_>, out: &mut Vec<u8>) {
+        let outcome = match reply {
+            Reply::Memcached(Part::Value { key, item }) => return text::put_value(echo, key, item, out),
+            Reply::Memcached(Part::Stat { name, value }) => {
+                return match echo {
+                    Echo::Binary(echo) => binary::put_stat(echo, name, value, out),
+                    _ => text::put_stat(name, value, out),
+                };
+            }
+            Reply::Memcached(Part::Outcome(outcome)) => *outcome,
+            Reply::Item(item) => Outcome { item, ..Outcome::default() },
+            Reply::Bytes(value) => Outcome { item: Item { value, ..Item::default() }, ..Outcome::default() },
+            Reply::Stored { version } => Outcome { item: Item { version, ..Item::default() }, ..Outcome::default() },
+            Reply::NotFound => Status::NotFound.into(),
+            Reply::Conflict => Status::Changed.into(),
+            _ => Status::Done.into(),
+        };
+        match echo {
+            Echo::Text(echo) => {
+                self.awaits_login &= !echo.is_login();
+                text::encode(echo, &outcome, out);
+            }
+            Echo::Meta(echo) => meta::encode(echo, &outcome, out),
+            Echo::Binary(echo) => binary::encode(echo, &outcome, out),
+        }
+    }
+
+    #[inline]
+    fn tag(echo: &Echo<'_>) -> Tag {
+        match echo {
+            Echo::Text(echo) => echo.tag(),
+            Echo::Meta(_) => Tag::default(),
+            Echo::Binary(echo) => echo.tag(),
+        }
+    }
+
+    fn refuse(&self, tag: Tag, refusal: &Refusal, out: &mut Vec<u8>) {
+        match self.is_binary {
+            Some(true) => binary::refuse(tag, refusal, out),
+            _ => text::refuse(tag, refusal, out),
+        }
+    }
+
+    #[inline]
+    fn peek<'a>(&self, input: &'a [u8], key: impl FnMut(&'a [u8])) -> Option<usize> {
+        if self.is_binary? { binary::peek(input, key) } else { text::peek(input, key) }
+    }
+}
