@@ -10,7 +10,7 @@ RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
 BINARIES := nmdb nmdb-cli nmdb-stats nmdb-bench
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
-.PHONY: build run test test-guest carrier-costs lint bench soak install
+.PHONY: build run test test-guest carrier-costs lint bench soak fuzz install
 
 build:
 	scripts/setup build
@@ -52,6 +52,11 @@ soak:
 	scripts/setup build test
 	cargo build --workspace --profile profiling
 	cargo test --workspace --profile profiling --test system -- --ignored --nocapture --test-threads 1 $(ARGS)
+
+# Ten minutes for each parser. ARGS="60 resp" gives one parser a minute.
+fuzz:
+	scripts/setup build fuzz
+	scripts/fuzz $(ARGS)
 
 # Run `make` first: this builds nothing, so that it can run under sudo.
 install:

@@ -2,9 +2,9 @@
 
 use super::command::expiry;
 use super::{Command, Count, Fetch, KEY_BYTES_MAX, Key, Mode, Operation, Outcome, Remove, Status, Store};
-use super::{Parse, Parsed, check_size};
+use super::{Parse, Parsed, Stop, check_size};
 use crate::wire::text::digits;
-use crate::wire::{Decoded, Limits, Tag};
+use crate::wire::{Limits, Tag};
 use crate::{Expiry, Refusal, RefusalKind};
 
 pub(super) const REQUEST_MAGIC: u8 = 0x80;
@@ -122,21 +122,21 @@ impl Header {
 #[inline]
 pub(super) fn parse<'a>(input: &'a [u8], limits: &Limits) -> Parse<'a> {
     if input.first() != Some(&REQUEST_MAGIC) {
-        return Err(Decoded::Fatal(None));
+        return Err(Stop::Fatal(None));
     }
-    let header = Header::read(input).ok_or(Decoded::Incomplete { needed: HEADER_BYTES })?;
+    let header = Header::read(input).ok_or(Stop::Incomplete { needed: HEADER_BYTES })?;
     let (tag, used) = (header.tag, header.packet_bytes);
-    let invalid = || Decoded::Fatal(Some((tag, Refusal::new(RefusalKind::Malformed, "Invalid arguments"))));
+    let invalid = || Stop::Fatal(Some((tag, Refusal::new(RefusalKind::Malformed, "Invalid arguments"))));
     let value_bytes = used.checked_sub(HEADER_BYTES + header.extras_bytes + header.key_bytes).ok_or_else(invalid)?;
     let Some((verb, quiet)) = verb(header.opcode) else {
         let refusal = Refusal::new(RefusalKind::UnknownCommand, "Unknown command");
-        return Err(Decoded::Invalid { tag, refusal, used });
+        return Err(Stop::Invalid { tag, refusal, used });
     };
     if header.key_bytes > KEY_BYTES_MAX {
         return Err(invalid());
     }
     check_size(value_bytes, used, tag, limits)?;
-    let body = input.get(HEADER_BYTES..used).ok_or(Decoded::Incomplete { needed: used })?;
+    let body = input.get(HEADER_BYTES..used).ok_or(Stop::Incomplete { needed: used })?;
     let (extras, rest) = body.split_at(header.extras_bytes);
     let (key, value) = rest.split_at(header.key_bytes);
     let command = command(verb, extras, key, value, header.version).ok_or_else(invalid)?;

@@ -59,8 +59,14 @@ struct Parsed<'a> {
     used: usize,
 }
 
-/// The error is never `Decoded::Complete`.
-type Parse<'a> = Result<Parsed<'a>, Decoded<'a, Echo<'a>>>;
+/// The cases of [`Decoded`] that hold no request.
+enum Stop {
+    Incomplete { needed: usize },
+    Invalid { tag: Tag, refusal: Refusal, used: usize },
+    Fatal(Option<(Tag, Refusal)>),
+}
+
+type Parse<'a> = Result<Parsed<'a>, Stop>;
 
 impl Memcached {
     pub fn new(needs_login: bool) -> Self {
@@ -73,10 +79,10 @@ impl Memcached {
         let line_bytes = found.unwrap_or(input.len() + 1);
         if line_bytes > text::line_bytes_max(input).min(limits.request_bytes) {
             let refusal = Refusal::new(RefusalKind::Malformed, "line too long");
-            return (0, Err(Decoded::Fatal(Some((Tag::default(), refusal)))));
+            return (0, Err(Stop::Fatal(Some((Tag::default(), refusal)))));
         }
         if found.is_none() {
-            return (0, Err(Decoded::Incomplete { needed: line_bytes }));
+            return (0, Err(Stop::Incomplete { needed: line_bytes }));
         }
         let mut parsed = text::parse(input, line_bytes, limits);
         if self.awaits_login
@@ -109,11 +115,11 @@ fn shared_request<'a>(command: &Command<'a>, echo: &Echo<'_>) -> Option<Request<
 
 /// Refuses a value that is over a limit, before it is buffered.
 #[inline]
-fn check_size<'a>(value_bytes: usize, used: usize, tag: Tag, limits: &Limits) -> Result<(), Decoded<'a, Echo<'a>>> {
+fn check_size(value_bytes: usize, used: usize, tag: Tag, limits: &Limits) -> Result<(), Stop> {
     if value_bytes <= limits.value_bytes && used <= limits.request_bytes {
         return Ok(());
     }
-    Err(Decoded::Invalid { tag, refusal: Refusal::new(RefusalKind::TooLarge, "object too large for cache"), used })
+    Err(Stop::Invalid { tag, refusal: Refusal::new(RefusalKind::TooLarge, "object too large for cache"), used })
 }
 
 impl Wire for Memcached {
@@ -129,7 +135,9 @@ impl Wire for Memcached {
         };
         let Parsed { command, echo, used } = match parsed {
             Ok(parsed) => parsed,
-            Err(stop) => return stop,
+            Err(Stop::Incomplete { needed }) => return Decoded::Incomplete { needed },
+            Err(Stop::Invalid { tag, refusal, used }) => return Decoded::Invalid { tag, refusal, used },
+            Err(Stop::Fatal(answer)) => return Decoded::Fatal(answer),
         };
         let request = shared_request(&command, &echo)
             .unwrap_or_else(|| Request::Memcached(Message { bytes: &input[..used], line_bytes }));

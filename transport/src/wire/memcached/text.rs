@@ -2,9 +2,9 @@
 
 use super::command::expiry;
 use super::{Command, Count, Fetch, KEY_BYTES_MAX, Key, Mode, Operation, Outcome, Remove, Status, Store, Words};
-use super::{Parse, Parsed, check_size, meta};
+use super::{Parse, Parsed, Stop, check_size, meta};
 use crate::wire::text::{digits, put_line, put_number, trim_line};
-use crate::wire::{Decoded, Limits, Tag};
+use crate::wire::{Limits, Tag};
 use crate::{Expiry, Item, Refusal, RefusalKind};
 
 /// A longer line closes the connection, unless it lists keys to get.
@@ -80,18 +80,16 @@ pub(super) struct Line<'a> {
     pub tag: Tag,
 }
 
-type Stop<'a> = Decoded<'a, super::Echo<'a>>;
-
 impl<'a> Line<'a> {
     #[cold]
-    pub fn unknown(&self) -> Stop<'a> {
+    pub fn unknown(&self) -> Stop {
         let refusal = Refusal::new(RefusalKind::UnknownCommand, "unknown command");
-        Decoded::Invalid { tag: Tag::default(), refusal, used: self.length }
+        Stop::Invalid { tag: Tag::default(), refusal, used: self.length }
     }
 
     #[cold]
-    pub fn malformed(&self, message: &'static str) -> Stop<'a> {
-        Decoded::Invalid { tag: self.tag, refusal: Refusal::new(RefusalKind::Malformed, message), used: self.length }
+    pub fn malformed(&self, message: &'static str) -> Stop {
+        Stop::Invalid { tag: self.tag, refusal: Refusal::new(RefusalKind::Malformed, message), used: self.length }
     }
 
     /// The same line, but an error drops a data block along with it.
@@ -100,16 +98,16 @@ impl<'a> Line<'a> {
     }
 
     #[inline]
-    pub fn key(&self, word: &'a [u8]) -> Result<Key<'a>, Stop<'a>> {
+    pub fn key(&self, word: &'a [u8]) -> Result<Key<'a>, Stop> {
         if word.len() <= KEY_BYTES_MAX { Ok(Key::plain(word)) } else { Err(self.malformed(BAD_FORMAT)) }
     }
 
     /// The data block, and the length of the whole request.
     #[inline]
-    pub fn block(&self, value_bytes: usize, limits: &Limits) -> Result<(&'a [u8], usize), Stop<'a>> {
+    pub fn block(&self, value_bytes: usize, limits: &Limits) -> Result<(&'a [u8], usize), Stop> {
         let whole = self.with_block(value_bytes);
         check_size(value_bytes, whole.length, self.tag, limits)?;
-        let block = self.input.get(self.length..whole.length).ok_or(Decoded::Incomplete { needed: whole.length })?;
+        let block = self.input.get(self.length..whole.length).ok_or(Stop::Incomplete { needed: whole.length })?;
         let value = block.strip_suffix(b"\r\n").ok_or_else(|| whole.malformed("bad data chunk"))?;
         Ok((value, whole.length))
     }
