@@ -54,5 +54,6 @@ counters! {
     connections_accepted: "Connections accepted.",
     connections_refused: "Connections closed at once, for their source address or the connection limit.",
     connections_dropped: "Connections closed because they held buffers that others were waiting for.",
+    redis_connections: "Connections that have sent a Redis command other than a plain GET or SET.",
     logins_failed: "Logins with a wrong password.",
 }

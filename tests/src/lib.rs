@@ -7,8 +7,11 @@ pub mod carriers;
 pub mod conformance;
 mod daemon;
 mod disk;
+pub mod peers;
 mod process;
 pub mod raw;
+pub mod redis;
+pub mod template;
 mod wait;
 mod writers;
 

@@ -1,5 +1,7 @@
 //! Whole-system tests, a module per topic. `make test` builds the binaries that they run.
 
+mod applications;
+mod buckets;
 mod c_library;
 mod capacity;
 mod carriers;
@@ -8,5 +10,8 @@ mod client;
 mod crash;
 mod disk_faults;
 mod lifecycle;
+mod memcached;
 mod model;
+mod protocol_cases;
+mod redis;
 mod tools;

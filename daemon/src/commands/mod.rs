@@ -3,10 +3,14 @@
 mod admin;
 mod basic;
 mod classic;
+mod figures;
+pub mod memcached;
+pub mod redis;
 mod status;
 
 use std::net::SocketAddr;
 
+use nmdb_transport::wire::resp::split_inline;
 use nmdb_transport::{Carrier, RefusalKind, Reply, Request};
 
 use crate::engine::Halt;
@@ -15,6 +19,9 @@ use crate::view::View;
 /// Takes a command's reply, in one part or several.
 pub trait Sink {
     fn send(&mut self, reply: Reply<'_>);
+
+    /// Fails once the reply is too long, for now or for good.
+    fn check(&self) -> Result<(), Halt>;
 }
 
 /// What commands know, and keep, of a connection. A datagram has one of its own.
@@ -28,11 +35,12 @@ pub struct Client {
     pub is_logged_in: bool,
     /// The connection closes once the replies so far have left.
     pub wants_close: bool,
+    pub redis: Option<Box<redis::Connection>>,
 }
 
 impl Client {
     pub fn new(bucket: usize, carrier: Carrier, peer: Option<SocketAddr>, is_logged_in: bool) -> Self {
-        Self { bucket, database: 0, carrier, peer, is_logged_in, wants_close: false }
+        Self { bucket, database: 0, carrier, peer, is_logged_in, wants_close: false, redis: None }
     }
 
     /// Checks a password. Where none is set, any will do.
@@ -48,11 +56,18 @@ impl Client {
     }
 }
 
+fn not_logged_in() -> Halt {
+    Halt::refuse(RefusalKind::Unauthenticated, "this server needs a password")
+}
+
 #[inline]
 pub fn run(view: &mut View<'_>, client: &mut Client, request: &Request<'_>, out: &mut impl Sink) -> Result<(), Halt> {
     match *request {
         Request::Login { password } => client.log_in(view, password).map(|()| out.send(Reply::Done)),
-        _ if !client.is_logged_in => Err(Halt::refuse(RefusalKind::Unauthenticated, "this server needs a password")),
+        Request::Redis(arguments) => redis::run(view, client, arguments, out),
+        Request::RedisInline { line } => redis::run(view, client, split_inline(line).unwrap_or_default().iter(), out),
+        Request::Memcached(message) => memcached::run(view, client, message, out),
+        _ if !client.is_logged_in => Err(not_logged_in()),
         Request::Get { key } => basic::get(view, key, out),
         Request::Set { key, value, flags, expiry, condition } => {
             basic::set(view, key, value, flags, expiry, condition, out)

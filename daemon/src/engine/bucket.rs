@@ -1,10 +1,14 @@
 //! A bucket: one tenant's cache and keyspaces.
 
+use std::rc::Rc;
+
 use anyhow::{Context, Result};
 use nmdb_backend::cache::{self, Cache};
 use nmdb_backend::{KeyHasher, KeyspaceId, Marks};
 
+use crate::commands::redis::Scripts;
 use crate::config::{BucketConfig, Config};
+use crate::view::Watches;
 
 /// `SELECT` takes the numbers below this.
 pub const DATABASES: usize = 16;
@@ -16,6 +20,10 @@ pub struct Bucket {
     pub keyspaces: [Option<KeyspaceId>; DATABASES],
     /// What the latest flush needs, since a miss may be due to it.
     pub flush_need: Marks,
+    /// When memcached's delayed `flush_all` is due.
+    pub flush_at_ms: Option<u64>,
+    pub watches: Watches,
+    pub scripts: Rc<Scripts>,
     pub hits: u64,
     pub misses: u64,
 }
@@ -33,6 +41,9 @@ impl Bucket {
             cache: Cache::new(settings, hasher.clone(), typical_version).context("cannot map memory for the cache")?,
             keyspaces: [None; DATABASES],
             flush_need: Marks::default(),
+            flush_at_ms: None,
+            watches: Watches::default(),
+            scripts: Rc::default(),
             hits: 0,
             misses: 0,
         })

@@ -23,6 +23,9 @@ struct Encoder<'a, 'e, W: Wire> {
     out: &'a mut Vec<u8>,
     /// Parts of the reply are dropped once `out` is longer than this.
     end_max: usize,
+    /// The limit that holds even when the buffers have room.
+    reply_bytes_max: usize,
+    may_grow_later: bool,
 }
 
 impl<W: Wire> Sink for Encoder<'_, '_, W> {
@@ -31,6 +34,19 @@ impl<W: Wire> Sink for Encoder<'_, '_, W> {
         if self.out.len() <= self.end_max {
             self.wire.encode(self.echo, reply, self.out);
         }
+    }
+
+    #[inline]
+    fn check(&self) -> Result<(), Halt> {
+        if self.out.len() <= self.end_max {
+            return Ok(());
+        } else if self.may_grow_later {
+            return Err(Halt::Stall);
+        }
+        Err(Halt::refuse(
+            RefusalKind::ReplyTooLarge,
+            format!("the reply exceeds {} bytes; ask for less", self.reply_bytes_max),
+        ))
     }
 }
 
@@ -49,17 +65,14 @@ pub fn execute<W: Wire>(
     // Counted first, since STATS includes itself.
     *messages(&mut engine.counters, client.carrier) += 1;
     let mut view = View::new(engine, ticket, client.bucket, client.database, call.scope);
-    let mut encoder = Encoder { wire, echo, out, end_max: start + reply_bytes_max.min(reply_bytes_now) };
-    let halt = match commands::run(&mut view, client, &call.request, &mut encoder) {
-        Ok(()) if encoder.out.len() <= encoder.end_max => {
+    let (end_max, may_grow_later) = (start + reply_bytes_max.min(reply_bytes_now), reply_bytes_now < reply_bytes_max);
+    let mut encoder = Encoder { wire, echo, out, end_max, reply_bytes_max, may_grow_later };
+    let halt = match commands::run(&mut view, client, &call.request, &mut encoder).and_then(|()| encoder.check()) {
+        Ok(()) => {
             client.database = view.database();
             let need = view.commit();
             commands::count_request(&mut engine.counters, call);
             return Ok(need);
-        }
-        Ok(()) if reply_bytes_now < reply_bytes_max => Halt::Stall,
-        Ok(()) => {
-            Halt::refuse(RefusalKind::ReplyTooLarge, format!("the reply exceeds {reply_bytes_max} bytes; ask for less"))
         }
         Err(halt) => halt,
     };

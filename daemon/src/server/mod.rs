@@ -100,6 +100,7 @@ impl Server {
         let mut events = std::mem::take(&mut self.events);
         self.reactor.poll(if has_work { Duration::ZERO } else { TICK }, &mut events);
         self.engine.begin_turn();
+        crate::commands::memcached::flush_due(&mut self.engine);
         let is_tick = self.engine.now.instant >= self.tick_at;
 
         // Parked commands run before new ones, which may be on the same keys.
@@ -154,10 +155,11 @@ impl Server {
         let config = &self.engine.buckets[bucket].config;
         let is_admitted =
             self.sessions.count() < self.connections_max && peer.is_none_or(|peer| config.admits(peer.ip()));
-        let Some(wire) = AnyWire::new(protocol).filter(|_| is_admitted) else {
+        if !is_admitted {
             self.engine.counters.connections_refused += 1;
             return self.reactor.abort(stream);
-        };
+        }
+        let wire = AnyWire::new(protocol, config.password.is_some());
         let client = Client::new(bucket, carrier, peer, config.password.is_none());
         self.engine.counters.connections_accepted += 1;
         self.sessions.open(&self.engine, &mut self.reactor, stream, client, wire);

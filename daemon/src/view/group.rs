@@ -58,6 +58,10 @@ impl Group {
         self.writes.iter().map(|write| write.hash)
     }
 
+    pub fn offsets(&self) -> impl Iterator<Item = usize> {
+        self.writes.iter().map(|write| write.offset)
+    }
+
     /// The offset of the newest write to a key.
     #[inline]
     pub fn find(&mut self, buffer: &[u8], hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<usize> {

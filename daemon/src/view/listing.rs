@@ -38,6 +38,12 @@ impl Filter<'_> {
     }
 }
 
+/// Cursors from which to look for some key: in the cache's part, in the store's, and from the start.
+pub fn cursors_near(random: u32) -> [u64; 3] {
+    let (in_cache, in_store) = (u64::from(random), IN_STORE | u64::from(random >> 18) << 32);
+    if random.is_multiple_of(2) { [in_cache, in_store, 0] } else { [in_store, in_cache, 0] }
+}
+
 /// The places inside a slot at which recent scans go on. One that is gone from here repeats its slot.
 #[derive(Default)]
 pub struct Resumes {

@@ -9,12 +9,14 @@ mod count;
 mod group;
 mod listing;
 mod read;
+mod watch;
 mod write;
 
 pub use group::Group;
-pub use listing::{Filter, Listing, Resumes};
+pub use listing::{Filter, Listing, Resumes, cursors_near};
 use nmdb_backend::{KeyHash, KeyspaceId, Marks};
 use nmdb_transport::{Level, Scope};
+pub use watch::{Watch, Watches};
 
 use crate::engine::{Bucket, Engine, Halt, Ticket};
 
@@ -148,6 +150,7 @@ impl<'a> View<'a> {
 
     #[inline]
     fn commit_writes(&mut self) {
+        self.count_watched_writes();
         let (level, group) = (self.level(), std::mem::take(&mut self.engine.group));
         self.need = self.need.max(self.engine.commit(self.start, group.hashes(), level));
         if !self.engine.acknowledged.covers(&self.need) {

@@ -46,6 +46,14 @@ impl View<'_> {
         Ok(resolve(self.engine, self.bucket, source, key).map(|found| found.record))
     }
 
+    /// Whether an existing key was read since it was cached, and for how many seconds it has been idle.
+    pub fn usage(&mut self, key: &[u8]) -> Result<Option<(bool, u32)>, Halt> {
+        Ok(match self.locate(key, false)? {
+            Source::Cache(cell) => Some(self.bucket().cache.usage(cell)),
+            source => resolve(self.engine, self.bucket, source, key).map(|_| (false, 0)),
+        })
+    }
+
     /// Whether what `get` finds is a cache-only value that nmdb's flag has laid over the store.
     pub fn is_shadowed(&mut self, key: &[u8]) -> Result<bool, Halt> {
         let is_shadow = |view: &Self, cell| view.bucket().cache.item(cell).residence == Residence::CacheOnly;

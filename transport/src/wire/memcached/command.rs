@@ -38,6 +38,8 @@ pub enum Operation<'a> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Fetch {
     pub touch: Option<Expiry>,
+    /// Doesn't count as a use of the item.
+    pub unnoticed: bool,
     /// Takes part in choosing the one client that refills a stale or missing item.
     pub may_win: bool,
     /// On a miss, store an empty item for this long, and win it.

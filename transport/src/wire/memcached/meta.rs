@@ -102,7 +102,7 @@ pub(super) fn parse<'a>(line: Line<'a>, command: u8, mut words: Words<'a>, limit
             let expiry = touch.unwrap_or(Expiry::Never);
             Operation::Store(Store { mode, value, flags: flags.client_flags, expiry, version, invalidate, create })
         }
-        (b'g', _) => Operation::Fetch(Fetch { touch, may_win: true, create, recache }),
+        (b'g', _) => Operation::Fetch(Fetch { touch, unnoticed: flags.has(b'u'), may_win: true, create, recache }),
         (b'd', _) => Operation::Remove(Remove { version, invalidate, touch, only_value: flags.has(b'x') }),
         (b'a', _) => {
             let down = match flags.mode {
@@ -113,7 +113,7 @@ pub(super) fn parse<'a>(line: Line<'a>, command: u8, mut words: Words<'a>, limit
             let create = create.map(|expiry| (flags.initial, expiry));
             Operation::Count(Count { delta: flags.delta.unwrap_or(1), down, version, touch, create })
         }
-        _ => Operation::Fetch(Fetch::default()),
+        _ => Operation::Fetch(Fetch { unnoticed: true, ..Fetch::default() }),
     };
     Ok(Parsed { command: Command::OnKey(key, operation), echo: echo(key, words), used: whole.length })
 }

@@ -45,7 +45,7 @@ impl OwnedArguments {
     }
 
     pub fn size_bytes(&self) -> usize {
-        self.bytes.len() + size_of::<Self>()
+        self.bytes.capacity()
     }
 }
 

@@ -1,0 +1,177 @@
+//! Commands about the connection: logging in, choosing a protocol version, and its names.
+
+use std::time::Instant;
+
+use nmdb_transport::wire::resp::Part;
+
+use super::REDIS_VERSION;
+use super::context::{Context, Failure, Outcome, SYNTAX, Words, complaint, error, shown, wrong_arity};
+use super::transaction::{self, Transaction, Watched};
+use super::words::{Keyword, parse_integer};
+use crate::view::View;
+
+const NAME_BYTES_MAX: usize = 1024;
+const WRONG_PASSWORD: Failure = error("WRONGPASS invalid username-password pair or user is disabled.");
+
+/// What the Redis commands keep of a connection.
+pub struct Connection {
+    pub id: u64,
+    opened: Instant,
+    resp3: bool,
+    name: String,
+    library: String,
+    library_version: String,
+    pub random: fastrand::Rng,
+    pub transaction: Option<Transaction>,
+    pub watched: Watched,
+    /// The running request ends the transaction, unless it is to be run again.
+    pub ends_transaction: bool,
+}
+
+impl Connection {
+    pub fn new(view: &mut View) -> Self {
+        let engine = view.engine();
+        engine.counters.redis_connections += 1;
+        Self {
+            id: engine.counters.redis_connections,
+            opened: engine.now.instant,
+            resp3: false,
+            name: String::new(),
+            library: String::new(),
+            library_version: String::new(),
+            random: fastrand::Rng::new(),
+            transaction: None,
+            watched: Watched::default(),
+            ends_transaction: false,
+        }
+    }
+
+    pub(super) fn end_request(&mut self) {
+        if std::mem::take(&mut self.ends_transaction) {
+            (self.transaction, self.watched) = Default::default();
+        }
+    }
+}
+
+pub fn ping(cx: &mut Context, words: Words) -> Outcome {
+    match words {
+        [_] => cx.out.status("PONG"),
+        [_, text] => cx.out.bulk(text),
+        _ => Err(wrong_arity("ping")),
+    }
+}
+
+/// A bucket has one user, called `default` or by the bucket's name.
+fn log_in(cx: &mut Context, user: &[u8], password: &[u8]) -> Outcome {
+    if user != b"default" && user != cx.view.bucket().config.name.as_bytes() {
+        cx.view.engine().counters.logins_failed += 1;
+        return Err(WRONG_PASSWORD);
+    }
+    cx.client.log_in(cx.view, password).or(Err(WRONG_PASSWORD))
+}
+
+pub fn auth(cx: &mut Context, words: Words) -> Outcome {
+    match words {
+        [_, _] if cx.view.bucket().config.password.is_none() => Err(error(
+            "ERR AUTH <password> called without any password configured for the default user. \
+             Are you sure your configuration is correct?",
+        )),
+        [_, password] => log_in(cx, b"default", password),
+        [_, user, password] => log_in(cx, user, password),
+        _ => Err(SYNTAX),
+    }?;
+    cx.out.ok()
+}
+
+fn use_resp3(cx: &mut Context, resp3: bool) -> Outcome {
+    cx.connection.resp3 = resp3;
+    cx.out.part(Part::UseResp3(resp3))
+}
+
+pub fn hello(cx: &mut Context, words: Words) -> Outcome {
+    let resp3 = match words.get(1).map(|word| parse_integer(word)) {
+        None => cx.connection.resp3,
+        Some(Some(version @ (2 | 3))) => version == 3,
+        Some(Some(_)) => return Err(error("NOPROTO unsupported protocol version")),
+        Some(None) => return Err(error("ERR Protocol version is not an integer or out of range")),
+    };
+    let (mut options, mut login, mut name) = (words.get(2..).unwrap_or_default(), None, None);
+    while let Some((option, rest)) = options.split_first() {
+        match (Keyword::new(option).get(), rest) {
+            (b"auth", [user, password, rest @ ..]) => (login, options) = (Some((user, password)), rest),
+            (b"setname", [word, rest @ ..]) => (name, options) = (Some(checked_name("Client names", word)?), rest),
+            _ => return Err(complaint(format_args!("Syntax error in HELLO option '{}'", shown(option)))),
+        }
+    }
+    if let Some((user, password)) = login {
+        log_in(cx, user, password)?;
+    }
+    if !cx.client.is_logged_in {
+        return Err(error("NOAUTH HELLO needs a login; send HELLO <proto> AUTH <user> <pass>, or AUTH first"));
+    }
+    if let Some(name) = name {
+        cx.connection.name = name;
+    }
+    use_resp3(cx, resp3)?;
+    cx.out.part(Part::Map(7))?;
+    ["server", "redis", "version", REDIS_VERSION, "proto"].iter().try_for_each(|word| cx.out.bulk(word))?;
+    cx.out.integer(if resp3 { 3 } else { 2 })?;
+    cx.out.bulk("id")?;
+    cx.out.integer(cx.connection.id)?;
+    ["mode", "standalone", "role", "master", "modules"].iter().try_for_each(|word| cx.out.bulk(word))?;
+    cx.out.array(0)
+}
+
+pub fn quit(cx: &mut Context, _: Words) -> Outcome {
+    cx.client.wants_close = true;
+    cx.out.ok()
+}
+
+pub fn reset(cx: &mut Context, _: Words) -> Outcome {
+    transaction::close(cx)?;
+    use_resp3(cx, false)?;
+    cx.view.select(0);
+    cx.connection.name.clear();
+    cx.client.is_logged_in = cx.view.bucket().config.password.is_none();
+    cx.out.status("RESET")
+}
+
+fn checked_name(what: &str, word: &[u8]) -> Outcome<String> {
+    if word.len() > NAME_BYTES_MAX {
+        return Err(complaint(format_args!("{what} cannot be longer than {NAME_BYTES_MAX} bytes.")));
+    }
+    if !word.iter().all(u8::is_ascii_graphic) {
+        return Err(complaint(format_args!("{what} cannot contain spaces, newlines or special characters.")));
+    }
+    Ok(String::from_utf8_lossy(word).into())
+}
+
+pub fn setname(cx: &mut Context, words: Words) -> Outcome {
+    cx.connection.name = checked_name("Client names", words[2])?;
+    cx.out.ok()
+}
+
+pub fn getname(cx: &mut Context, _: Words) -> Outcome {
+    cx.out.bulk_or_null(Some(cx.connection.name.as_bytes()).filter(|name| !name.is_empty()))
+}
+
+pub fn setinfo(cx: &mut Context, words: Words) -> Outcome {
+    let field = match Keyword::new(words[2]).get() {
+        b"lib-name" => &mut cx.connection.library,
+        b"lib-ver" => &mut cx.connection.library_version,
+        _ => return Err(complaint(format_args!("Unrecognized option '{}'", shown(words[2])))),
+    };
+    *field = checked_name(&shown(words[2]), words[3])?;
+    cx.out.ok()
+}
+
+pub fn info(cx: &mut Context, _: Words) -> Outcome {
+    let Connection { id, opened, resp3, name, library, library_version, .. } = &*cx.connection;
+    let address = cx.client.peer.map_or_else(|| cx.client.carrier.name().into(), |peer| peer.to_string());
+    let (age, database, version) = (opened.elapsed().as_secs(), cx.view.database(), 2 + u8::from(*resp3));
+    let line = format!(
+        "id={id} addr={address} name={name} age={age} idle=0 db={database} user=default resp={version} \
+         lib-name={library} lib-ver={library_version}\n"
+    );
+    cx.out.part(Part::Text(line.as_bytes()))
+}

@@ -1,0 +1,128 @@
+//! Hash commands that take a `FIELDS` list, most of them for the expiry of single fields.
+
+use nmdb_backend::hash::Field;
+
+use super::context::{Context, Failure, Out, Outcome, SYNTAX, Words, error};
+use super::hashes::{hash, pack, table};
+use super::words::{Clock, ExpiryGuard, Keyword, Lifetime, integer, is, require};
+
+const BAD_COUNT: Failure = error("ERR numfields should be greater than 0 and match the provided number of fields");
+const NO_FIELD: i64 = -2;
+
+/// Reads `count word...`, with `width` words for each field.
+fn counted<'a>(words: Words<'a>, width: usize, mismatch: Failure) -> Outcome<Words<'a>> {
+    let Some((count, list)) = words.split_first() else { return Err(mismatch) };
+    let count = usize::try_from(integer(count)?).unwrap_or(0);
+    if count > 0 && count.checked_mul(width) == Some(list.len()) { Ok(list) } else { Err(mismatch) }
+}
+
+/// Reads `option... FIELDS count word...`, and returns the words. `option` takes what it needs.
+fn after_options<'a>(
+    mut words: Words<'a>,
+    width: usize,
+    mut option: impl FnMut(&'a [u8], &mut Words<'a>) -> Outcome,
+) -> Outcome<Words<'a>> {
+    let end = words.iter().position(|word| is(word, "fields")).ok_or(BAD_COUNT)?;
+    let mut options = words.split_off(..end).unwrap_or_default();
+    while let Some(word) = options.split_off_first() {
+        option(word, &mut options)?;
+    }
+    counted(&words[1..], width, BAD_COUNT)
+}
+
+pub fn hexpire(cx: &mut Context, words: Words, clock: Clock) -> Outcome {
+    let mut options = Vec::new();
+    let names = after_options(&words[3..], 1, |word, _| {
+        options.push(word);
+        Ok(())
+    })?;
+    let (guard, now_ms) = (ExpiryGuard::parse(&options)?, cx.view.now_ms());
+    let expires_ms = clock.read(words[2], 0, now_ms, words[0])?;
+    change_each(cx, words[1], names, |field| match guard.allows(field.expires_ms, expires_ms) {
+        false => (0, None),
+        true => (if expires_ms <= now_ms { 2 } else { 1 }, Some(expires_ms)),
+    })
+}
+
+pub fn hpersist(cx: &mut Context, words: Words) -> Outcome {
+    let names = counted(&words[3..], 1, BAD_COUNT)?;
+    change_each(cx, words[1], names, |field| if field.expires_ms == 0 { (-1, None) } else { (1, Some(0)) })
+}
+
+pub fn httl(cx: &mut Context, words: Words, clock: Clock) -> Outcome {
+    let (names, now_ms) = (counted(&words[3..], 1, SYNTAX)?, cx.view.now_ms());
+    change_each(cx, words[1], names, |field| (clock.show(field.expires_ms, now_ms), None))
+}
+
+/// Replies with a number for each field. `decide` gives that number, and perhaps a new expiry.
+fn change_each(cx: &mut Context, key: &[u8], names: Words, decide: impl Fn(Field) -> (i64, Option<u64>)) -> Outcome {
+    visit(cx, key, names, |field, out| {
+        let (number, expires_ms) = field.map_or((NO_FIELD, None), &decide);
+        out.integer(number).map(|()| expires_ms)
+    })
+}
+
+/// Replies with an array, in which `reply` writes an element for each name and may return a new expiry.
+fn visit(
+    cx: &mut Context,
+    key: &[u8],
+    names: Words,
+    reply: impl Fn(Option<Field>, &mut Out) -> Outcome<Option<u64>>,
+) -> Outcome {
+    let (now_ms, mut changed) = (cx.view.now_ms(), false);
+    let mut table = table(cx.view, key)?;
+    cx.out.array(names.len())?;
+    for name in names {
+        let field = table.get(name);
+        let Some((field, expires_ms)) = field.zip(reply(field, &mut cx.out)?) else { continue };
+        changed = true;
+        match (1..=now_ms).contains(&expires_ms) {
+            true => table.remove(name),
+            false => table.insert(Field { expires_ms, ..field }),
+        };
+    }
+    if changed { pack(table).store(cx.view, key) } else { Ok(()) }
+}
+
+fn get_and_expire(cx: &mut Context, key: &[u8], names: Words, expires_ms: Option<u64>) -> Outcome {
+    visit(cx, key, names, |field, out| out.bulk_or_null(field.map(|field| field.value)).map(|()| expires_ms))
+}
+
+pub fn hgetex(cx: &mut Context, words: Words) -> Outcome {
+    let mut lifetime = Lifetime::default();
+    let names = after_options(&words[2..], 1, |option, rest| lifetime.accept(option, "persist", rest))?;
+    get_and_expire(cx, words[1], names, lifetime.on_read(0, cx.view.now_ms(), words[0])?)
+}
+
+pub fn hgetdel(cx: &mut Context, words: Words) -> Outcome {
+    get_and_expire(cx, words[1], counted(&words[3..], 1, BAD_COUNT)?, Some(1))
+}
+
+pub fn hsetex(cx: &mut Context, words: Words) -> Outcome {
+    let (mut key_must_exist, mut fields_must_exist, mut lifetime) = (None, None, Lifetime::default());
+    let pairs = after_options(&words[2..], 2, |option, rest| match Keyword::new(option).get() {
+        b"nx" => require(&mut key_must_exist, false),
+        b"xx" => require(&mut key_must_exist, true),
+        b"fnx" => require(&mut fields_must_exist, false),
+        b"fxx" => require(&mut fields_must_exist, true),
+        _ => lifetime.accept(option, "keepttl", rest),
+    })?;
+    let (key, pairs, now_ms) = (words[1], pairs.as_chunks().0, cx.view.now_ms());
+    let key_exists = hash(cx.view, key)?.fields().next().is_some();
+    let new_ms = lifetime.on_write(0, now_ms, words[0])?;
+    let mut table = table(cx.view, key)?;
+    if key_must_exist == Some(!key_exists)
+        || pairs.iter().any(|[name, _]| fields_must_exist == Some(table.get(name).is_none()))
+    {
+        return cx.out.integer(0);
+    }
+    for &[name, value] in pairs {
+        let expires_ms = new_ms.or_else(|| Some(table.get(name)?.expires_ms)).unwrap_or(0);
+        match (1..=now_ms).contains(&expires_ms) {
+            true => table.remove(name),
+            false => table.insert(Field { name, value, expires_ms }),
+        };
+    }
+    pack(table).store(cx.view, key)?;
+    cx.out.integer(1)
+}

@@ -1,0 +1,92 @@
+//! Redis commands.
+//!
+//! A request may be run several times, because it parks or stalls. So it changes its connection's
+//! transaction and random numbers only when it is known to be over.
+
+mod bits;
+mod connection;
+mod context;
+mod describe;
+mod expiry;
+mod fields;
+mod float;
+mod hashes;
+mod info;
+mod keys;
+mod lcs;
+mod scan;
+mod script;
+mod strings;
+mod table;
+mod transaction;
+mod words;
+
+pub use connection::Connection;
+use context::{Context, Failure, Out, Outcome, Words, complaint, error};
+use nmdb_transport::Reply;
+use nmdb_transport::wire::resp::{Arguments, Part};
+pub use script::Scripts;
+use table::flag;
+
+use super::{Client, Sink};
+use crate::engine::Halt;
+use crate::view::View;
+
+/// What clients compare with before they use a command or an option. Valkey reports the same.
+const REDIS_VERSION: &str = "7.2.4";
+/// The words of a longer command are listed on the heap.
+const STACK_WORDS_MAX: usize = 8;
+
+pub fn run(view: &mut View<'_>, client: &mut Client, arguments: Arguments<'_>, out: &mut dyn Sink) -> Result<(), Halt> {
+    if arguments.len() == 0 {
+        return Ok(());
+    }
+    let mut connection = client.redis.take().unwrap_or_else(|| Box::new(Connection::new(view)));
+    let random = connection.random.clone();
+    let mut cx = Context { view, client, connection: &mut connection, out: Out(out) };
+    let outcome = with_words(arguments, |words| reply_or_halt(dispatch(&mut cx, words), cx.out.0));
+    match outcome {
+        Err(Halt::Park | Halt::Stall) => connection.random = random,
+        _ => connection.end_request(),
+    }
+    client.redis = Some(connection);
+    outcome
+}
+
+fn with_words<T>(arguments: Arguments<'_>, work: impl FnOnce(Words) -> T) -> T {
+    let count = arguments.len();
+    if count > STACK_WORDS_MAX {
+        return work(&arguments.collect::<Vec<_>>());
+    }
+    let mut words = [&[][..]; STACK_WORDS_MAX];
+    words.iter_mut().zip(arguments).for_each(|(slot, word)| *slot = word);
+    work(&words[..count])
+}
+
+/// Sends a command's error, if it has one.
+fn reply_or_halt(outcome: Outcome, out: &mut dyn Sink) -> Result<(), Halt> {
+    match outcome {
+        Ok(()) => {}
+        Err(Failure::Error(text)) => out.send(Reply::Redis(Part::Error(text.as_bytes()))),
+        Err(Failure::Halt(halt)) => return Err(halt),
+    }
+    out.check()
+}
+
+fn dispatch(cx: &mut Context, words: Words) -> Outcome {
+    let command = table::resolve(words).and_then(|command| match command.has(flag::NO_AUTH) {
+        false if !cx.client.is_logged_in => Err(error("NOAUTH Authentication required.")),
+        _ => Ok(command),
+    });
+    match &mut cx.connection.transaction {
+        Some(transaction) if !command.as_ref().is_ok_and(|command| command.has(flag::IMMEDIATE)) => {
+            let command = command.and_then(|command| match command.has(flag::NO_MULTI) {
+                true => Err(complaint(format_args!("Command '{}' not allowed inside a transaction", command.name))),
+                false => Ok(command),
+            });
+            transaction.queue(command, words, cx.view.engine().budget.message_bytes_max)?;
+            cx.out.status("QUEUED")
+        }
+        _ => command?.run(cx, words),
+    }
+}
