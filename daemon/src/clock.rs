@@ -16,3 +16,9 @@ impl Now {
         Self { instant: Instant::now(), unix_ms: since_1970.as_millis() as u64 }
     }
 }
+
+/// For leases: unlike `Instant`, it goes on while the machine is suspended.
+#[inline]
+pub fn since_boot() -> std::time::Duration {
+    nix::time::ClockId::CLOCK_BOOTTIME.now().expect("Linux has this clock").into()
+}

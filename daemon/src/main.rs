@@ -13,6 +13,7 @@ mod database;
 mod engine;
 mod logging;
 mod process;
+mod replication;
 mod server;
 mod signals;
 mod view;

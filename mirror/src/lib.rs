@@ -1,3 +1,4 @@
 //! Who holds what: replication and cluster decisions, with no sockets and no clock.
 
 pub mod replication;
+pub mod verify;

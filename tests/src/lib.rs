@@ -7,6 +7,7 @@ pub mod carriers;
 pub mod conformance;
 mod daemon;
 mod disk;
+pub mod mirrors;
 pub mod peers;
 mod process;
 pub mod raw;

@@ -1,6 +1,7 @@
 //! Whole-system tests, a module per topic. `make test` builds the binaries that they run.
 
 mod applications;
+mod backup;
 mod buckets;
 mod c_library;
 mod capacity;
@@ -11,6 +12,7 @@ mod crash;
 mod disk_faults;
 mod lifecycle;
 mod memcached;
+mod mirrors;
 mod model;
 mod protocol_cases;
 mod redis;

@@ -49,6 +49,15 @@ impl Database {
         Ok((run, Some(next.as_bytes().to_vec())))
     }
 
+    /// Drops the oldest segment if the store has all of it, and returns whether it did. With
+    /// `for_mirrors`, segments stay until the journal has outgrown its bound.
+    pub fn drop_segment(&mut self, for_mirrors: bool) -> Result<bool> {
+        if for_mirrors && self.journal.bytes_after(Sequence(0)) <= self.settings.journal_bytes_max {
+            return Ok(false);
+        }
+        self.journal.drop_oldest_through(self.checkpoint.applied)
+    }
+
     /// Removes every entry after `keep`. The appender must have stopped, and no round may be syncing.
     pub fn cut(&mut self, keep: Sequence) -> Result<()> {
         if keep < self.checkpoint.touched {

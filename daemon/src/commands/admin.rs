@@ -5,18 +5,26 @@ use serde::Deserialize;
 
 use super::{Client, Sink, status};
 use crate::engine::Halt;
+use crate::replication::Order;
 use crate::view::View;
 
 #[derive(Deserialize)]
 #[serde(tag = "command", rename_all = "kebab-case")]
 enum Command {
     Status,
+    /// Any other is for the replication node.
+    #[serde(other)]
+    Order,
 }
 
 pub fn run(view: &mut View<'_>, client: &Client, json: &[u8], out: &mut impl Sink) -> Result<(), Halt> {
-    let command = serde_json::from_slice(json)
-        .map_err(|error| Halt::refuse(RefusalKind::UnknownCommand, format!("not an admin command: {error}")))?;
-    let answer = match command {
+    let unknown = |error| Halt::refuse(RefusalKind::UnknownCommand, format!("not an admin command: {error}"));
+    let answer = match serde_json::from_slice(json).map_err(unknown)? {
+        Command::Order => {
+            let order: Order = serde_json::from_slice(json).map_err(unknown)?;
+            client.require_operator()?;
+            order.give(view)?
+        }
         Command::Status => status::report(view, client)?,
     };
     out.send(Reply::Bytes(answer.to_string().as_bytes()));

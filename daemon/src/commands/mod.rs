@@ -4,6 +4,7 @@ mod admin;
 mod basic;
 mod classic;
 mod figures;
+mod link;
 pub mod memcached;
 pub mod redis;
 mod status;
@@ -14,6 +15,7 @@ use nmdb_transport::wire::resp::split_inline;
 use nmdb_transport::{Carrier, RefusalKind, Reply, Request};
 
 use crate::engine::Halt;
+use crate::replication::LinkProtocol;
 use crate::view::View;
 
 /// Takes a command's reply, in one part or several.
@@ -36,11 +38,33 @@ pub struct Client {
     /// The connection closes once the replies so far have left.
     pub wants_close: bool,
     pub redis: Option<Box<redis::Connection>>,
+    /// Instead of closing, it then carries this protocol.
+    pub link: Option<LinkProtocol>,
+    /// A mirror may answer all its reads.
+    pub stale_ok: bool,
 }
 
 impl Client {
     pub fn new(bucket: usize, carrier: Carrier, peer: Option<SocketAddr>, is_logged_in: bool) -> Self {
-        Self { bucket, database: 0, carrier, peer, is_logged_in, wants_close: false, redis: None }
+        Self {
+            bucket,
+            database: 0,
+            carrier,
+            peer,
+            is_logged_in,
+            wants_close: false,
+            redis: None,
+            link: None,
+            stale_ok: false,
+        }
+    }
+
+    /// What concerns all buckets is only for the default one's clients, and on a stream, whose sender is known.
+    pub fn require_operator(&self) -> Result<(), Halt> {
+        if self.bucket == 0 && self.carrier.is_stream() {
+            return Ok(());
+        }
+        Err(Halt::refuse(RefusalKind::Unauthenticated, "this needs a stream to one of the default bucket's listeners"))
     }
 
     /// Checks a password. Where none is set, any will do.
@@ -80,10 +104,7 @@ pub fn run(view: &mut View<'_>, client: &mut Client, request: &Request<'_>, out:
         Request::NextKey { after } => classic::next_key(view, after, out),
         Request::Counters => classic::counters(view, out),
         Request::Admin { json } => admin::run(view, client, json, out),
-        Request::Link { protocol } => Err(Halt::refuse(
-            RefusalKind::UnknownCommand,
-            format!("unknown peer protocol \"{}\"", protocol.escape_ascii()),
-        )),
+        Request::Link { protocol } => link::open(client, protocol, out),
     }
 }
 

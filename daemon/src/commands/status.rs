@@ -36,13 +36,9 @@ pub fn report(view: &mut View<'_>, client: &Client) -> Result<Value, Halt> {
         "version": env!("CARGO_PKG_VERSION"),
         "pid": std::process::id(),
         "uptime_s": (engine.now.instant - engine.started).as_secs(),
-        "role": if engine.is_passive { "passive" } else { "primary" },
         "read_only": engine.is_read_only,
-        "epoch": engine.catalog.epochs().last().map_or(0, |epoch| epoch.number),
-        "sequence": engine.log.sequence().0,
         "keys": all_keys,
         "keys_exact": is_exact,
-        "mirrors_in_sync": 0,
         "transport": client.carrier.name(),
         "connections": engine.gauges.connections,
         "datagram_drops": engine.gauges.datagram_drops,
@@ -63,6 +59,7 @@ pub fn report(view: &mut View<'_>, client: &Client) -> Result<Value, Halt> {
         "buckets": buckets,
         "counters": engine.counters.all().map(|(name, _, value)| (name.into(), value.into())).collect::<Map<_, _>>(),
     });
+    crate::replication::report(engine, &mut report);
     add_disk(engine, &mut report);
     Ok(report)
 }

@@ -3,6 +3,7 @@
 mod bucket;
 mod options;
 mod password;
+mod replication;
 mod values;
 
 use std::ffi::OsString;
@@ -17,6 +18,7 @@ use clap::error::ErrorKind;
 use nmdb_backend::store::{self, Engine};
 use options::Options;
 pub use password::Password;
+pub use replication::ReplicationConfig;
 use values::{Backend, Size, Text};
 
 use crate::budget::Budget;
@@ -43,6 +45,7 @@ pub struct Config {
     pub connections_max: usize,
     /// The default bucket comes first.
     pub buckets: Vec<BucketConfig>,
+    pub replication: ReplicationConfig,
     pub log_file: Option<PathBuf>,
     pub log_level: log::LevelFilter,
     pub pid_file: Option<PathBuf>,
@@ -110,6 +113,7 @@ impl Config {
             "-c must be 1 or more; leave it out to limit the cache by --memory alone"
         );
         let store = options.backend.map_or(store::ENGINES.first(), |Text(Backend(engine))| engine);
+        let buckets = bucket::buckets(options, memory)?;
         Ok(Self {
             directory: options.database.clone().unwrap_or_else(|| "database".into()),
             store,
@@ -120,7 +124,8 @@ impl Config {
                 .write_timeout
                 .map_or(Duration::from_secs(10), |Text(time)| time.min(Duration::from_hours(24))),
             connections_max: options.max_connections.unwrap_or(20_000),
-            buckets: bucket::buckets(options, memory)?,
+            replication: ReplicationConfig::new(options, &buckets)?,
+            buckets,
             log_file: options.log_file.clone().filter(|path| path != Path::new("-")),
             log_level: options.log_level.map_or(log::LevelFilter::Info, |Text(level)| level),
             pid_file: options.pid_file.clone(),

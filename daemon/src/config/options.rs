@@ -114,6 +114,22 @@ pub struct Options {
     #[arg(long, value_name = "N")]
     pub max_connections: Option<usize>,
 
+    /// Follow the primary at this address: HOST:PORT or rdma://HOST:PORT
+    #[arg(long, value_name = "ADDR:PORT")]
+    pub mirror_of: Option<Text<Endpoint>>,
+    /// Acknowledge a write only when this many mirrors have it [default: 0]
+    #[arg(long, value_name = "N")]
+    pub min_mirrors: Option<usize>,
+    /// Send the log by TIPC multicast [default: where there is TIPC, unless a password or --allow is set]
+    #[arg(long, value_name = "BOOL")]
+    pub mirror_multicast: Option<bool>,
+    /// Where the primary and other mirrors reach this server [default: its TCP listener]
+    #[arg(long, value_name = "ADDR:PORT")]
+    pub advertise: Option<Text<Endpoint>>,
+    /// Take the role from nmdb-manager, and serve no data until then
+    #[arg(long, num_args = 0, default_missing_value = "true")]
+    pub managed: Option<bool>,
+
     /// Append the log to this file; - is standard output [default: -]
     #[arg(short = 'o', long, value_name = "FILE")]
     pub log_file: Option<PathBuf>,

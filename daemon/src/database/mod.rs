@@ -18,6 +18,7 @@ use nmdb_backend::database::Database;
 use nmdb_backend::journal::{Appender, Batch, Segment};
 use nmdb_backend::{KeyspaceId, Sequence};
 
+pub use self::worker::MirrorJob;
 use crate::engine::Engine;
 
 /// Lists of jobs, and of news, that can be on their way.
@@ -48,6 +49,7 @@ pub enum Job {
         may_estimate: bool,
         then: AfterCount,
     },
+    Mirror(MirrorJob),
     /// Syncs, brings the store up to date and ends the thread.
     Stop,
 }
@@ -70,6 +72,8 @@ pub struct Counted {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Progress {
     pub synced: Sequence,
+    /// Nothing after this has reached the store.
+    pub touched: Sequence,
     /// The memory of all batches that were ever synced and freed.
     pub freed_bytes: u64,
     /// False while writers must wait for the store.

@@ -2,6 +2,8 @@
 //! questions, and does one slice of work on the store. Opening and syncing the store can't be
 //! sliced, so they run on a side thread.
 
+mod mirror;
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,6 +14,8 @@ use nmdb_backend::database::{Count, Database, Step};
 use nmdb_backend::store::Store;
 use nmdb_backend::{Error, Result, Sequence};
 
+pub use self::mirror::MirrorJob;
+use self::mirror::Mirroring;
 use super::{AfterCount, Counted, Figures, Job, News, Progress, Question};
 use crate::clock::Now;
 
@@ -67,6 +71,7 @@ pub struct Worker {
     counts: VecDeque<Counting>,
     side: Option<Receiver<SideWork>>,
     troubles: Troubles,
+    mirroring: Mirroring,
     /// The loop has no appender, so the journal may be repaired.
     may_repair: bool,
     has_had_store: bool,
@@ -113,6 +118,7 @@ impl Worker {
                 journal: failure.map(|cause| Trouble { cause, retry_at: now.instant }),
                 ..Troubles::default()
             },
+            mirroring: Mirroring::default(),
             has_had_store: false,
             is_stopping: false,
             sync_at: None,
@@ -205,6 +211,7 @@ impl Worker {
                 let estimate_at = may_estimate.then(|| now + ESTIMATE_AFTER);
                 self.counts.push_back(Counting { count: self.database.begin_count(), estimate_at, then });
             }
+            Job::Mirror(job) => self.take_mirror_job(job)?,
             Job::Stop => {
                 self.is_stopping = true;
                 self.questions.clear();
@@ -338,7 +345,7 @@ impl Worker {
             self.sync_at = Some(now);
             return Ok(true);
         }
-        if self.database.journal.drop_oldest_through(self.database.checkpoint().applied)? {
+        if self.database.drop_segment(self.mirroring.retains)? {
             return Ok(true);
         }
         // While the store is being synced it must not change, or a failure could go unnoticed.
@@ -358,6 +365,7 @@ impl Worker {
         let cause = |trouble: &Option<Trouble>| trouble.as_ref().map(|trouble| trouble.cause.clone());
         let mut progress = Progress {
             synced: journal.synced(),
+            touched: database.checkpoint().touched,
             freed_bytes: self.appended_bytes - journal.unsynced_bytes() as u64,
             has_room: database.has_room(),
             failure: cause(&self.troubles.journal),

@@ -112,6 +112,16 @@ impl Loads {
         std::mem::take(&mut load.waiters)
     }
 
+    /// Forgets every result, because the store was replaced. Whoever needs one waits for it again.
+    pub fn void_all(&mut self) {
+        for load in self.table.iter_mut().filter(|load| load.result.is_some()) {
+            self.bytes -= load.bytes();
+            load.result = None;
+            self.bytes += load.bytes();
+            self.queue.push_back(load.id);
+        }
+    }
+
     /// The next loads to ask for: the oldest, or if `only` is given, those among them.
     pub fn next_batch(&mut self, only: Option<&[LoadId]>) -> Vec<Wanted> {
         let wanted = |table: &HashTable<Load>, id: LoadId| {

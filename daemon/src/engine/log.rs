@@ -196,7 +196,8 @@ impl Log {
 
     /// Hands the queued jobs to the database thread. On a tick nothing is held back.
     pub fn send(&mut self, is_tick: bool) {
-        let acknowledged = self.acknowledged().written;
+        // What a power cut elsewhere could take back must stay where it can be cut.
+        let acknowledged = self.local().written.min(self.mirrored.map_or(self.sequence, |mirrored| mirrored.synced));
         let Some(disk) = &mut self.disk else { return };
         if is_tick && disk.appender.as_ref().is_ok_and(|appender| appender.should_state(disk.progress.synced)) {
             disk.append(Batch::buffer(0), disk.appended, false);
@@ -208,6 +209,22 @@ impl Log {
             disk.thread.push(Job::Acknowledged(acknowledged));
         }
         disk.thread.send(is_tick || disk.queued_bytes() >= disk.queue_bytes_max / 2);
+    }
+
+    /// Stops appending until the database thread has rewritten the journal. False if the journal is failing.
+    pub fn suspend(&mut self) -> bool {
+        self.end_turn();
+        let working = self.disk.as_mut().filter(|disk| disk.appender.is_ok());
+        working.map(|disk| disk.appender = Err("it is being rewritten to match the primary's".into())).is_some()
+    }
+
+    /// Goes on from a log that was cut or replaced, and is synced up to its end, `last`.
+    pub fn start_again(&mut self, last: Sequence, touched: Sequence) {
+        (self.sequence, self.buffered) = (last, last);
+        if let Some(disk) = &mut self.disk {
+            (disk.written, disk.appended, disk.released) = (last, last, touched);
+            (disk.progress.synced, disk.progress.touched) = (last, touched);
+        }
     }
 
     /// How far the log has got on this server. Cache-only entries hold up no mark.

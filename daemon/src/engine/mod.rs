@@ -4,6 +4,7 @@
 
 mod apply;
 mod bucket;
+mod follow;
 mod halt;
 mod loads;
 mod log;
@@ -15,13 +16,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 pub use bucket::{Bucket, DATABASES};
+pub use follow::Rewritten;
 pub use halt::Halt;
 pub use loads::Loads;
 use nmdb_backend::database::{self, Database};
 use nmdb_backend::{Catalog, Change, KeyHasher, Marks, Sequence};
 use nmdb_transport::Level;
 use parking::Parking;
-pub use parking::Ticket;
+pub use parking::{Parked, Ticket};
 use unconfirmed::Unconfirmed;
 use warming::Warming;
 
@@ -31,6 +33,7 @@ use crate::clock::Now;
 use crate::config::Config;
 use crate::counters::Counters;
 use crate::database::{DatabaseThread, Job, News};
+use crate::replication;
 use crate::view::{Group, Resumes};
 
 /// A new epoch's versions start this far above the highest known one, as cache-only writes that
@@ -57,6 +60,7 @@ pub struct Engine {
     pub hasher: KeyHasher,
     pub catalog: Catalog,
     pub log: Log,
+    pub replication: replication::State,
     pub unconfirmed: Unconfirmed,
     pub parking: Parking,
     pub warming: Warming,
@@ -107,12 +111,14 @@ impl Engine {
             buckets.push(bucket);
         }
         let last = database.as_ref().map_or(Sequence(0), Database::last);
+        let replication = replication::State::open(config, database.as_ref())?;
         let disk = database.map(|database| start_disk(database, config.budget.queue)).transpose()?;
         let mut engine = Self {
             buckets,
             hasher,
             catalog,
             log: Log::new(last, disk),
+            replication,
             unconfirmed: Unconfirmed::default(),
             parking: Parking::default(),
             warming: Warming::default(),
@@ -130,16 +136,23 @@ impl Engine {
             is_read_only: config.read_only,
         };
         engine.begin_turn();
-        engine.open_epoch(engine.catalog.epochs().last().map_or(1, |epoch| epoch.number + 1));
+        if engine.replication.is_primary() {
+            engine.open_epoch(engine.catalog.epochs().last().map_or(1, |epoch| epoch.number + 1), None);
+        }
+        if !engine.replication.is_primary() || config.replication.min_mirrors > 0 {
+            // Nothing may reach the store before the mirrors or the primary have been heard.
+            engine.log.mirrored = Some(Marks::default());
+        }
         engine.start_warming();
         engine.end_turn(true);
         Ok(engine)
     }
 
-    /// Returns the marks at which the epoch is durable.
-    pub fn open_epoch(&mut self, number: u64) -> Marks {
+    /// `note` is logged in the same group.
+    pub fn open_epoch(&mut self, number: u64, note: Option<Change<'_>>) {
         let version_floor = version_floor(&self.catalog, self.now);
-        self.write(&[Change::Epoch { number, id: fastrand::u64(1..), version_floor }], Level::Sync)
+        let epoch = Change::Epoch { number, id: fastrand::u64(1..), version_floor };
+        self.write(&[epoch].into_iter().chain(note).collect::<Vec<_>>(), Level::Sync);
     }
 
     pub fn begin_turn(&mut self) {
@@ -199,7 +212,7 @@ impl Engine {
     pub fn share_memory(&mut self) {
         let disk = self.log.disk.as_ref().map_or(0, |disk| disk.queued_bytes() + disk.progress.figures.pending_bytes);
         let others = disk + self.gauges.buffered_bytes + self.parking.loads.bytes() + self.log.buffer.capacity();
-        let caches = self.budget.caches(others) as f64;
+        let caches = self.budget.caches(others + self.replication.memory_bytes()) as f64;
         self.buckets.iter_mut().for_each(|bucket| bucket.cache.set_bytes_max((caches * bucket.config.share) as usize));
     }
 
@@ -229,8 +242,11 @@ fn version_floor(catalog: &Catalog, now: Now) -> u64 {
 
 /// A journal that takes no writes does not stop the start: reads go on.
 fn start_disk(mut database: Database, queue_bytes_max: usize) -> Result<Disk> {
-    let last = database.last();
+    let (last, touched) = (database.last(), database.checkpoint().touched);
     let appender = database.journal.repair(&database.directory).map_err(|error| error.to_string());
     let failure = appender.as_ref().err().cloned().inspect(|cause| ::log::error!("the journal fails: {cause}"));
-    Ok(Disk::new(DatabaseThread::start(database, failure, queue_bytes_max)?, appender, last, queue_bytes_max))
+    let mut disk =
+        Disk::new(DatabaseThread::start(database, failure, queue_bytes_max)?, appender, last, queue_bytes_max);
+    disk.progress.touched = touched;
+    Ok(disk)
 }

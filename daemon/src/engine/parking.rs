@@ -25,6 +25,8 @@ pub struct Parked {
     missing: usize,
     pub listings: Vec<Listing>,
     pub count: Option<Result<Counted, String>>,
+    /// Set when an order is given to the replication node, and filled with its answer.
+    pub order: Option<Option<Result<serde_json::Value, nmdb_transport::Refusal>>>,
 }
 
 #[derive(Default)]

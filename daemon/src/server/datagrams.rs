@@ -64,6 +64,10 @@ impl Datagrams {
             let mut count = 0;
             for (peer, message) in batch.iter() {
                 count += 1;
+                // A mirror's data comes from the log alone, and its refusal could overtake the primary's answer.
+                if port.carrier == Carrier::Tipc && !engine.replication.is_primary() {
+                    continue;
+                }
                 if peer.socket_addr().is_none_or(|source| engine.buckets[port.bucket].config.admits(source.ip())) {
                     self.serve(engine, reactor, port, peer, message, None);
                 }

@@ -67,7 +67,8 @@ pub fn execute<W: Wire>(
     let mut view = View::new(engine, ticket, client.bucket, client.database, call.scope);
     let (end_max, may_grow_later) = (start + reply_bytes_max.min(reply_bytes_now), reply_bytes_now < reply_bytes_max);
     let mut encoder = Encoder { wire, echo, out, end_max, reply_bytes_max, may_grow_later };
-    let halt = match commands::run(&mut view, client, &call.request, &mut encoder).and_then(|()| encoder.check()) {
+    let ran = commands::run(&mut view, client, &call.request, &mut encoder).and_then(|()| encoder.check());
+    let halt = match ran.and_then(|()| view.admit_read(call.stale_ok || client.stale_ok)) {
         Ok(()) => {
             client.database = view.database();
             let need = view.commit();
@@ -111,10 +112,12 @@ pub fn count_invalid(counters: &mut Counters, carrier: Carrier, refusal: Option<
 
 /// What becomes of a reply that waits for `need` since `held_at`: `None` while it waits on.
 pub fn verdict(engine: &mut Engine, need: &Marks, held_at: std::time::Instant) -> Option<Result<(), Refusal>> {
-    if engine.acknowledged.covers(need) {
+    let is_cut = engine.replication.cut_at.is_some_and(|cut_at| held_at <= cut_at && *need != Marks::default());
+    if !is_cut && engine.acknowledged.covers(need) {
         return Some(Ok(()));
     }
     let cause = match engine.log.disk.as_ref().and_then(|disk| disk.failure()) {
+        _ if is_cut => "this server is no longer the primary".into(),
         Some(failure) if !engine.log.local().covers(need) => format!("the journal fails: {failure}"),
         _ if engine.now.instant - held_at < engine.write_timeout => return None,
         _ if engine.log.local().covers(need) => format!("the mirrors took more than {:?}", engine.write_timeout),

@@ -17,6 +17,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use carriers::CarrierWatch;
 use datagrams::{Datagrams, Port};
+pub use execute::verdict;
 use foldhash::HashMap;
 use listeners::Listener;
 use nmdb_transport::reactor::{Event, ListenerId, Reactor, StreamId, WatchId};
@@ -25,9 +26,10 @@ use sd_notify::NotifyState;
 use sessions::Sessions;
 
 use crate::commands::Client;
-use crate::config::Config;
+use crate::config::{Config, Protocol};
 use crate::engine::Engine;
 use crate::process::{Watchdog, notify};
+use crate::replication::Replication;
 use crate::signals::{Signal, Signals};
 
 /// The period of housekeeping, and so the precision of time limits.
@@ -44,6 +46,7 @@ pub struct Server {
     sessions: Sessions,
     datagrams: Datagrams,
     carrier_watch: CarrierWatch,
+    replication: Replication,
     connections_max: usize,
     signals: Signals,
     signal_watch: WatchId,
@@ -58,10 +61,14 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(config: &Config, engine: Engine, signals: Signals) -> Result<Self> {
+    pub fn new(config: &Config, mut engine: Engine, signals: Signals) -> Result<Self> {
         let mut reactor = Reactor::new().context("cannot start the event loop")?;
+        let listeners = listeners::open(&mut reactor, &config.buckets)?;
+        let own = listeners.iter().filter(|(_, listener)| listener.bucket == 0 && listener.protocol == Protocol::Nmdb);
+        let own: Vec<_> = own.map(|(&id, _)| reactor.local_endpoint(id)).collect();
         Ok(Self {
-            listeners: listeners::open(&mut reactor, &config.buckets)?,
+            replication: Replication::new(config, &mut engine, &mut reactor, &own)?,
+            listeners,
             signal_watch: reactor.watch(signals.fd())?,
             database_watch: engine.log.disk.as_ref().map(|disk| reactor.watch(disk.thread.fd())).transpose()?,
             reactor,
@@ -98,7 +105,7 @@ impl Server {
     fn turn(&mut self) -> Result<()> {
         let has_work = self.sessions.has_work() || self.engine.parking.has_woken() || self.maintain_at.is_some();
         let mut events = std::mem::take(&mut self.events);
-        self.reactor.poll(if has_work { Duration::ZERO } else { TICK }, &mut events);
+        self.reactor.poll(if has_work { Duration::ZERO } else { TICK.min(self.replication.wait) }, &mut events);
         self.engine.begin_turn();
         crate::commands::memcached::flush_due(&mut self.engine);
         let is_tick = self.engine.now.instant >= self.tick_at;
@@ -118,7 +125,13 @@ impl Server {
         self.events = events;
         self.sessions.serve(&mut self.engine, &mut self.reactor);
 
+        self.sessions.hand_over(&mut self.engine, |stream, client| self.replication.adopt(stream, client));
+        self.replication.serve_loads(&mut self.engine, &mut self.reactor);
+
         self.engine.end_turn(is_tick);
+        if self.replication.turn(&mut self.engine, &mut self.reactor) {
+            self.sessions.retry_stalled();
+        }
         self.sessions.release(&mut self.engine, &mut self.reactor);
         self.datagrams.release(&mut self.engine, &mut self.reactor);
         self.reactor.flush();
@@ -133,6 +146,7 @@ impl Server {
 
     fn handle(&mut self, event: Event) {
         match event {
+            _ if self.replication.handle(event, &mut self.reactor) => {}
             Event::Input(id) | Event::Drained(id) => self.sessions.note_activity(&self.engine, id, false),
             Event::Ended(id) => self.sessions.note_activity(&self.engine, id, true),
             Event::Closed(id) => self.sessions.remove(&mut self.engine, id),
@@ -180,6 +194,7 @@ impl Server {
                 self.engine.is_read_only = true;
                 log::info!("now read-only");
             }
+            Signal::SwitchRole if Replication::switch_role(&mut self.engine) => {}
             Signal::SwitchRole => {
                 self.engine.is_passive = !self.engine.is_passive;
                 log::info!("now {}", if self.engine.is_passive { "passive" } else { "active" });

@@ -40,6 +40,8 @@ pub struct Sessions {
     /// `input_drawn` as of the last flush.
     input_seen: usize,
     output_drawn: usize,
+    /// Those that a LINK request has handed to a peer protocol.
+    linked: Vec<StreamId>,
     prefetch: Prefetch,
     /// The last turn's queue, kept for its capacity.
     served: Vec<StreamId>,
@@ -167,8 +169,17 @@ impl Sessions {
             Pause::Share => enqueue(&mut self.queue, session),
             Pause::Stalled => self.stalled.push(id),
             Pause::Parked => self.parked.extend(session.ticket.map(|ticket| (ticket, id))),
+            Pause::Done if session.held.is_empty() && session.client.link.is_some() => self.linked.push(id),
             Pause::Done if session.held.is_empty() => reactor.close(id),
             Pause::Done => {}
+        }
+    }
+
+    /// Gives up the streams that are to carry a peer protocol from now on.
+    pub fn hand_over(&mut self, engine: &mut Engine, mut adopt: impl FnMut(StreamId, &Client)) {
+        while let Some(id) = self.linked.pop() {
+            find(&mut self.entries, id).into_iter().for_each(|entry| adopt(id, &entry.session.client));
+            self.remove(engine, id);
         }
     }
 

@@ -18,7 +18,7 @@ use nmdb_backend::{KeyHash, KeyspaceId, Marks};
 use nmdb_transport::{Level, Scope};
 pub use watch::{Watch, Watches};
 
-use crate::engine::{Bucket, Engine, Halt, Ticket};
+use crate::engine::{Bucket, Engine, Halt, Parked, Ticket};
 
 pub struct View<'a> {
     engine: &'a mut Engine,
@@ -33,6 +33,8 @@ pub struct View<'a> {
     need: Marks,
     reads: Reads,
     has_flushed: bool,
+    /// Whether the command has looked at any data.
+    has_looked: std::cell::Cell<bool>,
 }
 
 /// Counted only for the run that gets to its end.
@@ -55,7 +57,19 @@ impl<'a> View<'a> {
     ) -> Self {
         let (start, last_version) = (engine.log.buffer.len(), engine.catalog.highest_version());
         let (need, reads) = (Marks::default(), Reads::default());
-        Self { engine, ticket, bucket, database, scope, start, last_version, need, reads, has_flushed: false }
+        Self {
+            engine,
+            ticket,
+            bucket,
+            database,
+            scope,
+            start,
+            last_version,
+            need,
+            reads,
+            has_flushed: false,
+            has_looked: false.into(),
+        }
     }
 
     /// For what is not data: counters, settings and admin commands.
@@ -98,6 +112,7 @@ impl<'a> View<'a> {
 
     #[inline]
     fn keyspace_of(&self, database: u8) -> Option<KeyspaceId> {
+        self.has_looked.set(true);
         let assigned = self.engine.group.assigned.iter().rfind(|(number, _)| *number == database);
         assigned.map(|(_, keyspace)| *keyspace).or(self.bucket().keyspaces[usize::from(database)])
     }
@@ -123,6 +138,17 @@ impl<'a> View<'a> {
             return Err(Halt::Park);
         }
         Ok(hash)
+    }
+
+    /// What the command keeps from one of its runs to the next.
+    pub fn parked(&mut self) -> (Ticket, &mut Parked) {
+        self.engine.parking.entry(self.ticket)
+    }
+
+    /// Whether this server may tell what the command has seen. Ask when the command has ended.
+    #[inline]
+    pub fn admit_read(&self, stale_ok: bool) -> Result<(), Halt> {
+        if self.has_looked.get() { self.engine.replication.admit_read(stale_ok) } else { Ok(()) }
     }
 
     /// Throws the command's writes away. Returns what a refusal must wait for.

@@ -18,7 +18,7 @@ impl View<'_> {
         if self.engine.is_read_only {
             return Err(Halt::refuse(RefusalKind::ReadOnly, "the server is read-only"));
         }
-        Ok(())
+        self.engine.replication.admit_write()
     }
 
     /// Writes a record under a new version, which it returns.

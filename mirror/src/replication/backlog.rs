@@ -61,6 +61,10 @@ impl Backlog {
         }
     }
 
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub fn is_over_limit(&self) -> bool {
         self.bytes > self.bytes_max
     }

@@ -30,7 +30,7 @@ enum Phase {
     /// The reader's cache is empty, and the backlog does not reach its position yet.
     Journal,
     Cache {
-        cursor: u64,
+        cursor: u128,
     },
     CacheSent {
         exact_at: Sequence,
@@ -262,7 +262,7 @@ impl Feed {
         self.phase = Phase::Journal;
     }
 
-    fn send_cache_slice(&mut self, host: &mut impl Host, cursor: u64, end: Sequence) {
+    fn send_cache_slice(&mut self, host: &mut impl Host, cursor: u128, end: Sequence) {
         let mut run = Vec::new();
         let next = host.walk_cache(cursor, &mut run);
         if !run.is_empty() {

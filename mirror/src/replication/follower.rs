@@ -32,8 +32,8 @@ pub enum Objection {
     OtherHistory,
     #[error("it has lost writes that it had acknowledged; `nmdb-cli follow --force` drops them here too")]
     LostWrites,
-    #[error("the log here could not be cut to match its log")]
-    CutFailed,
+    #[error("{0}")]
+    Failed(String),
     #[error("it said: {0}")]
     Refused(String),
     #[error("it sent a message out of turn")]
@@ -185,7 +185,9 @@ impl Follower {
                     local.rewind(host, end);
                 }
                 let start = match start {
-                    Start::Resume { after, .. } if end.0 > after => return Err(Objection::CutFailed),
+                    Start::Resume { after, .. } if end.0 > after => {
+                        return Err(Objection::Failed("the log here could not be cut".into()));
+                    }
                     // A cut can leave the log shorter than asked, where it ended in cache-only entries.
                     Start::Resume { cache_is_whole, .. } => Start::Resume { after: end.0, cache_is_whole },
                     other => other,

@@ -80,5 +80,5 @@ pub trait Host {
     /// Answered through [`Node::handle_read`](super::Node::handle_read). An empty cursor starts a scan.
     fn scan_store(&mut self, link: LinkId, cursor: &[u8]);
     /// Appends a slice of the cache-only entries, and returns the next cursor. Cursor 0 starts a walk.
-    fn walk_cache(&mut self, cursor: u64, run: &mut Vec<u8>) -> Option<u64>;
+    fn walk_cache(&mut self, cursor: u128, run: &mut Vec<u8>) -> Option<u128>;
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use nmdb_backend::{Marks, Sequence};
 
 use super::source::Source;
-use super::{Host, NodeId, Role, Saved, Standing};
+use super::{Host, LogState, NodeId, Role, Saved, Standing};
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -49,7 +49,10 @@ pub struct Local {
 
 impl Local {
     pub fn standing(&self, host: &impl Host) -> Standing {
-        let log = host.log();
+        self.standing_at(host.log())
+    }
+
+    pub fn standing_at(&self, log: LogState<'_>) -> Standing {
         Standing {
             id: NodeId { disk: self.saved.disk, run: self.options.run },
             address: self.options.address.clone(),

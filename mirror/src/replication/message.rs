@@ -11,6 +11,9 @@ use super::{Reign, Roster, Standing};
 
 /// The name, with the version, that a LINK request gives.
 pub const PROTOCOL: &str = "replication/1";
+/// A client writes in bulk with the same frames. In each `Records`, a keyspace entry says where the
+/// records after it go, and `Ack` answers it. `Whole` is echoed once all is synced and acknowledged.
+pub const LOAD_PROTOCOL: &str = "load/1";
 
 /// What a source knows that its log does not say.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -191,6 +194,11 @@ impl<'a> Message<'a> {
         }
         let length = (out.len() - start - 4) as u32;
         out[start..start + 4].copy_from_slice(&length.to_le_bytes());
+    }
+
+    /// The length of the frame that starts `bytes`, as soon as that is known.
+    pub fn frame_bytes(bytes: &[u8]) -> Option<usize> {
+        Reader(bytes).u32().map(|length| 4 + length as usize)
     }
 
     /// Decodes the frame at the start of `bytes`, and returns it with its length; `None` until it is

@@ -34,7 +34,7 @@ pub use feed::{MirrorState, MirrorStatus};
 pub use follower::Objection;
 pub use host::{Host, LinkId, LogState, Read};
 pub use local::Options;
-pub use message::{Ack, BadMessage, Batch, Message, PROTOCOL, Progress, Start};
+pub use message::{Ack, BadMessage, Batch, LOAD_PROTOCOL, Message, PROTOCOL, Progress, Start};
 pub use node::{Admission, Node, Refused, Status};
 pub use rule::Rule;
 pub use standing::{NodeId, Reign, Role, Roster, Saved, Standing};

@@ -2,7 +2,7 @@
 //!
 //! The record changes at once, as in etcd, and each node hears of that some time later or never.
 
-use nmdb_mirror::replication::{Admission, NodeId, Role, Rule};
+use nmdb_mirror::replication::{Admission, Host, NodeId, Role, Rule};
 
 use crate::Flaw;
 use crate::world::{Checked, Coverage, Crash, Level, World};
@@ -96,7 +96,7 @@ fn apply(world: &mut World<'_>, record: &mut Record, index: usize) {
             world.with(index, |node, host| node.follow(host, primary, false));
         }
     } else if standing.promised.number < record.epoch {
-        world.with(index, |node, host| node.lead(host, record.epoch, record.rule()));
+        world.with(index, |node, host| node.lead(host, record.epoch, record.rule()).expect("the epoch is new"));
     } else if standing.role == Role::Primary {
         record.members.retain(|member| is_alive(world, *member));
         record.newcomer.take_if(|newcomer| !is_alive(world, *newcomer));
@@ -105,7 +105,7 @@ fn apply(world: &mut World<'_>, record: &mut Record, index: usize) {
                 record.members.extend(record.newcomer.take());
             }
             let mirrors =
-                node.status(host).mirrors.into_iter().map(|mirror| (mirror.address.parse().unwrap(), mirror.id));
+                node.status(host.log()).mirrors.into_iter().map(|mirror| (mirror.address.parse().unwrap(), mirror.id));
             record.newcomer = record.newcomer.or(mirrors.into_iter().find(|mirror| !record.members.contains(mirror)));
             node.set_rule(record.rule());
         });

@@ -1,6 +1,6 @@
 //! Histories without a manager: any N mirrors acknowledge, and an operator promotes at will.
 
-use nmdb_mirror::replication::{Promotion, Role};
+use nmdb_mirror::replication::{Host, Promotion, Role};
 
 use crate::Flaw;
 use crate::world::{Checked, Coverage, Crash, Level, World};
@@ -57,7 +57,7 @@ pub fn run(seed: u64, flaw: Option<Flaw>, coverage: &mut Coverage) -> Checked {
         }
     }
     let statuses: Vec<_> =
-        (0..world.machines.len()).map(|index| world.with(index, |node, host| node.status(host))).collect();
+        (0..world.machines.len()).map(|index| world.with(index, |node, host| node.status(host.log()))).collect();
     Err(format!("stuck: the healed servers do not agree on a primary: {statuses:?}"))
 }
 

@@ -327,7 +327,7 @@ impl Host for Plugged<'_> {
         self.server.jobs.push((link, Job::Store(cursor.try_into().map_or(0, u32::from_be_bytes))));
     }
 
-    fn walk_cache(&mut self, cursor: u64, run: &mut Vec<u8>) -> Option<u64> {
-        slice(&self.server.cache_only, cursor as u32, false, run).map(u64::from)
+    fn walk_cache(&mut self, cursor: u128, run: &mut Vec<u8>) -> Option<u128> {
+        slice(&self.server.cache_only, cursor as u32, false, run).map(u128::from)
     }
 }

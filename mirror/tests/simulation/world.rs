@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use nmdb_backend::{Marks, Sequence};
-use nmdb_mirror::replication::{Admission, Message, MirrorState, Node, Options, Role, Standing};
+use nmdb_mirror::replication::{Admission, Host, Message, MirrorState, Node, Options, Role, Standing};
 
 use crate::Flaw;
 use crate::network::{Arrival, Network};
@@ -314,7 +314,7 @@ impl<'a> World<'a> {
     }
 
     fn count(&mut self, index: usize) {
-        self.coverage.repairs += self.with(index, |node, host| node.status(host).repairs as usize).unwrap_or(0);
+        self.coverage.repairs += self.with(index, |node, host| node.status(host.log()).repairs as usize).unwrap_or(0);
         let server = &self.machines[index].server;
         self.coverage.cuts += server.cuts;
         self.coverage.copies += server.copies_installed;

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use super::Node;
 use super::rise::Rise;
-use crate::replication::feed::Feed;
 use crate::replication::{LEASE, NodeId, Role, Rule};
 
 /// A primary counts on less than was granted, in case its clock runs slow.
@@ -52,18 +51,21 @@ impl Node {
         match &self.rule {
             Rule::Any(_) if now >= self.muster_until => Admission::Open,
             Rule::Any(_) if self.may_be_deposed => Admission::Wait,
-            Rule::Any(needed) if *needed > 0 && !is_established && self.local.peers().next().is_some() => {
-                Admission::Wait
-            }
+            Rule::Any(needed) if *needed > 0 && !is_established && self.has_peers() => Admission::Wait,
             Rule::Any(_) => Admission::Open,
-            Rule::Every { members, .. } => {
-                let grants = |(id, feed): &(NodeId, &Feed)| {
-                    members.contains(id) && now < Duration::from_micros(feed.ack.stamp) + LEASE_COUNTED
-                };
-                let granted = self.local.source.in_sync().filter(grants).count();
-                if granted >= members.len() { Admission::Open } else { self.wait_or(now, Refused::NoLease) }
-            }
+            Rule::Every { .. } if self.lease_until().is_none_or(|until| now < until) => Admission::Open,
+            Rule::Every { .. } => self.wait_or(now, Refused::NoLease),
         }
+    }
+
+    /// When a primary's lease ends, if its rule calls for one.
+    pub fn lease_until(&self) -> Option<Duration> {
+        let Rule::Every { members, .. } = &self.rule else { return None };
+        let granted_by = |member: &NodeId| {
+            let feed = self.local.source.in_sync().find(|(id, _)| id == member);
+            feed.map_or(Duration::ZERO, |(_, feed)| Duration::from_micros(feed.ack.stamp) + LEASE_COUNTED)
+        };
+        members.iter().map(granted_by).min()
     }
 
     fn wait_or(&self, now: Duration, refused: Refused) -> Admission {

@@ -21,7 +21,7 @@ use super::follower::Follower;
 use super::local::Local;
 use super::source::Source;
 use super::{
-    Host, LEASE, LinkId, MUSTER, Message, MirrorState, MirrorStatus, NodeId, Objection, Options, Promotion,
+    Host, LEASE, LinkId, LogState, MUSTER, Message, MirrorState, MirrorStatus, NodeId, Objection, Options, Promotion,
     PromotionError, Read, Reign, Role, Roster, Rule, Saved, Standing,
 };
 
@@ -112,10 +112,10 @@ impl Node {
         self.local.standing(host)
     }
 
-    pub fn status(&self, host: &impl Host) -> Status {
-        let (end, follower) = (host.log().marks.cached, self.follower.as_ref());
+    pub fn status(&self, log: LogState<'_>) -> Status {
+        let (end, follower) = (log.marks.cached, self.follower.as_ref());
         Status {
-            standing: self.standing(host),
+            standing: self.local.standing_at(log),
             rule: self.rule.clone(),
             roster: self.local.saved.roster.clone(),
             mirrors: self.local.source.feeds.iter().filter_map(|feed| feed.status(end)).collect(),
@@ -134,23 +134,37 @@ impl Node {
 
     /// How far the log is acknowledged, given how far it has got here.
     pub fn acknowledged(&self, local: Marks) -> Marks {
-        if self.is_primary() && self.rule.needed() == 0 {
+        if !self.waits_for_others() {
             return local;
         }
         self.local.source.progress.acknowledged.min(local)
     }
 
-    /// The journal after this is worth keeping, within its bound, for mirrors that are behind or away.
-    pub fn journal_needed_after(&self) -> Option<Sequence> {
-        let feeds = &self.local.source.feeds;
-        let attached = feeds.iter().filter(|feed| feed.mirror.is_some()).count();
-        if self.is_primary() && attached < self.local.peers().count() {
-            return Some(Sequence(0));
-        }
-        feeds.iter().map(|feed| if feed.is_in_sync() { feed.ack.marks.synced } else { feed.sent }).min()
+    /// Whether anything but this server's own disk holds back [`Self::acknowledged`].
+    pub fn waits_for_others(&self) -> bool {
+        !self.is_primary() || self.rule.needed() > 0
     }
 
-    /// Whether anyone may want the entries. If not, the host need not collect them for `publish`.
+    pub fn has_peers(&self) -> bool {
+        self.local.peers().next().is_some()
+    }
+
+    pub fn backlog_bytes(&self) -> usize {
+        self.local.source.backlog.bytes()
+    }
+
+    /// For a host that learns only from its first peer which of its addresses to give.
+    pub fn set_address(&mut self, address: String) {
+        self.local.options.address = address;
+    }
+
+    /// The host cannot take in what the source sends. The node starts again a little later.
+    pub fn give_up_source(&mut self, now: Duration, host: &mut impl Host, cause: String) {
+        self.lose_source(now, host, Objection::Failed(cause));
+    }
+
+    /// Whether anyone may want the entries. If so, the host collects them for `publish`, and keeps
+    /// as much of the journal as its bound allows.
     pub fn wants_entries(&self) -> bool {
         !self.local.source.feeds.is_empty() || !self.local.saved.roster.nodes.is_empty() || !self.is_primary()
     }
@@ -298,7 +312,7 @@ impl Node {
 
     fn lose_source(&mut self, now: Duration, host: &mut impl Host, objection: Objection) {
         self.follower.take().into_iter().for_each(|follower| follower.close(host));
-        let is_passing = matches!(objection, Objection::Unreachable | Objection::NotPrimary | Objection::Refused(_));
+        let is_passing = matches!(objection, Objection::Unreachable | Objection::NotPrimary);
         self.call_at = now + if is_passing { RETRY } else { PROBE_INTERVAL };
         if let Some(Rise::Pulling { reign, from, promotion }) = &self.rise {
             let error = PromotionError::Pull { address: from.clone(), objection };

@@ -38,18 +38,18 @@ impl Node {
     }
 
     /// A manager's promotion: stops acknowledging, waits out the lease, and opens epoch `number` under `rule`.
-    pub fn lead(&mut self, host: &mut impl Host, number: u64, rule: Rule) {
+    pub fn lead(&mut self, host: &mut impl Host, number: u64, rule: Rule) -> Result<(), PromotionError> {
         let ours = self.standing(host);
         let reign = Reign { number, by: ours.id.disk };
         if number <= ours.epoch_number() || reign < ours.promised {
             let known = ours.epoch_number().max(ours.promised.number);
-            self.outcome = Some(Err(PromotionError::OldEpoch { asked: number, known }));
-            return;
+            return Err(PromotionError::OldEpoch { asked: number, known });
         }
         self.end_rise(host, None);
         self.become_mirror(host, None, reign);
         self.rule = rule;
         self.rise = Some(Rise::Waiting { reign, until: self.local.lease_granted_until });
+        Ok(())
     }
 
     pub fn take_outcome(&mut self) -> Option<Result<(), PromotionError>> {

@@ -4,10 +4,12 @@
 //! the two lists below.
 
 mod data;
+mod mirrors;
 mod output;
 mod prompt;
 mod session;
 mod status;
+mod transfer;
 
 use std::io;
 use std::process::ExitCode;
@@ -32,12 +34,18 @@ enum Command {
     Data(data::Command),
     #[command(flatten)]
     Status(status::Command),
+    #[command(flatten)]
+    Mirrors(mirrors::Command),
+    #[command(flatten)]
+    Transfer(transfer::Command),
 }
 
 fn run(command: Command, session: &mut Session) -> anyhow::Result<Exit> {
     match command {
         Command::Data(command) => data::run(command, session),
         Command::Status(command) => status::run(command, session),
+        Command::Mirrors(command) => mirrors::run(command, session),
+        Command::Transfer(command) => transfer::run(command, session),
     }
 }
 

@@ -1,6 +1,6 @@
 //! What all commands share: the global options, and a client that connects when it is first needed.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -53,18 +53,11 @@ impl Session {
 
     pub fn options(&self) -> Result<Options> {
         let Settings { password_file, timeout, stale, .. } = &self.settings;
-        let read = |path: &PathBuf| {
-            let text =
-                std::fs::read(path).with_context(|| format!("cannot read the password in {}", path.display()))?;
-            let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
-            let end = text.iter().rposition(|byte| !b"\r\n".contains(byte)).map_or(0, |last| last + 1);
-            anyhow::Ok(text[..end].to_vec())
-        };
         let defaults = Options::default();
         Ok(Options {
             timeout: *timeout,
             connect_timeout: defaults.connect_timeout.min(*timeout),
-            password: password_file.as_ref().map(read).transpose()?,
+            password: password_file.as_deref().map(read_password).transpose()?,
             stale_reads: *stale,
             ..defaults
         })
@@ -74,6 +67,13 @@ impl Session {
     pub fn print(&self, value: &Value) -> Result<()> {
         output::line(if self.settings.json { value.to_string() } else { output::outline(value) })
     }
+}
+
+pub fn read_password(path: &Path) -> Result<Vec<u8>> {
+    let text = std::fs::read(path).with_context(|| format!("cannot read the password in {}", path.display()))?;
+    let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
+    let end = text.iter().rposition(|byte| !b"\r\n".contains(byte)).map_or(0, |last| last + 1);
+    Ok(text[..end].to_vec())
 }
 
 /// A time such as `250ms` or `1h 30m`. A bare number counts seconds.

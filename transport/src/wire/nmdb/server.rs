@@ -73,7 +73,7 @@ impl Nmdb {
         } else {
             Scope::Async
         };
-        let stale_ok = command > command::HELLO && flags & flag::STALE_OK != 0;
+        let stale_ok = (command == command::GET || command > command::HELLO) && flags & flag::STALE_OK != 0;
         Decoded::Complete { call: Call { request, scope, stale_ok }, echo, used }
     }
 

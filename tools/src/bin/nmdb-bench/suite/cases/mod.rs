@@ -3,6 +3,7 @@
 mod durable;
 mod latency;
 mod memory;
+mod mirrors;
 mod outside;
 mod scale;
 mod speed;
@@ -24,6 +25,12 @@ pub const GROUPS: &[Group] = &[
     Group { name: "async", about: "a minute of async SET, and all-new keys", run: durable::sustained },
     Group { name: "values", about: "4 KiB and 1 MiB values", run: speed::large_values },
     Group { name: "latency", about: "p99.9 in an open loop, also while the table grows", run: latency::run },
+    Group {
+        name: "mirrors",
+        about: "SET with an acknowledging mirror, at depths 32 and 1",
+        run: mirrors::acknowledged,
+    },
+    Group { name: "copies", about: "p99.9 during a backup and a full copy to a mirror", run: mirrors::copies },
     Group { name: "scale", about: "CPU per request with 10 million keys and 10,000 connections", run: scale::run },
     Group { name: "outside", about: "CPU per request under valkey-benchmark", run: outside::run },
     Group { name: "item-size", about: "RSS per cached item", run: memory::run },

@@ -1,0 +1,110 @@
+//! The database thread's work for replication. Each job is done in its turn, between the batches
+//! before and after it.
+
+use nmdb_backend::database::Staging;
+use nmdb_backend::{Catalog, Result, Sequence};
+
+use super::{Worker, note};
+use crate::database::{News, Question};
+use crate::engine::{Engine, Rewritten};
+
+pub enum MirrorJob {
+    Sync,
+    /// Whether applied segments stay, as far as the journal's bound allows.
+    Retain(bool),
+    /// Unlike `Job::Ask`, it sees no later entry.
+    AskExactly(Question),
+    /// Needs only the directory, so it does not wait for the store to open.
+    Save(Question),
+    BeginCopy(Catalog),
+    Stage(Vec<u8>),
+    AbandonCopy,
+    /// For these two the loop has given up its appender, and waits for `Engine::finish_rewrite`.
+    Install(Sequence),
+    Cut(Sequence),
+}
+
+pub struct Mirroring {
+    pub retains: bool,
+    staging: Option<Staging>,
+}
+
+impl Default for Mirroring {
+    /// Nothing is dropped before the loop has said whether there are mirrors.
+    fn default() -> Self {
+        Self { retains: true, staging: None }
+    }
+}
+
+impl Worker {
+    /// An error is fatal: it left the files half rewritten, which the next start puts right.
+    pub(super) fn take_mirror_job(&mut self, job: MirrorJob) -> Result<()> {
+        match job {
+            MirrorJob::Sync => self.sync_at = Some(self.now.instant),
+            MirrorJob::Retain(retains) => self.mirroring.retains = retains,
+            MirrorJob::AskExactly(question) => {
+                self.await_side_work(|worker| !worker.can_answer())?;
+                self.news.push(News::Answer(question(&mut self.database)));
+            }
+            MirrorJob::Save(question) => self.news.push(News::Answer(question(&mut self.database))),
+            MirrorJob::BeginCopy(catalog) => {
+                self.mirroring.staging = None;
+                let begun = self.database.begin_copy(catalog).map(|staging| self.mirroring.staging = Some(staging));
+                self.note_staged(0, begun);
+            }
+            MirrorJob::Stage(run) => {
+                let staging = self.mirroring.staging.as_mut();
+                let staged = staging.map_or(Ok(()), |staging| self.database.stage(staging, &run));
+                self.note_staged(run.len(), staged);
+            }
+            MirrorJob::AbandonCopy => self.abandon_copy(),
+            MirrorJob::Install(at) => {
+                self.await_side_work(|worker| worker.side.is_some())?;
+                let installed = self.mirroring.staging.take().map(|staging| self.database.install(staging, at));
+                self.finish_rewrite(installed.transpose()?.is_some());
+            }
+            MirrorJob::Cut(keep) => {
+                self.await_side_work(|worker| worker.side.is_some())?;
+                // A round may have begun since the loop last heard.
+                let can_cut = self.database.checkpoint().touched <= keep && self.troubles.journal.is_none();
+                can_cut.then(|| self.database.cut(keep)).transpose()?;
+                self.finish_rewrite(can_cut);
+            }
+        }
+        Ok(())
+    }
+
+    fn await_side_work(&mut self, must_wait: impl Fn(&Self) -> bool) -> Result<()> {
+        while must_wait(self) {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+            self.tend_side_work()?;
+        }
+        Ok(())
+    }
+
+    fn note_staged(&mut self, bytes: usize, result: Result<()>) {
+        let failure = result.err().map(|error| format!("the full copy failed: {error}"));
+        if failure.is_some() {
+            self.abandon_copy();
+        }
+        self.news.push(News::Answer(Box::new(move |engine| engine.replication.note_staged(bytes, failure))));
+    }
+
+    fn abandon_copy(&mut self) {
+        self.mirroring.staging = None;
+        if let Err(error) = self.database.remove_copy() {
+            log::warn!("an abandoned copy stays on the disk: {error}");
+        }
+    }
+
+    fn finish_rewrite(&mut self, is_done: bool) {
+        let repaired = self.database.journal.repair(&self.database.directory);
+        let appender = note(&mut self.troubles.journal, "the journal", repaired);
+        self.may_repair = appender.is_none();
+        self.acknowledged = self.database.checkpoint().touched;
+        let (last, catalog) = (self.database.last(), self.database.catalog().clone());
+        let rewritten = is_done.then_some(Rewritten { last, catalog, touched: self.acknowledged });
+        self.news.push(News::Answer(Box::new(|engine: &mut Engine| engine.finish_rewrite(rewritten))));
+        self.news.extend(appender.map(News::Repaired));
+    }
+}

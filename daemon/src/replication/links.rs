@@ -1,0 +1,260 @@
+//! The node's sockets: a stream for each link, and TIPC multicast where there is TIPC.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::{SocketAddr, UdpSocket};
+
+use anyhow::Result;
+use foldhash::HashMap;
+use nmdb_backend::Epoch;
+use nmdb_mirror::replication::{LOAD_PROTOCOL, LinkId, Message, Node, PROTOCOL};
+use nmdb_transport::reactor::{Event, ListenerId, Peer, Reactor, StreamId};
+use nmdb_transport::wire::nmdb::{Answer, Command, Response};
+use nmdb_transport::{Carrier, Endpoint};
+
+use crate::config::ReplicationConfig;
+
+/// The TIPC service type of the log: the one after the clients'.
+const TIPC_SERVICE: u32 = 26002;
+/// No log is sent to this instance, so a socket that only sends is bound there.
+const SENDERS_INSTANCE: u32 = 0;
+/// What a link reads ahead. A peer that called sends no larger message.
+const INPUT_BYTES: usize = 1 << 20;
+
+/// What a LINK request can turn a stream into.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkProtocol {
+    Replication,
+    Load,
+}
+
+impl LinkProtocol {
+    pub fn named(name: &[u8]) -> Option<Self> {
+        let all = [(PROTOCOL, Self::Replication), (LOAD_PROTOCOL, Self::Load)];
+        all.into_iter().find(|(known, _)| known.as_bytes() == name).map(|(_, protocol)| protocol)
+    }
+}
+
+pub enum Arrival {
+    Opened(Option<SocketAddr>),
+    Frames,
+    Closed,
+}
+
+struct Link {
+    stream: StreamId,
+    /// Replies to the login and the LINK request that come before the first frame.
+    greetings: usize,
+    frame_bytes_max: usize,
+}
+
+struct Multicast {
+    sender: ListenerId,
+    /// By instance. There is a second one only after the history was replaced.
+    receivers: BTreeMap<u32, Option<ListenerId>>,
+    ready: Vec<ListenerId>,
+    frame: Vec<u8>,
+}
+
+pub struct Links {
+    links: HashMap<LinkId, Link>,
+    streams: HashMap<StreamId, LinkId>,
+    arrivals: VecDeque<(LinkId, Arrival)>,
+    made: u64,
+    password: Vec<u8>,
+    /// Its address is unspecified until a peer shows which of this host's to give.
+    own: Option<Endpoint>,
+    multicast: Option<Multicast>,
+}
+
+impl Links {
+    pub fn new(config: &ReplicationConfig, reactor: &mut Reactor, listening: &[Endpoint]) -> Result<Self> {
+        // Mirrors that reach their primary by RDMA reach each other so too.
+        let carriers = [
+            config.mirror_of.as_ref().map_or(Carrier::Tcp, Endpoint::carrier),
+            Carrier::Tcp,
+            Carrier::Rdma,
+            Carrier::Unix,
+        ];
+        let listener = |carrier| listening.iter().find(|endpoint| endpoint.carrier() == carrier).cloned();
+        let sender = match config.multicast {
+            Some(false) => None,
+            Some(true) => Some(reactor.listen_tipc(TIPC_SERVICE, SENDERS_INSTANCE)?),
+            None => reactor.listen_tipc(TIPC_SERVICE, SENDERS_INSTANCE).ok(),
+        };
+        let multicast = |sender| Multicast { sender, receivers: BTreeMap::new(), ready: Vec::new(), frame: Vec::new() };
+        Ok(Self {
+            links: HashMap::default(),
+            streams: HashMap::default(),
+            arrivals: VecDeque::new(),
+            made: 0,
+            password: config.password.clone(),
+            own: config.advertise.clone().or_else(|| carriers.into_iter().find_map(listener)),
+            multicast: sender.map(multicast),
+        })
+    }
+
+    pub fn address(&self) -> String {
+        self.own.as_ref().map(ToString::to_string).unwrap_or_default()
+    }
+
+    /// If this server listens on all addresses, settles on the one that leads to `peer`, and returns true.
+    pub fn learn_address(&mut self, peer: &Endpoint) -> bool {
+        let (Some(Endpoint::Tcp(own) | Endpoint::Rdma(own)), Endpoint::Tcp(peer) | Endpoint::Rdma(peer)) =
+            (&mut self.own, peer)
+        else {
+            return false;
+        };
+        // Connecting a datagram socket sends nothing, and only looks the route up.
+        let route = || UdpSocket::bind((own.ip(), 0)).and_then(|socket| socket.connect(peer).and(socket.local_addr()));
+        let found = own.ip().is_unspecified().then(route).and_then(Result::ok);
+        found.map(|found| own.set_ip(found.ip().to_canonical())).is_some()
+    }
+
+    pub fn multicasts(&self) -> bool {
+        self.multicast.is_some()
+    }
+
+    pub fn is_quiet(&self) -> bool {
+        self.arrivals.is_empty()
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.links.is_empty() && self.is_quiet() && self.multicast.as_ref().is_none_or(|tipc| tipc.ready.is_empty())
+    }
+
+    fn add(&mut self, link: Option<Link>) -> LinkId {
+        self.made += 1;
+        let id = LinkId(self.made);
+        match link {
+            Some(link) => {
+                self.streams.insert(link.stream, id);
+                self.links.insert(id, link);
+            }
+            None => self.arrivals.push_back((id, Arrival::Closed)),
+        }
+        id
+    }
+
+    pub fn accept(&mut self, stream: StreamId, peer: Option<SocketAddr>) {
+        let id = self.add(Some(Link { stream, greetings: 0, frame_bytes_max: INPUT_BYTES }));
+        self.arrivals.extend([(id, Arrival::Opened(peer)), (id, Arrival::Frames)]);
+    }
+
+    pub fn connect(&mut self, reactor: &mut Reactor, address: &str) -> LinkId {
+        let stream = address.parse().ok().and_then(|endpoint| reactor.connect(&endpoint).ok());
+        let greeting = [Command::Hello { password: &self.password }, Command::Link { protocol: PROTOCOL.as_bytes() }];
+        if let Some(stream) = stream.and_then(|stream| reactor.stream(stream)) {
+            greeting.iter().for_each(|command| command.encode_frame(1, 0, stream.buffers().1));
+        }
+        let greetings = greeting.len();
+        self.add(stream.map(|stream| Link { stream, greetings, frame_bytes_max: Message::BYTES_MAX }))
+    }
+
+    pub fn send(&mut self, reactor: &mut Reactor, link: LinkId, message: &Message<'_>) {
+        if let Some(stream) = self.links.get(&link).and_then(|link| reactor.stream(link.stream)) {
+            message.encode(stream.buffers().1);
+        }
+    }
+
+    /// For the node, which wants to hear no more of the link.
+    pub fn close(&mut self, reactor: &mut Reactor, link: LinkId) {
+        if let Some(Link { stream, .. }) = self.links.remove(&link) {
+            self.streams.remove(&stream);
+            reactor.close(stream);
+        }
+    }
+
+    /// Closes a link, and tells the node.
+    pub fn abort(&mut self, reactor: &mut Reactor, link: LinkId) {
+        self.close(reactor, link);
+        self.arrivals.push_back((link, Arrival::Closed));
+    }
+
+    pub fn handle(&mut self, event: Event) -> bool {
+        let (stream, arrival) = match event {
+            Event::Input(stream) => (stream, Arrival::Frames),
+            Event::Ended(stream) | Event::Closed(stream) => (stream, Arrival::Closed),
+            Event::Datagrams(listener) => {
+                let is_ours = |tipc: &&mut Multicast| {
+                    tipc.sender == listener || tipc.receivers.values().any(|id| *id == Some(listener))
+                };
+                return self.multicast.as_mut().filter(is_ours).map(|tipc| tipc.ready.push(listener)).is_some();
+            }
+            _ => return false,
+        };
+        !self.streams.is_empty()
+            && self.streams.get(&stream).map(|&link| self.arrivals.push_back((link, arrival))).is_some()
+    }
+
+    /// With `Arrival::Frames`, `frames` holds the whole ones that have come.
+    pub fn next_arrival(&mut self, reactor: &mut Reactor, frames: &mut Vec<u8>) -> Option<(LinkId, Arrival)> {
+        frames.clear();
+        frames.shrink_to(2 * INPUT_BYTES);
+        let (id, arrival) = self.arrivals.pop_front()?;
+        match arrival {
+            Arrival::Closed => self.close(reactor, id),
+            Arrival::Frames if self.links.get_mut(&id).is_some_and(|link| !link.take_frames(reactor, frames)) => {
+                self.abort(reactor, id);
+            }
+            _ => {}
+        }
+        Some((id, arrival))
+    }
+
+    pub fn multicast(&mut self, reactor: &mut Reactor, epochs: &[Epoch], message: &Message<'_>) {
+        if let (Some(Multicast { sender, frame, .. }), Some(instance)) = (&mut self.multicast, instance(epochs)) {
+            frame.clear();
+            message.encode(frame);
+            reactor.send_to(*sender, &Peer::tipc_multicast(TIPC_SERVICE, instance), frame);
+        }
+    }
+
+    pub fn listen_for_multicast(&mut self, reactor: &mut Reactor, node: &Node, epochs: &[Epoch]) {
+        if let (Some(tipc), Some(instance), false) = (&mut self.multicast, instance(epochs), node.is_primary()) {
+            let listen = || reactor.listen_tipc(TIPC_SERVICE, instance).inspect_err(|error| log::warn!("{error}")).ok();
+            tipc.receivers.entry(instance).or_insert_with(listen);
+        }
+    }
+
+    /// The sockets that have datagrams.
+    pub fn take_ready(&mut self) -> Vec<ListenerId> {
+        self.multicast.as_mut().map(|tipc| std::mem::take(&mut tipc.ready)).unwrap_or_default()
+    }
+}
+
+/// Each history has an instance of its own, so unrelated servers do not hear each other.
+fn instance(epochs: &[Epoch]) -> Option<u32> {
+    epochs.first().map(|first| first.id as u32 | 1)
+}
+
+impl Link {
+    /// Moves the whole frames of the input to `frames`. Returns false if the link must close after them.
+    fn take_frames(&mut self, reactor: &mut Reactor, frames: &mut Vec<u8>) -> bool {
+        let Some(stream) = reactor.stream(self.stream) else { return true };
+        while self.greetings > 0 {
+            let refusal = match Response::decode_frame(stream.buffers().0) {
+                Ok(None) => return true,
+                Ok(Some((response, length))) => match response.answer(Command::Link { protocol: &[] }.number()) {
+                    Ok(Answer::Refused(refusal)) => refusal.message,
+                    _ => {
+                        stream.consume(length);
+                        self.greetings -= 1;
+                        continue;
+                    }
+                },
+                Err(garbled) => garbled.to_string().into(),
+            };
+            Message::Refuse(&refusal).encode(frames);
+            return false;
+        }
+        let (input, mut whole) = (stream.buffers().0, 0);
+        while let Some(bytes) = Message::frame_bytes(&input[whole..]).filter(|bytes| whole + bytes <= input.len()) {
+            whole += bytes;
+        }
+        frames.extend_from_slice(&input[..whole]);
+        let next_bytes = Message::frame_bytes(&input[whole..]).unwrap_or(0);
+        stream.consume(whole);
+        stream.set_input_limit(next_bytes.clamp(INPUT_BYTES, self.frame_bytes_max));
+        next_bytes <= self.frame_bytes_max
+    }
+}

@@ -1,0 +1,68 @@
+//! Takes a snapshot the way a new mirror takes its full copy, and writes that stream to a file.
+
+use std::fs::File;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use nmdb_backend::entry::entries;
+use nmdb_mirror::replication::{Ack, Message, PROTOCOL, SLICE_BYTES, Start};
+use serde_json::json;
+
+use super::backup_file::{Part, Writer};
+use super::peer::Peer;
+use super::{IN_KEYS, progress};
+use crate::Exit;
+use crate::session::Session;
+
+pub fn run(session: &mut Session, path: &Path) -> Result<Exit> {
+    let cannot_write = || format!("cannot write {}", path.display());
+    ensure!(!path.exists() || path.is_file(), "{} is not a regular file", path.display());
+    // An earlier backup under this name stays until the new one is whole.
+    let folder = path.parent().filter(|folder| folder != &Path::new("")).unwrap_or(Path::new("."));
+    let draft = tempfile::Builder::new().prefix(".nmdb-backup-").tempfile_in(folder).with_context(cannot_write)?;
+    let mut writer = Writer::new(draft).with_context(cannot_write)?;
+
+    let bar = progress("backing up", session.client()?.status()?["keys"].as_u64(), IN_KEYS);
+    let mut peer = Peer::open(session, PROTOCOL)?;
+    peer.send(&Message::Start(Start::Snapshot))?;
+    let (mut consumed, mut reported, mut sequence) = (0, 0, 0);
+    loop {
+        let message = peer.receive()?;
+        consumed += message.weight();
+        let part = match message {
+            Message::Copy { at, catalog } => {
+                sequence = at.0;
+                Some((Part::Catalog, catalog))
+            }
+            Message::Log { batch, .. } => {
+                sequence = batch.through.0;
+                Some((Part::Log, batch.run))
+            }
+            Message::Records(run) => Some((Part::Records, run)),
+            Message::Cache(run) => Some((Part::Cache, run)),
+            Message::DropCache => Some((Part::DropCache, &[][..])),
+            Message::Install => None,
+            Message::Whole => break,
+            _ => bail!("the server sent a message out of turn"),
+        };
+        if let Some((part, run)) = part {
+            writer.write(part, run).with_context(cannot_write)?;
+            if matches!(part, Part::Records | Part::Cache) {
+                bar.inc(entries(run).count() as u64);
+            }
+        }
+        if consumed - reported >= SLICE_BYTES as u64 {
+            reported = consumed;
+            peer.send(&Message::Ack(Ack { consumed, ..Ack::default() }))?;
+        }
+    }
+
+    let draft = writer.finish().with_context(cannot_write)?;
+    draft.as_file().sync_all().with_context(cannot_write)?;
+    let bytes = draft.persist(path).with_context(cannot_write)?.metadata()?.len();
+    File::open(folder).and_then(|folder| folder.sync_all()).with_context(cannot_write)?;
+    let keys = bar.position();
+    drop(bar);
+    session.print(&json!({ "keys": keys, "bytes": bytes, "sequence": sequence }))?;
+    Ok(Exit::Done)
+}

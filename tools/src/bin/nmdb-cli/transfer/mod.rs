@@ -1,0 +1,55 @@
+//! Commands that move whole data sets in and out of a live server.
+
+mod backup;
+mod backup_file;
+mod import;
+mod loader;
+mod peer;
+mod restore;
+
+use std::path::PathBuf;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::Exit;
+use crate::session::Session;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Write a consistent, compressed snapshot of a live primary or mirror to FILE
+    Backup { file: PathBuf },
+    /// Check a backup, and then write its keys to this server
+    Restore {
+        file: PathBuf,
+        /// Only check the file
+        #[arg(long)]
+        check: bool,
+    },
+    /// Copy the keys of a running Redis or memcached, or of the original nmdb's database, to this server
+    Import(import::Arguments),
+}
+
+pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
+    match command {
+        Command::Backup { file } => backup::run(session, &file),
+        Command::Restore { file, check } => restore::run(session, &file, check),
+        Command::Import(arguments) => import::run(session, &arguments),
+    }
+}
+
+pub fn now_ms() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+}
+
+/// Drawn on standard error if that is a terminal, and cleared when it is dropped.
+fn progress(doing: &'static str, total: Option<u64>, counter: &str) -> ProgressBar {
+    let bar = if total.is_some() { "{wide_bar} {percent:>3}%" } else { "{spinner}" };
+    let style = ProgressStyle::with_template(&format!("{{msg}} {bar} {counter} {{elapsed}}"));
+    let bar = total.map_or_else(ProgressBar::no_length, ProgressBar::new);
+    bar.with_style(style.expect("the template is well formed")).with_message(doing)
+}
+
+const IN_KEYS: &str = "{human_pos} keys";
+const IN_BYTES: &str = "{bytes}";
