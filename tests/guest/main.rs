@@ -7,6 +7,7 @@
 mod conformance;
 mod costs;
 mod fallback;
+mod mirrors;
 mod rdma;
 mod reactor;
 #[path = "../../transport/tests/support/mod.rs"]

@@ -96,6 +96,11 @@ fn a_mirror_gets_stored_and_cache_only_writes_with_their_expiry_and_serves_only_
         [&json!("mirror"), &json!("in_sync"), &json!(0)]
     );
     assert_eq!(status["sequence"], primary.status()["sequence"]);
+    let sequence = status["sequence"].as_u64().unwrap();
+    assert_eq!(
+        [&client.stats().unwrap()[0][23..], &reader.stats().unwrap()[0][23..]],
+        [[0, 1, sequence, 1, 0], [1, 1, sequence, 1, 0]]
+    );
 }
 
 #[test]

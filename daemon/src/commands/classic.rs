@@ -30,7 +30,8 @@ pub fn count_request(counters: &mut Counters, call: &Call<'_>) {
 }
 
 pub fn counters(view: &mut View<'_>, out: &mut impl Sink) -> Result<(), Halt> {
-    let values: Vec<_> = view.engine().counters.all().take(CLASSIC_COUNT).map(|(.., value)| value).collect();
+    let mut values: Vec<_> = view.engine().counters.all().take(CLASSIC_COUNT).map(|(.., value)| value).collect();
+    values.extend(crate::replication::stats(view.engine()).into_iter().flatten());
     out.send(Reply::Counters(&values));
     Ok(())
 }

@@ -27,7 +27,7 @@ use self::load::Loads;
 pub use self::orders::Order;
 use self::orders::Waiting;
 pub use self::state::State;
-pub use self::status::report;
+pub use self::status::{current, report, stats};
 use crate::clock::since_boot;
 use crate::commands::Client;
 use crate::config::Config;

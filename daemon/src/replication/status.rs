@@ -63,3 +63,14 @@ pub fn report(engine: &Engine, report: &mut Value) {
         report["role"] = "passive".into();
     }
 }
+
+/// What STATS adds on a server that has mirrors or is one. `docs/protocol-nmdb.md` lists them.
+pub fn stats(engine: &Engine) -> Option<[u64; 5]> {
+    let Status { standing, mirrors, state, lag, roster, .. } = current(engine);
+    let is_mirror = standing.role != Role::Primary;
+    let in_sync =
+        mirrors.iter().map(|mirror| mirror.state).chain([state]).filter(|state| *state == MirrorState::InSync);
+    let lag = mirrors.iter().map(|mirror| mirror.lag).fold(lag, u64::max);
+    let values = [is_mirror.into(), standing.epoch_number(), standing.sequence, in_sync.count() as u64, lag];
+    (is_mirror || !roster.nodes.is_empty()).then_some(values)
+}

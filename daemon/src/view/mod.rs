@@ -148,7 +148,7 @@ impl<'a> View<'a> {
     /// Whether this server may tell what the command has seen. Ask when the command has ended.
     #[inline]
     pub fn admit_read(&self, stale_ok: bool) -> Result<(), Halt> {
-        if self.has_looked.get() { self.engine.replication.admit_read(stale_ok) } else { Ok(()) }
+        if self.has_looked.take() { self.engine.replication.admit_read(stale_ok) } else { Ok(()) }
     }
 
     /// Throws the command's writes away. Returns what a refusal must wait for.

@@ -14,7 +14,7 @@ Usage: nmdb-stats tcp|udp|sctp|rdma HOST PORT
 Prints an nmdb server's counters. NMDB_PASSWORD holds the password, if the server has one.";
 
 /// In the order of printing: each counter's place in the reply, and its label.
-const COUNTERS: [(usize, &str); 23] = [
+const COUNTERS: [(usize, &str); 28] = [
     (0, "cache get"),
     (1, "cache set"),
     (2, "cache del"),
@@ -38,6 +38,12 @@ const COUNTERS: [(usize, &str); 23] = [
     (18, "version mismatch"),
     (19, "broken requests"),
     (20, "unknown requests"),
+    // Only a server that has log mirrors, or is one, sends these.
+    (23, "is a mirror"),
+    (24, "epoch"),
+    (25, "sequence"),
+    (26, "mirrors in sync"),
+    (27, "mirror lag"),
 ];
 
 fn main() -> ExitCode {

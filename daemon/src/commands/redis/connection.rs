@@ -118,7 +118,8 @@ pub fn hello(cx: &mut Context, words: Words) -> Outcome {
     cx.out.integer(if resp3 { 3 } else { 2 })?;
     cx.out.bulk("id")?;
     cx.out.integer(cx.connection.id)?;
-    ["mode", "standalone", "role", "master", "modules"].iter().try_for_each(|word| cx.out.bulk(word))?;
+    let role = if cx.view.engine().replication.is_primary() { "master" } else { "replica" };
+    ["mode", "standalone", "role", role, "modules"].iter().try_for_each(|word| cx.out.bulk(word))?;
     cx.out.array(0)
 }
 
@@ -132,6 +133,7 @@ pub fn reset(cx: &mut Context, _: Words) -> Outcome {
     use_resp3(cx, false)?;
     cx.view.select(0);
     cx.connection.name.clear();
+    cx.client.stale_ok = false;
     cx.client.is_logged_in = cx.view.bucket().config.password.is_none();
     cx.out.status("RESET")
 }

@@ -22,7 +22,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Memory", memory),
     ("Persistence", persistence),
     ("Stats", stats),
-    ("Replication", replication),
+    ("Replication", super::replication::info),
     ("CPU", cpu),
     ("Cluster", cluster),
     ("Keyspace", keyspace),
@@ -96,10 +96,6 @@ fn stats(cx: &mut Context, lines: &mut Lines) -> Outcome {
         ("keyspace_hits", &figures.hits),
         ("keyspace_misses", &figures.misses),
     ])
-}
-
-fn replication(_: &mut Context, lines: &mut Lines) -> Outcome {
-    lines.add(&[("role", &"master"), ("connected_slaves", &0)])
 }
 
 fn cpu(cx: &mut Context, lines: &mut Lines) -> Outcome {

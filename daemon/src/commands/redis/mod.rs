@@ -14,6 +14,7 @@ mod hashes;
 mod info;
 mod keys;
 mod lcs;
+mod replication;
 mod scan;
 mod script;
 mod strings;
@@ -45,6 +46,7 @@ pub fn run(view: &mut View<'_>, client: &mut Client, arguments: Arguments<'_>, o
     let random = connection.random.clone();
     let mut cx = Context { view, client, connection: &mut connection, out: Out(out) };
     let outcome = with_words(arguments, |words| reply_or_halt(dispatch(&mut cx, words), cx.out.0));
+    let outcome = outcome.and_then(|()| view.admit_read(client.stale_ok));
     match outcome {
         Err(Halt::Park | Halt::Stall) => connection.random = random,
         _ => connection.end_request(),

@@ -7,7 +7,10 @@ use hashbrown::HashMap;
 use super::context::{Context, Outcome, Words, complaint, shown, wrong_arity};
 use super::words::Clock::{Ex, ExAt, Px, PxAt};
 use super::words::{Keyword, integer, is, parse_integer};
-use super::{bits, connection, describe, expiry, fields, hashes, info, keys, lcs, scan, script, strings, transaction};
+use super::{
+    bits, connection, describe, expiry, fields, hashes, info, keys, lcs, replication, scan, script, strings,
+    transaction,
+};
 use flag::{BLIND, FAST, IMMEDIATE, NO_AUTH, NO_MULTI, NO_SCRIPT, READ, WRITE};
 
 pub mod flag {
@@ -227,6 +230,8 @@ const CONNECTION: &[Command] = &[
     row("hello", -1, NO_AUTH | NO_SCRIPT | NO_MULTI | FAST, NONE, connection::hello),
     row("ping", -1, FAST, NONE, connection::ping),
     row("quit", -1, NO_AUTH | NO_SCRIPT | IMMEDIATE | FAST, NONE, connection::quit),
+    row("readonly", 1, FAST, NONE, |cx, _| replication::allow_stale_reads(cx, true)),
+    row("readwrite", 1, FAST, NONE, |cx, _| replication::allow_stale_reads(cx, false)),
     row("reset", 1, NO_AUTH | NO_SCRIPT | IMMEDIATE | FAST, NONE, connection::reset),
     row("select", 2, FAST, NONE, keys::select),
 ];
@@ -234,8 +239,13 @@ const CONNECTION: &[Command] = &[
 const CONFIG: &[Command] =
     &[row("config|get", -3, NO_SCRIPT, NONE, info::config_get), row("config|help", 2, 0, NONE, describe::help)];
 
-const SERVER: &[Command] =
-    &[family("config", CONFIG), row("info", -1, 0, NONE, info::info), row("time", 1, FAST, NONE, info::time)];
+const SERVER: &[Command] = &[
+    family("config", CONFIG),
+    row("info", -1, 0, NONE, info::info),
+    row("role", 1, NO_SCRIPT | FAST, NONE, replication::role),
+    row("time", 1, FAST, NONE, info::time),
+    row("wait", 3, NO_SCRIPT, NONE, replication::wait),
+];
 
 /// Every command, under the name that Redis gives its group.
 pub const GROUPS: &[(&str, &[Command])] = &[
