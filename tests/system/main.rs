@@ -1,5 +1,6 @@
 //! Whole-system tests, a module per topic. `make test` builds the binaries that they run.
 
+mod access;
 mod applications;
 mod backup;
 mod buckets;
@@ -10,6 +11,7 @@ mod classic;
 mod client;
 mod crash;
 mod disk_faults;
+mod expiry;
 mod lifecycle;
 mod memcached;
 mod mirrors;

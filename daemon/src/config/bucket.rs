@@ -1,6 +1,7 @@
 //! Buckets with their listeners, as the options describe them.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use ipnet::IpNet;
@@ -39,6 +40,14 @@ pub struct ListenerConfig {
     pub endpoint: Endpoint,
     /// Nobody asked for it, so it is skipped where the kernel lacks its carrier.
     pub is_optional: bool,
+    /// Makes a TCP listener speak TLS.
+    pub tls: Option<TlsFiles>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct TlsFiles {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
 }
 
 #[derive(Clone)]
@@ -69,6 +78,11 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
     let mut default = BucketOptions { name: DEFAULT_NAME.into(), ..BucketOptions::default() };
     default.nmdb.0.extend(options.unix.clone().map(Endpoint::Unix));
     default.nmdb.0.extend(options.rdma.map(|Text(address)| Endpoint::Rdma(address)));
+    default.nmdb.0.extend(options.tls.map(|Text(address)| Endpoint::Tls {
+        address,
+        host: address.ip().to_string(),
+        ca: None,
+    }));
     default.memcached = options.memcached.clone().unwrap_or_default();
     default.redis = options.redis.clone().unwrap_or_default();
     let all: Vec<_> = std::iter::once(&default).chain(&options.bucket).collect();
@@ -81,7 +95,7 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
         let idle_time = bucket.idle_time.or(options.idle_time);
         buckets.push(BucketConfig {
             name: name.clone(),
-            listeners: listeners(bucket)?,
+            listeners: listeners(bucket, options)?,
             password: bucket
                 .password_file
                 .as_ref()
@@ -116,7 +130,15 @@ fn shares(buckets: &[&BucketOptions], memory_bytes: usize) -> Result<Vec<f64>> {
     Ok(buckets.iter().map(|bucket| named(bucket).unwrap_or(rest)).collect())
 }
 
-fn listeners(bucket: &BucketOptions) -> Result<Vec<ListenerConfig>> {
+fn tls_files(bucket: &BucketOptions, options: &Options, endpoint: &Endpoint) -> Result<TlsFiles> {
+    let certificate = bucket.tls_certificate.as_ref().or(options.tls_certificate.as_ref());
+    match (certificate, bucket.tls_key.as_ref().or(options.tls_key.as_ref())) {
+        (Some(certificate), Some(key)) => Ok(TlsFiles { certificate: certificate.clone(), key: key.clone() }),
+        _ => bail!("listening on {endpoint} needs --tls-certificate and --tls-key"),
+    }
+}
+
+fn listeners(bucket: &BucketOptions, options: &Options) -> Result<Vec<ListenerConfig>> {
     let lists =
         [(Protocol::Nmdb, &bucket.nmdb), (Protocol::Memcached, &bucket.memcached), (Protocol::Redis, &bucket.redis)];
     let mut listeners = Vec::new();
@@ -125,7 +147,11 @@ fn listeners(bucket: &BucketOptions) -> Result<Vec<ListenerConfig>> {
             if protocol != Protocol::Nmdb && !endpoint.carrier().is_stream() {
                 bail!("{} can't be served on {endpoint}; give it ADDRESS:PORT or unix://PATH", protocol.name());
             }
-            listeners.push(ListenerConfig { protocol, endpoint: endpoint.clone(), is_optional: false });
+            let (endpoint, tls) = match endpoint {
+                Endpoint::Tls { address, .. } => (Endpoint::Tcp(*address), Some(tls_files(bucket, options, endpoint)?)),
+                _ => (endpoint.clone(), None),
+            };
+            listeners.push(ListenerConfig { protocol, endpoint, is_optional: false, tls });
         }
     }
     Ok(listeners)
@@ -148,5 +174,10 @@ fn classic_listeners(options: &Options) -> Result<impl Iterator<Item = ListenerC
     ];
     let disabled: &[Carrier] = options.disable.as_ref().map_or(&[], |Many(carriers)| carriers);
     let wanted = all.into_iter().filter(|(endpoint, _)| !disabled.contains(&endpoint.carrier()));
-    Ok(wanted.map(|(endpoint, is_asked)| ListenerConfig { protocol: Protocol::Nmdb, endpoint, is_optional: !is_asked }))
+    Ok(wanted.map(|(endpoint, is_asked)| ListenerConfig {
+        protocol: Protocol::Nmdb,
+        endpoint,
+        is_optional: !is_asked,
+        tls: None,
+    }))
 }

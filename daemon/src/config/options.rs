@@ -94,6 +94,15 @@ pub struct Options {
     /// Serve the nmdb protocol over RDMA
     #[arg(long, value_name = "ADDR:PORT")]
     pub rdma: Option<Text<SocketAddr>>,
+    /// Serve the nmdb protocol over TLS; --memcached and --redis take tls://ADDR:PORT
+    #[arg(long, value_name = "ADDR:PORT")]
+    pub tls: Option<Text<SocketAddr>>,
+    /// The certificate chain of the TLS listeners, in PEM
+    #[arg(long, value_name = "FILE")]
+    pub tls_certificate: Option<PathBuf>,
+    /// The certificate's private key, in PEM
+    #[arg(long, value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
     /// Serve the memcached protocols
     #[arg(long, value_name = "ADDR:PORT")]
     pub memcached: Option<Many<Endpoint>>,
@@ -161,6 +170,8 @@ pub struct BucketOptions {
     pub nmdb: Many<Endpoint>,
     pub memcached: Many<Endpoint>,
     pub redis: Many<Endpoint>,
+    pub tls_certificate: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
     pub password_file: Option<PathBuf>,
     pub allow: Option<Many<IpNet>>,
     pub open_datagrams: Option<bool>,

@@ -17,16 +17,21 @@ pub struct Listener {
 pub fn open(reactor: &mut Reactor, buckets: &[BucketConfig]) -> Result<HashMap<ListenerId, Listener>> {
     let mut listeners = HashMap::default();
     for (index, bucket) in buckets.iter().enumerate() {
-        for ListenerConfig { protocol, endpoint, is_optional } in &bucket.listeners {
+        for ListenerConfig { protocol, endpoint, is_optional, tls } in &bucket.listeners {
             let carrier = endpoint.carrier();
             if let Some(guard) = unenforceable(bucket, carrier) {
                 log::info!("not listening on {endpoint}, which can't check {guard}; `open-datagrams = true` allows it");
                 continue;
             }
-            match reactor.listen(endpoint) {
+            let opened = match tls {
+                Some(files) => reactor.listen_tls(endpoint, &files.certificate, &files.key),
+                None => reactor.listen(endpoint),
+            };
+            match opened {
                 Ok(id) => {
                     let whose = if index == 0 { String::new() } else { format!("bucket {}: ", bucket.name) };
-                    log::info!("{whose}listening for {} on {}", protocol.name(), reactor.local_endpoint(id));
+                    let scheme = if tls.is_some() { "tls://" } else { "" };
+                    log::info!("{whose}listening for {} on {scheme}{}", protocol.name(), reactor.local_endpoint(id));
                     listeners.insert(id, Listener { bucket: index, protocol: *protocol, carrier });
                 }
                 Err(error) if *is_optional && error.is_unsupported() => {

@@ -19,6 +19,8 @@ pub const TURN_REQUESTS_MAX: usize = 128;
 const TURN_BYTES_MAX: usize = 256 << 10;
 /// A stream's requests wait while this much of its replies is unsent or held.
 const OUTPUT_BYTES_MAX: usize = 256 << 10;
+/// The same, before the client has logged in.
+const LOGIN_OUTPUT_BYTES_MAX: usize = 4 << 10;
 /// Requests and replies above this size draw on the budget for buffers.
 pub const LARGE_BYTES: usize = 64 << 10;
 /// Requests behind a parked one whose keys are loaded along with its own.
@@ -86,6 +88,11 @@ impl Session {
         }
     }
 
+    #[inline]
+    fn output_bytes_max(&self) -> usize {
+        if self.client.is_logged_in { OUTPUT_BYTES_MAX } else { LOGIN_OUTPUT_BYTES_MAX }
+    }
+
     /// Runs requests until there is a reason to pause. Large replies wait unless `may_reply_large`.
     #[inline]
     pub fn serve<W: Wire>(&mut self, wire: &mut W, engine: &mut Engine, stream: &mut Stream, may_reply_large: bool) {
@@ -103,7 +110,7 @@ impl Session {
                 break Pause::Done;
             } else if rest.len() < self.needed {
                 break if self.has_ended { Pause::Done } else { Pause::Input };
-            } else if output.len() - gone + self.held.memory_bytes() >= OUTPUT_BYTES_MAX {
+            } else if output.len() - gone + self.held.memory_bytes() >= self.output_bytes_max() {
                 // Only output that a flush could not finish is followed by an event.
                 break if requests > 0 { Pause::Share } else { Pause::Output };
             } else if requests == TURN_REQUESTS_MAX || input.len() - rest.len() >= TURN_BYTES_MAX {

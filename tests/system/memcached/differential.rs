@@ -3,18 +3,16 @@
 //! CAS tokens differ between servers, so each is asked for its own. Counters have keys of their own,
 //! which are never read as text, because memcached may pad a number that shrinks with spaces.
 
-use std::io::{BufRead, BufReader, Write};
-use std::net::TcpStream;
+use std::io::{BufReader, Write};
 
 use fastrand::Rng;
 use nmdb_tests::peers::Peer;
 use nmdb_tests::raw::connect;
-use nmdb_tests::redis::latin1;
 use nmdb_tests::template::expand;
 use nmdb_tests::{Daemon, seeds};
 use regex_lite::Regex;
 
-use super::{packet, read_packet};
+use super::{Stream, ask_text, packet, read_packet};
 use crate::buckets::{assert_mostly_from_disk, uncached};
 
 /// `~` is a line break, and `TOKEN` is the current CAS token of `k1`.
@@ -46,18 +44,6 @@ fn fill(name: &str, _: &mut Rng) -> String {
         _ => panic!("no placeholder {name}"),
     }
     .into()
-}
-
-type Stream = BufReader<TcpStream>;
-
-/// Everything that a text request is answered with.
-fn ask_text(stream: &mut Stream, request: &str) -> String {
-    stream.get_mut().write_all(format!("{}\r\nmn\r\n", request.replace('~', "\r\n")).as_bytes()).unwrap();
-    let mut reply = Vec::new();
-    while !reply.ends_with(b"MN\r\n") {
-        assert!(stream.read_until(b'\n', &mut reply).unwrap() > 0, "closed after {request}");
-    }
-    latin1(&reply)
 }
 
 fn text_step(random: &mut Rng, tokens: &Regex) -> impl Fn(&mut Stream) -> (String, String) {

@@ -2,9 +2,24 @@
 
 mod differential;
 
-use std::io::Read;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
 
-use nmdb_tests::raw::read_bytes;
+use nmdb_tests::raw::{connect, read_bytes};
+use nmdb_tests::redis::{Redis, latin1};
+use nmdb_tests::{Daemon, wait_until};
+
+pub type Stream = BufReader<TcpStream>;
+
+/// Everything that a text request is answered with, and `MN`. `~` is a line break.
+pub fn ask_text(stream: &mut Stream, request: &str) -> String {
+    stream.get_mut().write_all(format!("{}\r\nmn\r\n", request.replace('~', "\r\n")).as_bytes()).unwrap();
+    let mut reply = Vec::new();
+    while !reply.ends_with(b"MN\r\n") {
+        assert!(stream.read_until(b'\n', &mut reply).unwrap() > 0, "closed after {request}");
+    }
+    latin1(&reply)
+}
 
 /// A binary request.
 pub fn packet(opcode: u8, extras: &[u8], key: &[u8], value: &[u8], version: u64) -> Vec<u8> {
@@ -17,4 +32,34 @@ pub fn read_packet(stream: &mut impl Read) -> Vec<u8> {
     let header = read_bytes(stream, 24);
     let body = read_bytes(stream, u32::from_be_bytes(header[8..12].try_into().unwrap()) as usize);
     [header, body].concat()
+}
+
+#[test]
+fn all_three_protocols_share_the_data() {
+    let daemon = Daemon::builder().redis().memcached().start();
+    let (mut redis, mut text) = (Redis::connect(daemon.redis()), BufReader::new(connect(daemon.memcached())));
+    daemon.client().set(b"n", b"40").unwrap();
+    assert_eq!(ask_text(&mut text, "incr n 1~set f 7 100 1~a"), "41\r\nSTORED\r\nMN\r\n");
+    assert_eq!([redis.ask("INCR n"), redis.ask("APPEND f b"), redis.ask("HSET h f v")], ["42", "2", "1"]);
+    assert_eq!(daemon.client().get(b"n").unwrap().unwrap(), b"42");
+    assert_eq!(ask_text(&mut text, "get f"), "VALUE f 7 2\r\nab\r\nEND\r\nMN\r\n");
+    assert!(ask_text(&mut text, "get n h").starts_with("CLIENT_ERROR the key holds a hash"));
+}
+
+#[test]
+fn an_oversized_value_is_refused_and_the_connection_goes_on() {
+    let daemon = Daemon::builder().memcached().args(["--max-value", "1K"]).start();
+    let mut text = BufReader::new(connect(daemon.memcached()));
+    let (large, refused) = ("v".repeat(1024), "SERVER_ERROR object too large for cache\r\n");
+    let reply = ask_text(&mut text, &format!("set k 0 0 1024~{large}~set k 0 0 1025~{large}v~append k 0 0 1~v~mg k s"));
+    assert_eq!(reply, format!("STORED\r\n{refused}{refused}HD s1024\r\nMN\r\n"));
+}
+
+#[test]
+fn a_delayed_flush_waits_for_its_time() {
+    let daemon = Daemon::builder().memcached().start();
+    let mut text = BufReader::new(connect(daemon.memcached()));
+    assert_eq!(ask_text(&mut text, "ms k 1 q~v~flush_all 2~mg k h~mg k h"), "OK\r\nHD h0\r\nHD h1\r\nMN\r\n");
+    wait_until("the key is flushed", || ask_text(&mut text, "mg k") == "EN\r\nMN\r\n");
+    assert_eq!(ask_text(&mut text, "ms k 1 q~v~mg k"), "HD\r\nMN\r\n");
 }

@@ -28,7 +28,7 @@ const COMMANDS: &[&str] = &[
     "{GETBIT <key> <index>|SETBIT <key> <index> {0|1|1|2}}",
     "{BITCOUNT <key>|BITPOS <key> {0|1}} {<index> <index> {BIT|BYTE|}|<index>|}",
     "BITOP {AND|OR|XOR|NOT} <key> <key> {<key>|}",
-    "BITFIELD <key> {OVERFLOW {SAT|FAIL|WRAP}|} {SET|INCRBY} <width> {3|#1} <number> GET <width> 5",
+    "BITFIELD <key> {OVERFLOW {SAT|FAIL|WRAP}|} {SET|INCRBY} <width> {3|#1} {0|1|-1|17|200|-4000|4611686018427387904|x} GET <width> 5",
     "{EXPIRE <key> <seconds>|PEXPIRE <key> -1|EXPIREAT <key> <date>|PEXPIREAT <key> <date>000} <guard>",
     "{RENAME|RENAMENX} <key> <key>",
     "{COPY <key> <key> {DB <db>|} {REPLACE|}|MOVE <key> <db>|SELECT <db>}",
@@ -173,4 +173,10 @@ fn the_replies_are_the_same_when_keys_come_from_disk() {
     let daemon = Daemon::builder().config(uncached("redis")).start();
     compare_with_valkey(daemon.redis(), 1000);
     assert_mostly_from_disk(&daemon);
+}
+
+#[test]
+#[ignore = "a long run, for `make soak`"]
+fn many_more_random_commands_get_the_same_replies_as_from_valkey() {
+    compare_with_valkey(Daemon::builder().redis().start().redis(), 100_000);
 }

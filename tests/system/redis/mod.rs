@@ -1,1 +1,76 @@
+//! The Redis protocol, beyond what the recorded cases show.
+
 mod differential;
+mod scripts;
+mod transactions;
+
+use std::collections::BTreeSet;
+
+use nmdb_tests::peers::Peer;
+use nmdb_tests::redis::{Redis, Value};
+use nmdb_tests::{Daemon, repository};
+
+#[test]
+fn the_table_has_the_arity_and_key_positions_of_valkey_and_the_docs_list_it() {
+    let (daemon, valkey) = (Daemon::builder().redis().start(), Peer::valkey());
+    let [mut ours, mut theirs] = [daemon.redis(), valkey.address].map(Redis::connect);
+    let page = std::fs::read_to_string(repository("docs/redis.md")).unwrap();
+    for command in ours.call(&["COMMAND"]).list().iter().map(Value::list) {
+        let name = command[0].to_string();
+        assert!(page.contains(&format!("`{}`", name.to_uppercase())), "the docs lack {name}");
+        // A Valkey older than 9.1 lacks a few.
+        if let Value::List(_, known) = &theirs.call(&["COMMAND", "INFO", &name]).list()[0] {
+            assert_eq!((&command[1], &command[3..6]), (&known[1], &known[3..6]), "{name}");
+        }
+    }
+    assert_eq!(ours.ask("COMMAND GETKEYS EVAL script 2 a b c"), "[a b]");
+    assert_eq!(ours.ask("COMMAND GETKEYS MSETEX 2 a 1 b 2 NX"), "[a b]");
+}
+
+#[test]
+fn sizes_beyond_the_limits_are_refused_and_the_connection_goes_on() {
+    let daemon = Daemon::builder().redis().args(["--max-value", "1M", "--memory", "16M"]).start();
+    let mut redis = Redis::connect(daemon.redis());
+    let large = "v".repeat(1 << 20);
+    assert_eq!([redis.ask(&format!("SET k {large}")), redis.ask("HSET h f v")], ["OK", "1"]);
+    let refusals = [
+        (format!("SET k {large}v EX 9"), "--max-value"),
+        (format!("HSET h g {large}"), "--max-value"),
+        ("APPEND k v".into(), "--max-value"),
+        ("SETRANGE k 9223372036854775807 v".into(), "--max-value"),
+        ("SETBIT k 4294967295 1".into(), "--max-value"),
+        ("LCS k k".into(), "lengths"),
+        ("HRANDFIELD h -9223372036854775808".into(), "out of range"),
+        (format!("MGET{}", " k".repeat(1000)), "reply exceeds"),
+        ("INCRBYFLOAT f 1e99999999999999999999".into(), "not a valid float"),
+    ];
+    for (line, cause) in refusals {
+        let reply = redis.ask(&line);
+        assert!(reply.starts_with("-ERR") && reply.contains(cause), "{cause}: {reply:.200}");
+    }
+    assert_eq!([redis.ask("STRLEN k"), redis.ask("HLEN h")], ["1048576", "1"]);
+}
+
+#[test]
+fn a_dump_restores_and_a_damaged_one_is_refused() {
+    let daemon = Daemon::builder().redis().start();
+    let mut redis = Redis::connect(daemon.redis());
+    assert_eq!(redis.ask("HSET h a 1 b 2"), "2");
+    let dump = redis.ask("DUMP h");
+    assert!(redis.call(&["RESTORE", "h", "0", &dump]).to_string().starts_with("-BUSYKEY"));
+    assert!(redis.call(&["RESTORE", "copy", "0", &dump.replace('a', "c")]).to_string().contains("checksum"));
+    assert_eq!(redis.call(&["RESTORE", "copy", "4100000000000", &dump, "ABSTTL"]).to_string(), "OK");
+    assert_eq!([redis.ask("HGETALL copy"), redis.ask("EXPIRETIME copy")], ["[a 1 b 2]", "4100000000"]);
+}
+
+#[test]
+fn randomkey_varies_among_stored_and_among_cached_keys() {
+    for durability in ["async", "cache"] {
+        let daemon = Daemon::builder().redis().args(["--durability", durability]).start();
+        let mut redis = Redis::connect(daemon.redis());
+        assert_eq!(redis.ask("RANDOMKEY"), "nil");
+        redis.eval("for n = 1, 200 do redis.call('set', n, n) end");
+        let drawn: BTreeSet<u32> = (0..100).map(|_| redis.ask("RANDOMKEY").parse().unwrap()).collect();
+        assert!(drawn.len() > 30, "{durability}: {drawn:?}");
+    }
+}

@@ -1,0 +1,89 @@
+//! Lua scripts: their libraries, their sandbox and their limits.
+
+use nmdb_tests::Daemon;
+use nmdb_tests::peers::Peer;
+use nmdb_tests::redis::Redis;
+use nmdb_tests::template::expand;
+
+use crate::buckets::uncached;
+
+#[test]
+fn the_libraries_compute_what_those_of_valkey_do() {
+    let (daemon, valkey) = (Daemon::builder().redis().start(), Peer::valkey());
+    let [mut ours, mut theirs] = [daemon.redis(), valkey.address].map(Redis::connect);
+    for script in [
+        r#"return cjson.encode({1, 2.5, 'a/"\n', {k = {}}, true, cjson.null})"#,
+        r#"local t = cjson.decode('{"a":[1,null,"x"]}') return {#t.a, t.a[3], t.a[2] == cjson.null}"#,
+        "return {bit.band(12, 10), bit.bxor(1, 2, 4), bit.lshift(1, 31), bit.rshift(-1, 28), bit.tohex(255, -4)}",
+        "local t = {3, 1, 2} table.sort(t) table.insert(t, 1, 9) table.insert(t, 7) return {unpack(t, 2)}",
+        "return {redis.sha1hex('a'), ('ab'):rep(2), redis.status_reply('FINE'), redis.error_reply('bad')}",
+        "return {select(2, pcall(error, {7})), xpcall(function() error({8}) end, function(e) return e[1] end)}",
+        "return {('a b'):gsub('%w', {a = 1}), ('a b'):gsub('%w', string.upper, 1), ('a.b'):find('.', 1, true)}",
+    ] {
+        assert_eq!(ours.eval(script), theirs.eval(script), "{script}");
+    }
+    let search = "local text, pattern, all = ARGV[1], ARGV[2], {} \
+                  for found in text:gmatch(pattern) do all[#all + 1] = found end \
+                  return {all, {text:find(pattern, 2)}, {text:match(pattern)}, {text:gsub(pattern, '[%0%1%%]')}}";
+    let mut random = fastrand::Rng::with_seed(4);
+    let fill = |name: &str, _: &mut fastrand::Rng| match name {
+        "item" => "{{a|b|.|%d|%A|[ab]|[^a-b%d]|%(}{*|+|-|?|||}|%b()|%f[%a]|()}".into(),
+        _ => "{a|a|b|1|(|)| |}".into(),
+    };
+    for _ in 0..1000 {
+        let text = expand(&"<byte>".repeat(9), &mut random, fill);
+        let pattern = expand("{^|||}{<item>|(<item>)|(.<item>)%1}{<item>|(<item><item>)|}{$|||}", &mut random, fill);
+        let words = ["EVAL", search, "0", &text, &pattern];
+        assert_eq!(ours.call(&words), theirs.call(&words), "{pattern} in {text:?}");
+    }
+}
+
+#[test]
+fn a_script_reaches_nothing_outside_and_leaves_nothing_behind() {
+    let daemon = Daemon::builder().redis().start();
+    let mut redis = Redis::connect(daemon.redis());
+    for name in "io os debug package require dofile loadfile load loadstring getfenv coroutine newproxy".split(' ') {
+        assert!(redis.eval(&format!("return {name}")).contains("nonexistent global"), "{name}");
+    }
+    for script in ["x = 1", "redis.call = 1", "string.rep = 1", "rawset(_G, 'x', 1)", "table.insert(math, 1)"] {
+        assert!(redis.eval(script).contains("readonly table"), "{script}");
+    }
+    assert_eq!(redis.eval("return {getmetatable(''), type(string.dump)}"), "[nil nil]");
+    assert!(redis.eval("\x1bLuaQ").contains("Error compiling script"));
+    assert!(redis.eval("redis.call('eval', 'return 1', 0)").contains("not allowed from script"));
+    assert!(redis.eval("#!lua flags=no-writes\nredis.call('del', 'k')").contains("read-only scripts"));
+}
+
+#[test]
+fn a_script_that_exceeds_a_limit_fails_and_the_daemon_goes_on() {
+    let daemon = Daemon::builder().redis().start();
+    let mut redis = Redis::connect(daemon.redis());
+    for (script, cause) in [
+        ("redis.call('set', 'k', 1) while true do pcall(function() while true do end end) end", "was undone"),
+        ("redis.call('set', 'k', 1) return ('a'):rep(99):find(('a*'):rep(50) .. 'b')", "was undone"),
+        ("local t = {} t[1] = t return t", "nests more than"),
+        ("local t = {} t[1] = t return cjson.encode(t)", "excessive nesting"),
+        ("return ('x'):rep(2^40)", "not enough memory"),
+        ("local half = ('x'):rep(2^24) return half .. half .. half .. half", "not enough memory"),
+        ("return ('a'):rep(9999):find(('a?'):rep(9999))", "pattern too complex"),
+        ("return unpack({}, 0, 2^31 - 1)", "too many results"),
+        ("table.insert({}, -2^31, 1)", "out of bounds"),
+        ("local function deeper() return 1 + deeper() end deeper()", "stack overflow"),
+        ("local function deeper() return ('a'):gsub('a', deeper) end deeper()", "stack overflow"),
+    ] {
+        let reply = redis.eval(script);
+        assert!(reply.starts_with("-ERR") && reply.contains(cause), "{script}: {reply:.200}");
+        assert_eq!(redis.eval("return redis.call('exists', 'k')"), "0");
+    }
+}
+
+#[test]
+fn a_script_that_waits_for_the_store_takes_effect_once_even_under_pcall() {
+    let daemon = Daemon::builder().config(uncached("redis")).start();
+    let mut redis = Redis::connect(daemon.redis());
+    redis.eval("for n = 1, 100 do redis.call('set', n, 1) end");
+    let script = "local sum = 0 redis.call('incr', 'runs') \
+                  for _ = 1, 10 do sum = sum + select(2, pcall(redis.call, 'get', math.random(100))) end return sum";
+    assert_eq!([redis.eval(script), redis.ask("GET runs")], ["10", "1"]);
+    assert!(daemon.status()["counters"]["db_hits"].as_u64() > Some(1));
+}

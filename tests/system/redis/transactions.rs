@@ -1,0 +1,61 @@
+//! `MULTI` and `WATCH`.
+
+use nmdb_tests::Daemon;
+use nmdb_tests::redis::Redis;
+
+use crate::buckets::uncached;
+
+fn transact(redis: &mut Redis, lines: &[&str]) -> String {
+    assert_eq!(redis.ask("MULTI"), "OK");
+    lines.iter().for_each(|line| assert_eq!(redis.ask(line), "QUEUED"));
+    redis.ask("EXEC")
+}
+
+#[test]
+fn any_change_to_a_watched_key_aborts_the_transaction_and_nothing_else_does() {
+    let daemon = Daemon::builder().config(uncached("redis")).start();
+    let [mut watcher, mut other] = [(); 2].map(|()| Redis::connect(daemon.redis()));
+    let cases: [(&[&str], bool); 8] = [
+        (&["SET k 1", "DEL k"], true),
+        (&["DEL k", "SELECT 1", "SET k 1", "SELECT 0"], false),
+        (&["SET k 1"], true),
+        (&["GET k", "SETNX k 2", "SET other 1"], false),
+        (&["SET k 1"], true),
+        (&["EXPIRE k 9000"], true),
+        (&["FLUSHDB"], true),
+        (&["FLUSHDB"], false),
+    ];
+    for (lines, aborts) in cases {
+        assert_eq!(watcher.ask("WATCH k"), "OK");
+        lines.iter().for_each(|line| _ = other.ask(line));
+        assert_eq!(transact(&mut watcher, &["PING"]), if aborts { "nil" } else { "[PONG]" }, "{lines:?}");
+    }
+}
+
+#[test]
+fn a_transaction_that_is_refused_halfway_writes_nothing() {
+    let daemon = Daemon::builder().redis().args(["--max-value", "100"]).start();
+    let mut redis = Redis::connect(daemon.redis());
+    assert!(transact(&mut redis, &["SET a 1", "SELECT 1", &format!("SET b {}", "v".repeat(101))]).contains("exceeds"));
+    assert_eq!([redis.ask("GET a"), redis.ask("EXEC")], ["nil", "-ERR EXEC without MULTI"]);
+    assert!(redis.ask("CLIENT INFO").contains(" db=0 "));
+}
+
+#[test]
+fn transactions_and_scripts_are_whole_after_a_kill() {
+    let mut daemon = Daemon::builder().config(uncached("redis")).start();
+    for round in 1..=3 {
+        let mut redis = Redis::connect(daemon.redis());
+        for _ in 0..100 {
+            ["MULTI", "INCR a", "INCR b", "EXEC"]
+                .iter()
+                .for_each(|line| redis.send(&line.split(' ').collect::<Vec<_>>()));
+            redis.send(&["EVAL", "redis.call('incr', 'a') redis.call('incr', 'b')", "0"]);
+        }
+        (0..5 * 10).for_each(|_| _ = redis.read());
+        daemon.restart();
+        let mut redis = Redis::connect(daemon.redis());
+        let [a, b] = ["GET a", "GET b"].map(|line| redis.ask(line).parse::<u32>().unwrap());
+        assert!(a == b && a >= 20 * round, "{a} and {b}");
+    }
+}
