@@ -40,7 +40,7 @@ carrier-costs:
 lint:
 	scripts/setup build lint
 	cargo fmt --all --check
-	cargo clippy --workspace --all-targets -- -D warnings
+	cargo clippy --workspace --all-targets --test guest -- -D warnings
 	git grep -lE '^#!/.*\b(ba)?sh$$' -- ':!*.md' ':!*.rs' | xargs shellcheck
 
 bench: build

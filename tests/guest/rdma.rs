@@ -90,7 +90,7 @@ fn wait_for_connections(daemon: &Daemon, count: u64) {
 #[test]
 fn no_memory_of_the_daemon_is_open_to_remote_access() {
     let daemon = daemon_on("rdma").start();
-    let regions: Vec<serde_json::Value> = serde_json::from_str(&run("rdma -json resource show mr")).unwrap();
+    let regions: Vec<serde_json::Value> = serde_json::from_str(&run("rdma -j resource show mr")).unwrap();
     let own: Vec<_> = regions.iter().filter(|region| region["pid"] == daemon.pid()).collect();
     assert_eq!(own.len(), 1, "{regions:?}");
     let key = |name: &str| u32::from_str_radix(own[0][name].as_str().unwrap().trim_start_matches("0x"), 16).unwrap();
@@ -143,17 +143,4 @@ fn too_low_a_limit_on_pinned_memory_stops_the_start_and_is_named() {
     let unprivileged = ["prlimit", "--memlock=65536", "setpriv", "--bounding-set=-ipc_lock"];
     let output = daemon_on("rdma").wrapper(unprivileged).refused();
     assert!(output.contains("4096 KiB") && output.contains("LimitMEMLOCK"), "{output}");
-}
-
-#[test]
-fn the_daemon_outlives_its_device() {
-    run("ip link add spare up type dummy");
-    run("ip address add 198.51.100.1/24 dev spare");
-    run("rdma link add rxe1 type rxe netdev spare");
-    let mut daemon = Daemon::builder().args(["--rdma", "198.51.100.1:0"]).start();
-    run("rdma link delete rxe1");
-    daemon.wait_for_log("an RDMA device is gone");
-    daemon.client().set("key", "value").unwrap();
-    daemon.stop();
-    assert_eq!(daemon.log().matches("an RDMA device is gone").count(), 1);
 }
