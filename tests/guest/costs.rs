@@ -34,7 +34,7 @@ fn pipelining_divides_the_cost_of_a_request_on_every_carrier() {
     println!(
         "\n| carrier | 1 connection, depth 1 | 1 connection, depth 32 | 16 connections, depth 1 |\n|---|---|---|---|"
     );
-    for carrier in ["rdma", "tipc", "sctp", "udp", "tcp"] {
+    for carrier in ["tipc", "sctp", "udp", "tcp", "rdma"] {
         let [single, deep, wide] =
             [(1, 1), (1, 32), (16, 1)].map(|(count, depth)| measure(&daemon, carrier, count, depth));
         println!("| {carrier}: system calls | {:.2} | {:.2} | {:.2} |", single.0, deep.0, wide.0);

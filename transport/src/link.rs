@@ -36,7 +36,7 @@ impl Link {
             Endpoint::Udp(address) => Box::new(udp::connect(*address)?),
             Endpoint::Sctp(address) => Box::new(sctp::Client::connect(*address, deadline)?),
             Endpoint::Tipc { lower, upper } => Box::new(tipc::Client::connect(*lower, *upper, deadline)?),
-            Endpoint::Rdma(address) => rdma::connect(*address, deadline)?,
+            Endpoint::Rdma(address) => rdma::connect(*address, timeout)?,
         };
         Ok(Self { channel, carrier: endpoint.carrier(), send_timeout: timeout, early: Vec::new() })
     }

@@ -81,12 +81,15 @@ pub struct Client {
 impl Client {
     /// Waits until some server has bound the instance.
     pub fn connect(lower: u32, upper: u32, deadline: Deadline) -> io::Result<Self> {
-        let topology = socket(Type::SEQPACKET)?;
-        // The service is part of this host's kernel, so this does not block for long.
-        sys::attach(&topology, Attach::Connect, &address(SERVICE_ADDRESS, [TOPOLOGY_SERVICE, TOPOLOGY_SERVICE, 0]))?;
+        let topology = socket(Type::SEQPACKET.nonblocking())?;
+        let service = address(SERVICE_ADDRESS, [TOPOLOGY_SERVICE, TOPOLOGY_SERVICE, 0]);
+        // A blocking connect would fail whenever a signal arrives.
+        let topology = match sys::attach(&topology, Attach::Connect, &service) {
+            Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
+            _ => deadline.connected(topology)?,
+        };
         let subscription = [SERVICE, lower, upper, WAIT_FOREVER, EVERY_SOCKET, 0, 0];
         topology.send_with_flags(subscription.map(u32::to_ne_bytes).as_flattened(), libc::MSG_NOSIGNAL)?;
-        topology.set_nonblocking(true)?;
         let mut client = Self {
             socket: datagram_socket(CLIENT_BUFFER_BYTES)?,
             destination: address(SERVICE_RANGE, [SERVICE, lower, upper]),

@@ -6,16 +6,16 @@ mod report;
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::BorrowedFd;
+use std::time::Duration;
 
 pub use self::report::{News, RdmaUsage};
 use super::Channel;
-use super::wait::Deadline;
 
 fn absent() -> io::Error {
     io::Error::new(io::ErrorKind::Unsupported, "this build has no RDMA; build it with the `rdma` feature")
 }
 
-pub fn connect(_: SocketAddr, _: Deadline) -> io::Result<Box<dyn Channel>> {
+pub fn connect(_: SocketAddr, _: Duration) -> io::Result<Box<dyn Channel>> {
     Err(absent())
 }
 

@@ -95,11 +95,11 @@ impl Hub {
     }
 }
 
-/// Connects a client, with a hub of its own.
-pub fn connect(address: SocketAddr, deadline: Deadline) -> io::Result<Box<dyn Channel>> {
+/// Connects a client, with a hub of its own. The timeout starts once the libraries have loaded their drivers.
+pub fn connect(address: SocketAddr, timeout: Duration) -> io::Result<Box<dyn Channel>> {
     let hub = Hub::new(CLIENT)?;
     let mut channel = RdmaChannel { key: hub.connect(address)?, hub, notices: None };
-    channel.wait(PollFlags::POLLOUT, deadline)?;
+    channel.wait(PollFlags::POLLOUT, Deadline::after(timeout))?;
     channel.hub.state().connection(channel.key).check()?;
     channel.notices = channel.hub.with_descriptor(1, |fd| fd.try_clone_to_owned()).transpose()?;
     Ok(Box::new(channel))
