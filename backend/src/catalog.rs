@@ -81,6 +81,10 @@ impl Catalog {
         &self.epochs
     }
 
+    pub fn note(&self, name: &str) -> Option<&[u8]> {
+        self.notes.get(name).map(Vec::as_slice)
+    }
+
     pub fn notes<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = (&'a str, &'a [u8])> {
         let from = self.notes.range(prefix.to_owned()..);
         from.map(|(name, value)| (name.as_str(), value.as_slice()))

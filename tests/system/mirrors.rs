@@ -407,3 +407,37 @@ fn redis_clients_see_roles_and_can_wait_for_mirrors() {
     assert_eq!(ask(&primary, "FLUSHALL\r\nSELECT 3\r\nSET other v\r\nWAIT 1 0"), "+OK\r\n+OK\r\n+OK\r\n:1\r\n+OK\r\n");
     assert_eq!(ask(&mirror, "READONLY\r\nGET k\r\nSELECT 3\r\nGET other"), "+OK\r\n$-1\r\n+OK\r\n$1\r\nv\r\n+OK\r\n");
 }
+
+#[test]
+fn servers_that_listen_on_all_addresses_give_each_other_one_that_works() {
+    let everywhere = || Daemon::builder().args(["-T", "0.0.0.0", "--allow", "127.0.0.1"]);
+    let (primary, local) = (everywhere().start(), |daemon: &Daemon| format!("127.0.0.1:{}", daemon.tcp().port()));
+    let mirror = everywhere().args(["--mirror-of", &local(&primary)]).start();
+    await_mirrors(&primary, 1);
+    assert_eq!(
+        [&primary.status()["peers"], &mirror.status()["peers"]],
+        [&json!([local(&mirror)]), &json!([local(&primary)])]
+    );
+    drop(mirror);
+    operate(&primary, &["forget", primary.status()["peers"][0].as_str().unwrap()]);
+    assert_eq!(primary.status()["peers"], json!([]));
+}
+
+#[test]
+fn every_bucket_is_mirrored_and_only_the_default_ones_clients_may_switch_or_copy() {
+    const CONFIG: &str = "[[bucket]]\nname = \"tenant\"\nnmdb = \"127.0.0.1:0\"";
+    let tenant = |daemon: &Daemon| Client::connect(daemon.endpoints("nmdb").last().unwrap()).unwrap();
+    let primary = Daemon::builder().config(CONFIG).start();
+    tenant(&primary).set("stored", "v").unwrap();
+    tenant(&primary).cache_set("cached", "v").unwrap();
+    let mirror = mirror_of(&primary).config(CONFIG).start();
+    await_mirrors(&primary, 1);
+    let refusals = [
+        tenant(&mirror).admin(&json!({ "command": "promote" })).err(),
+        tenant(&primary).into_link("replication/1").err(),
+    ];
+    assert!(refusals.iter().all(|error| error.as_ref().unwrap().refusal_kind() == Some(RefusalKind::Unauthenticated)));
+    operate(&mirror, &["promote"]);
+    assert_eq!(["stored", "cached"].map(|key| text(&mut tenant(&mirror), key).is_some()), [true, true]);
+    assert_eq!(text(&mut mirror.client(), "stored"), None);
+}

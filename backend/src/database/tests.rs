@@ -1,5 +1,7 @@
 //! The database against a plain map, through rounds, flushes, expiry and restarts, from seeds.
 
+mod mirroring;
+
 use std::collections::BTreeMap;
 use std::path::Path;
 

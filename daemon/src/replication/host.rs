@@ -32,10 +32,9 @@ pub struct Server<'a> {
 }
 
 pub fn log_state(engine: &Engine) -> LogState<'_> {
-    let reign = engine.catalog.notes(Reign::NOTE).find(|(name, _)| *name == Reign::NOTE);
     LogState {
         epochs: engine.catalog.epochs(),
-        reign: Reign::from_note(reign.map(|(_, note)| note)),
+        reign: Reign::from_note(engine.catalog.note(Reign::NOTE)),
         marks: engine.log.local(),
         touched: engine.log.disk.as_ref().map_or(Sequence(0), |disk| disk.progress.touched),
         has_data: engine.catalog.keyspaces().next().is_some(),

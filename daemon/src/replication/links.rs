@@ -1,7 +1,7 @@
 //! The node's sockets: a stream for each link, and TIPC multicast where there is TIPC.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use anyhow::Result;
 use foldhash::HashMap;
@@ -61,8 +61,9 @@ pub struct Links {
     arrivals: VecDeque<(LinkId, Arrival)>,
     made: u64,
     password: Vec<u8>,
-    /// Its address is unspecified until a peer shows which of this host's to give.
     own: Option<Endpoint>,
+    /// The listener's wildcard or loopback address, which would not tell hosts apart, until a better one is known.
+    vague_ip: Option<IpAddr>,
     multicast: Option<Multicast>,
 }
 
@@ -82,13 +83,19 @@ impl Links {
             None => reactor.listen_tipc(TIPC_SERVICE, SENDERS_INSTANCE).ok(),
         };
         let multicast = |sender| Multicast { sender, receivers: BTreeMap::new(), ready: Vec::new(), frame: Vec::new() };
+        let listener = carriers.into_iter().find_map(listener);
+        let vague_ip = match (&config.advertise, &listener) {
+            (None, Some(Endpoint::Tcp(own) | Endpoint::Rdma(own))) => Some(own.ip()),
+            _ => None,
+        };
         Ok(Self {
+            vague_ip: vague_ip.filter(|ip| ip.is_unspecified() || ip.is_loopback()),
             links: HashMap::default(),
             streams: HashMap::default(),
             arrivals: VecDeque::new(),
             made: 0,
             password: config.password.clone(),
-            own: config.advertise.clone().or_else(|| carriers.into_iter().find_map(listener)),
+            own: config.advertise.clone().or(listener),
             multicast: sender.map(multicast),
         })
     }
@@ -97,17 +104,27 @@ impl Links {
         self.own.as_ref().map(ToString::to_string).unwrap_or_default()
     }
 
-    /// If this server listens on all addresses, settles on the one that leads to `peer`, and returns true.
+    /// Settles on the address of this host that leads to `peer`, and returns whether that changed anything.
     pub fn learn_address(&mut self, peer: &Endpoint) -> bool {
-        let (Some(Endpoint::Tcp(own) | Endpoint::Rdma(own)), Endpoint::Tcp(peer) | Endpoint::Rdma(peer)) =
-            (&mut self.own, peer)
+        let (Some(Endpoint::Tcp(own) | Endpoint::Rdma(own)), Endpoint::Tcp(peer) | Endpoint::Rdma(peer), Some(bound)) =
+            (&mut self.own, peer, self.vague_ip)
         else {
             return false;
         };
-        // Connecting a datagram socket sends nothing, and only looks the route up.
-        let route = || UdpSocket::bind((own.ip(), 0)).and_then(|socket| socket.connect(peer).and(socket.local_addr()));
-        let found = own.ip().is_unspecified().then(route).and_then(Result::ok);
-        found.map(|found| own.set_ip(found.ip().to_canonical())).is_some()
+        let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
+        let Some(found) = route_to(peer).ok().filter(|found| bound.is_unspecified() || *found != peer.ip()) else {
+            return false;
+        };
+        if !found.is_loopback() {
+            self.vague_ip = None;
+            if bound.is_loopback() {
+                log::warn!("other hosts cannot reach this server, so promotions will need --force; set -T {found}");
+            }
+        } else if bound.is_loopback() {
+            return false;
+        }
+        own.set_ip(found);
+        true
     }
 
     pub fn multicasts(&self) -> bool {
@@ -220,6 +237,14 @@ impl Links {
     pub fn take_ready(&mut self) -> Vec<ListenerId> {
         self.multicast.as_mut().map(|tipc| std::mem::take(&mut tipc.ready)).unwrap_or_default()
     }
+}
+
+/// Connecting a datagram socket sends nothing, and only looks the route up.
+fn route_to(peer: SocketAddr) -> std::io::Result<IpAddr> {
+    let any = if peer.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0))?;
+    socket.connect(peer)?;
+    Ok(socket.local_addr()?.ip())
 }
 
 /// Each history has an instance of its own, so unrelated servers do not hear each other.

@@ -174,6 +174,7 @@ impl Replication {
                 }
                 Arrival::Closed => node.handle_closed(now, server, link),
                 Arrival::Frames => {
+                    node.handle_bytes(now, link);
                     let mut rest = &frames[..];
                     while let Some(decoded) = Message::decode(rest).transpose() {
                         let Ok((message, length)) = decoded.inspect_err(|error| log::warn!("{error}")) else {

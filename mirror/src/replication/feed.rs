@@ -198,6 +198,12 @@ impl Feed {
     /// Sends what the window has room for. Returns whether it stopped only to let the loop turn.
     pub fn pump(&mut self, host: &mut impl Host, origin: &Origin<'_>) -> bool {
         let (backlog, mut walked) = (origin.backlog, false);
+        // This does not wait for the window: a mirror that is stuck must stop counting as in sync.
+        if matches!(self.phase, Phase::Cache { .. } | Phase::CacheSent { .. } | Phase::Live)
+            && !backlog.reaches(self.sent)
+        {
+            self.drop_cache(host);
+        }
         while !self.reading && self.weight_sent.saturating_sub(self.ack.consumed) < WINDOW {
             let at_end = self.sent == backlog.end();
             let slice_is_due = at_end || self.log_since_slice >= SLICE_BYTES;
@@ -214,9 +220,6 @@ impl Feed {
                     self.drop_cache(host);
                 }
                 Phase::Journal if backlog.reaches(self.sent) => self.phase = Phase::Cache { cursor: 0 },
-                Phase::Cache { .. } | Phase::CacheSent { .. } | Phase::Live if !backlog.reaches(self.sent) => {
-                    self.drop_cache(host);
-                }
                 Phase::Cache { cursor } if slice_is_due => {
                     if std::mem::replace(&mut walked, true) {
                         return true;

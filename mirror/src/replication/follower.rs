@@ -79,8 +79,8 @@ pub struct Follower {
     progress: Progress,
     sync_asked: Sequence,
     ack: Ack,
-    ack_sent: Option<Ack>,
-    heard_at: Duration,
+    ack_sent: Option<(Ack, Duration)>,
+    pub heard_at: Duration,
 }
 
 impl Follower {
@@ -211,7 +211,7 @@ impl Follower {
         if self.inbox.is_empty() && is_ready(host, local) {
             self.fill_gaps(now, host, local);
         }
-        self.acknowledge(host, local);
+        self.acknowledge(now, host, local);
         Ok(())
     }
 
@@ -357,7 +357,7 @@ impl Follower {
         }
     }
 
-    fn acknowledge(&mut self, host: &mut impl Host, local: &mut Local) {
+    fn acknowledge(&mut self, now: Duration, host: &mut impl Host, local: &mut Local) {
         let marks = host.log().marks;
         let is_prefix = !matches!(self.phase, Phase::AwaitingCopy | Phase::Staging { .. }) && host.is_settled();
         if let Phase::Whole { at } = self.phase
@@ -378,9 +378,10 @@ impl Follower {
             self.ack.marks = marks;
         }
         self.ack.in_sync = self.phase == Phase::InSync;
-        if self.ack_sent != Some(self.ack) {
+        // It is repeated because beats may be stuck behind a long message on a slow link.
+        if self.ack_sent.is_none_or(|(sent, at)| sent != self.ack || now > at + SILENCE / 4) {
             host.send(self.link, &Message::Ack(self.ack));
-            self.ack_sent = Some(self.ack);
+            self.ack_sent = Some((self.ack, now));
         }
     }
 }

@@ -155,7 +155,14 @@ impl Node {
 
     /// For a host that learns only from its first peer which of its addresses to give.
     pub fn set_address(&mut self, address: String) {
-        self.local.options.address = address;
+        let old = std::mem::replace(&mut self.local.options.address, address.clone());
+        self.local
+            .saved
+            .roster
+            .nodes
+            .iter_mut()
+            .filter(|node| **node == old)
+            .for_each(|node| node.clone_from(&address));
     }
 
     /// The host cannot take in what the source sends. The node starts again a little later.
@@ -222,6 +229,13 @@ impl Node {
         }
         if self.follower.as_ref().is_some_and(|follower| follower.link == link) {
             self.lose_source(now, host, Objection::Unreachable);
+        }
+    }
+
+    /// Bytes have come, though perhaps no whole message yet.
+    pub fn handle_bytes(&mut self, now: Duration, link: LinkId) {
+        if let Some(follower) = self.follower.as_mut().filter(|follower| follower.link == link) {
+            follower.heard_at = now;
         }
     }
 

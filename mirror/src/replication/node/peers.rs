@@ -125,7 +125,10 @@ impl Node {
                 roster.nodes.push(address.clone());
             }
         }
-        if roster.nodes.len() > Roster::NODES_MAX {
+        if roster.nodes.len() > Roster::NODES_MAX && self.local.options.managed {
+            // No promotion counts on it, and nobody would prune it.
+            roster.nodes.remove(0);
+        } else if roster.nodes.len() > Roster::NODES_MAX {
             return Err("the primary knows too many mirrors; `nmdb-cli forget` those that are gone");
         }
         if roster != self.local.saved.roster {
