@@ -7,6 +7,7 @@ ARGS ?=
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
 RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
+NODE_MODULES := $(HOME)/.cache/nmdb/node/node_modules
 BINARIES := nmdb nmdb-cli nmdb-stats nmdb-bench
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
@@ -42,6 +43,8 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --test guest -- -D warnings
 	git grep -lE '^#!/.*\b(ba)?sh$$' -- ':!*.md' ':!*.rs' | xargs shellcheck
+	$(HOME)/.cache/nmdb/python/bin/ruff check --no-cache tests/clients
+	cd tests/clients && NODE_PATH=$(NODE_MODULES) $(NODE_MODULES)/.bin/eslint .
 
 bench: build
 	scripts/setup bench

@@ -40,7 +40,7 @@ fn fill(name: &str, _: &mut Rng) -> String {
         "future" => "{1000|90000}",
         "time" => "{0|0|0|<future>|<future>|-1|2592001}",
         "noreply" => "{noreply|||}",
-        "token" => "{TOKEN|TOKEN|1|18000000000000000123}",
+        "token" => "{TOKEN|TOKEN|0|18000000000000000123}",
         _ => panic!("no placeholder {name}"),
     }
     .into()

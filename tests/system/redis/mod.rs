@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 
 use nmdb_tests::peers::Peer;
 use nmdb_tests::redis::{Redis, Value};
-use nmdb_tests::{Daemon, repository};
+use nmdb_tests::{Daemon, repository, seeds};
 
 #[test]
 fn the_table_has_the_arity_and_key_positions_of_valkey_and_the_docs_list_it() {
@@ -73,4 +73,35 @@ fn randomkey_varies_among_stored_and_among_cached_keys() {
         let drawn: BTreeSet<u32> = (0..100).map(|_| redis.ask("RANDOMKEY").parse().unwrap()).collect();
         assert!(drawn.len() > 30, "{durability}: {drawn:?}");
     }
+}
+
+/// The daemon under test has overflow checks, so arithmetic on a hostile number would end it.
+#[test]
+fn no_arguments_bring_the_daemon_down() {
+    const WORDS: &str = "s h s h none 0 1 1 2 -1 -2 63 4294967295 9223372036854775807 -9223372036854775808 \
+        9223372036854775 18446744073709551615 1e4932 1e-99999999999999999999 0e99999999999 1. .5 +1e+3 -inf nan \
+        nx xx gt ex px exat pxat keepttl fields fields get set incrby i64 u63 #9223372036854775807 bit and not \
+        match count type [^ \\ db replace idx withvalues info getkeys docs idletime load";
+    let daemon = Daemon::builder().redis().args(["--max-value", "8K", "--durability", "cache"]).start();
+    let mut redis = Redis::connect(daemon.redis());
+    let words: Vec<_> = WORDS.split(' ').chain([""]).collect();
+    let mut random = fastrand::Rng::with_seed(seeds(1).next().unwrap());
+    for command in redis.call(&["COMMAND"]).list().iter().map(Value::list) {
+        let (name, arity) = (command[0].to_string(), command[1].to_string().parse::<isize>().unwrap());
+        // These close the connection, or wait for as long as they are told to.
+        if matches!(&*name, "quit" | "wait") {
+            continue;
+        }
+        ["RESET", "FLUSHALL", "SET s 10", "HSET h 1 1 2 2"].iter().for_each(|line| _ = redis.ask(line));
+        for _ in 0..150 {
+            let count = arity.unsigned_abs() + if arity < 0 { random.usize(..4) } else { 0 };
+            let mut line: Vec<&str> = (0..count).map(|_| words[random.usize(..words.len())]).collect();
+            line[0] = &name;
+            if count > 2 && random.bool() {
+                line[1] = words[random.usize(..2)];
+            }
+            redis.call(&line);
+        }
+    }
+    assert_eq!([redis.ask("RESET"), redis.ask("PING")], ["RESET", "PONG"]);
 }
