@@ -40,7 +40,7 @@ fn fill(name: &str, _: &mut Rng) -> String {
         "future" => "{1000|90000}",
         "time" => "{0|0|0|<future>|<future>|-1|2592001}",
         "noreply" => "{noreply|||}",
-        "token" => "{TOKEN|TOKEN|0|18000000000000000123}",
+        "token" => "{TOKEN|TOKEN|0|1|18000000000000000123}",
         _ => panic!("no placeholder {name}"),
     }
     .into()
@@ -100,6 +100,10 @@ fn compare_with_memcached(daemon: &Daemon, steps: usize) {
         let (memcached, mut random, mut history) = (Peer::memcached(), Rng::with_seed(seed), Vec::new());
         let [mut text, mut binary] =
             [(); 2].map(|()| [daemon.memcached(), memcached.address].map(|address| BufReader::new(connect(address))));
+        // This uses up memcached's first token, so that 1 is an outdated one on both servers.
+        for stream in &mut text {
+            assert_eq!(ask_text(stream, "ms k1 0 q~~md k1"), "HD\r\nMN\r\n");
+        }
         assert_eq!(ask_text(&mut text[0], "flush_all"), "OK\r\nMN\r\n");
         for _ in 0..steps {
             let [(request, ours), (_, theirs)] = match random.u8(..3) {

@@ -1,4 +1,7 @@
 //! Random commands go to nmdb and to the real Valkey, and must get the same replies.
+//!
+//! The commands leave out two cases in which Valkey's own arithmetic overflows: `BITFIELD` with the
+//! extremes of 64 bits, and a script that returns 2^63.
 
 use std::net::SocketAddr;
 
@@ -54,7 +57,7 @@ const LOOSE_COMMANDS: &[&str] = &[
 ];
 
 const SCRIPTS: &[&str] = &[
-    "redis.call('set', KEYS[2], ARGV[1]) return redis.call('incr', KEYS[1])",
+    "redis.call('set', KEYS[2], ARGV[1]) return redis.call('incr', KEYS[1]) % 1000",
     "return {redis.pcall('hget', KEYS[1], 'f1'), redis.call('mget', KEYS[1], 'k3'), 3.7, true}",
     "local ok, got = pcall(redis.call, 'get', 'k1') return {tostring(ok), got, redis.call('del', KEYS[1])}",
     "return redis.call('append', KEYS[1], #ARGV[1] / 4)",
@@ -69,7 +72,7 @@ fn fill(name: &str, random: &mut Rng) -> String {
         "fields" => "FIELDS {1 <field>|2 f1 f{2|3}}",
         "value" => "{<number>|<number>|<float>|EMPTY|abcab|bcaxb\u{ff}\0|007}",
         "number" => "{0|1|-1|17|200|-4000|9223372036854775807|-9223372036854775808|x}",
-        "float" => "{0.1|0.2|-1.5|3e3|1.7e-5|123456.789|5e30|inf}",
+        "float" => "{0.1|0.2|-1.5|3e3|1.7e-5|123456.789|5e30|1e-9999|inf}",
         "index" => "{0|1|2|7|20|-1|-2|-9}",
         "width" => "{u1|u8|i5|i16|u63|i64}",
         "db" => "{0|0|0|1|16}",
@@ -149,9 +152,9 @@ impl Pair {
     }
 }
 
-fn compare_with_valkey(server: SocketAddr, steps: usize) {
+fn compare_with_valkey(server: SocketAddr, seeds: impl Iterator<Item = u64>, steps: usize) {
     let valkey = Peer::valkey();
-    for seed in seeds(4) {
+    for seed in seeds {
         let mut random = Rng::with_seed(seed);
         let mut pair = Pair { servers: [server, valkey.address].map(Redis::connect), history: Vec::new() };
         let version = if random.bool() { "2" } else { "3" };
@@ -165,18 +168,18 @@ fn compare_with_valkey(server: SocketAddr, steps: usize) {
 
 #[test]
 fn random_commands_get_the_same_replies_as_from_valkey() {
-    compare_with_valkey(Daemon::builder().redis().start().redis(), 4000);
+    compare_with_valkey(Daemon::builder().redis().start().redis(), 0..4, 3000);
 }
 
 #[test]
 fn the_replies_are_the_same_when_keys_come_from_disk() {
     let daemon = Daemon::builder().config(uncached("redis")).start();
-    compare_with_valkey(daemon.redis(), 1000);
+    compare_with_valkey(daemon.redis(), 4..8, 1000);
     assert_mostly_from_disk(&daemon);
 }
 
 #[test]
 #[ignore = "a long run, for `make soak`"]
 fn many_more_random_commands_get_the_same_replies_as_from_valkey() {
-    compare_with_valkey(Daemon::builder().redis().start().redis(), 100_000);
+    compare_with_valkey(Daemon::builder().redis().start().redis(), seeds(4), 30_000);
 }

@@ -86,10 +86,17 @@ pub fn store(view: &mut View, key: &[u8], how: Store<'_>, out: &mut dyn Sink) ->
         (Mode::Set, _, None) | (Mode::Add, None, _) => {}
         (Mode::Add, Some(_), _) | (Mode::Replace, None, None) => return send(out, Status::NotStored.into()),
         (Mode::Set | Mode::Replace, None, Some(_)) => return send(out, Status::NotFound.into()),
-        (Mode::Set | Mode::Replace, Some(old), Some(version)) if how.invalidate && version < old.version => {
+        (Mode::Set | Mode::Replace, Some(old), Some(version))
+            if how.invalidate && (1..old.version).contains(&version) =>
+        {
             (new.expires_ms, new.state) = (old.expires_ms, old.state | state::STALE);
         }
-        (_, Some(old), Some(version)) if version != old.version => return send(out, Status::Changed.into()),
+        // An append or prepend takes the token 0 as none.
+        (Mode::Set | Mode::Replace, Some(old), Some(version)) | (_, Some(old), Some(version @ 1..))
+            if version != old.version =>
+        {
+            return send(out, Status::Changed.into());
+        }
         (Mode::Set | Mode::Replace, Some(_), _) => {}
         (Mode::Append | Mode::Prepend, Some(old), _) => {
             joined = if how.mode == Mode::Append { [old.value, how.value] } else { [how.value, old.value] }.concat();

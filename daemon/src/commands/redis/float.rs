@@ -24,7 +24,9 @@ impl Float {
         if rough.is_infinite() && !text.contains(|letter: char| letter.is_ascii_digit()) {
             return Some(Self(X87DoubleExtended::INFINITY));
         }
-        text.parse().ok().map(Self).filter(|number| number.is_finite())
+        // A number too small to hold is refused, like one too large.
+        let means_zero = text.bytes().take_while(|byte| !b"eE".contains(byte)).all(|byte| !matches!(byte, b'1'..=b'9'));
+        text.parse().ok().map(Self).filter(|number| number.is_finite() && number.0.is_zero() == means_zero)
     }
 
     pub fn is_finite(self) -> bool {
