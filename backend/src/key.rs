@@ -44,7 +44,7 @@ impl KeyHasher {
 pub struct StoredKey(Vec<u8>);
 
 impl StoredKey {
-    const PREFIX_BYTES: usize = 6;
+    pub const PREFIX_BYTES: usize = 6;
 
     pub fn new(keyspace: KeyspaceId, key: &[u8]) -> Self {
         Self::in_slot(keyspace, Slot::of(key), key)

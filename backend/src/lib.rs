@@ -4,6 +4,7 @@ pub mod bytes;
 pub mod cache;
 mod catalog;
 pub mod checkpoint;
+pub mod compression;
 pub mod database;
 pub mod directory;
 pub mod entry;

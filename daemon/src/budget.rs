@@ -1,5 +1,6 @@
 //! How `--memory` is divided. The caches get whatever the other parts are not using at the moment.
 
+use nmdb_backend::store::Engine;
 use nmdb_transport::wire::{KEY_BYTES_MAX, Limits};
 
 /// All that a client can make the daemon hold before it has logged in.
@@ -19,14 +20,15 @@ pub struct Budget {
     /// Large requests that are being received, and as much again for replies that are not yet sent.
     /// Beyond it, large ones wait.
     pub buffers: usize,
+    pub key_bytes_max: usize,
     pub value_bytes_max: usize,
     /// One request, one reply, and the writes of one atomic group.
     pub message_bytes_max: usize,
 }
 
 impl Budget {
-    pub fn new(total: usize, value_bytes_max: usize, has_store: bool) -> Self {
-        let stored = |bytes: usize| if has_store { bytes } else { 0 };
+    pub fn new(total: usize, value_bytes_max: usize, store: Option<&Engine>) -> Self {
+        let stored = |bytes: usize| if store.is_some() { bytes } else { 0 };
         Self {
             total,
             store: stored(total / 8),
@@ -34,6 +36,7 @@ impl Budget {
             queue: stored((total / 16).clamp(256 << 10, 64 << 20)),
             loads: stored((total / 32).max(256 << 10)),
             buffers: (total / 16).max(1 << 20),
+            key_bytes_max: store.map_or(KEY_BYTES_MAX, |store| store.key_bytes_max.min(KEY_BYTES_MAX)),
             value_bytes_max,
             message_bytes_max: (2 * value_bytes_max + 2 * KEY_BYTES_MAX).max(total / 4).clamp(32 << 20, 2047 << 20),
         }

@@ -7,6 +7,7 @@
 mod budget;
 mod clock;
 mod commands;
+mod compression;
 mod config;
 mod counters;
 mod database;

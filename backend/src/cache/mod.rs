@@ -267,6 +267,16 @@ impl Cache {
         self.sweep.note_expiry(item.record.expires_ms);
     }
 
+    /// Replaces an item with another form of the same record, which counts as no use of it.
+    pub fn rewrite(&mut self, hash: KeyHash, item: &Item<'_>) {
+        let Some(old) = self.peek(hash, item.keyspace, item.key) else { return };
+        let stamp = item::stamp(self.arena.get(old));
+        self.insert(hash, item);
+        if let Some(new) = self.peek(hash, item.keyspace, item.key) {
+            item::set_stamp(self.arena.get_mut(new), stamp);
+        }
+    }
+
     /// Finds a cell for a new key and enters it in the table and the tally.
     fn add(&mut self, hash: KeyHash, item: &Item<'_>, cost: usize) -> Option<Cell> {
         // Under `Policy::None` a cache-only write was admitted by `make_room`, and must stay.

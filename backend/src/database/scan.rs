@@ -28,6 +28,11 @@ pub struct Row {
 }
 
 impl Row {
+    /// The key and the encoded record.
+    pub fn into_parts(self) -> (StoredKey, Vec<u8>) {
+        (self.key, self.record)
+    }
+
     /// Its value is cut short unless the scan asked for values.
     pub fn record(&self) -> Record<'_> {
         Record::decode(&self.record).expect("a scan returns only records that decode")

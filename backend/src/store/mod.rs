@@ -1,5 +1,6 @@
 //! Stores: ordered maps on disk from a stored key to an encoded record.
 
+mod fjall;
 mod sled;
 mod sled_sync;
 
@@ -8,7 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::StoredKey;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// Only the database thread reads and writes a store, while `sync` runs on a side thread. After a
 /// crash a store holds all that was synced, and of each later write either all, or something that
@@ -37,15 +38,20 @@ pub struct Head<'a> {
     pub length: usize,
 }
 
+impl<'a> Head<'a> {
+    fn new(key: &[u8], start: &'a [u8], length: usize) -> Result<Self> {
+        let key = StoredKey::from_bytes(key).ok_or_else(|| Error::Store("it holds a foreign key".into()))?;
+        Ok(Self { key, start, length })
+    }
+}
+
 /// A kind of store.
 pub struct Engine {
     pub name: &'static str,
+    pub key_bytes_max: usize,
     /// Opens or makes a store in a directory, which may then use about this much memory.
     pub open: fn(&Path, usize) -> Result<Arc<dyn Store>>,
 }
 
-pub const ENGINES: &[Engine] = &[sled::ENGINE];
-
-pub fn engine(name: &str) -> Option<&'static Engine> {
-    ENGINES.iter().find(|engine| engine.name == name)
-}
+/// The first is the default.
+pub const ENGINES: &[Engine] = &[sled::ENGINE, fjall::ENGINE];

@@ -13,7 +13,7 @@ use super::{Engine, Head, Store};
 use crate::error::{Error, Result};
 use crate::{Record, StoredKey};
 
-pub const ENGINE: Engine = Engine { name: "sled", open };
+pub const ENGINE: Engine = Engine { name: "sled", key_bytes_max: usize::MAX, open };
 
 const CHUNK_BYTES: usize = 4096;
 /// Starts a stub, and no record. The record's length as a `u32` and its first bytes follow.
@@ -147,9 +147,8 @@ impl Store for Sled {
         for pair in self.db.range(from.as_bytes()..&[CHUNK][..]) {
             let (key, stored) = pair?;
             self.report_access(&key, stored.len())?;
-            let key = StoredKey::from_bytes(&key).ok_or_else(|| Error::Store("it holds a foreign key".into()))?;
             let (start, length) = head(&stored);
-            if visit(Head { key, start, length }).is_break() {
+            if visit(Head::new(&key, start, length)?).is_break() {
                 break;
             }
         }

@@ -18,7 +18,8 @@ pub fn report(view: &mut View<'_>, client: &Client) -> Result<Value, Halt> {
             is_exact &= count.is_exact;
         }
         all_keys += keys;
-        let bucket = &view.engine().buckets[index];
+        let engine = &*view.engine();
+        let bucket = &engine.buckets[index];
         buckets.push(json!({
             "name": bucket.config.name,
             "keys": keys,
@@ -29,6 +30,7 @@ pub fn report(view: &mut View<'_>, client: &Client) -> Result<Value, Halt> {
             "misses": bucket.misses,
             "evicted": bucket.cache.removals().evicted,
             "expired": bucket.cache.removals().expired,
+            "compression": engine.compression.report(&bucket.config.name),
         }));
     }
     let engine = &*view.engine();

@@ -63,6 +63,8 @@ pub struct BucketConfig {
     pub share: f64,
     pub eviction: Policy,
     pub idle_s: Option<u32>,
+    /// The configured classes, if values are compressed.
+    pub compress: Option<Vec<String>>,
 }
 
 impl BucketConfig {
@@ -92,6 +94,7 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
         let name = &bucket.name;
         ensure!(!name.is_empty(), "every [[bucket]] needs a name");
         ensure!(buckets.iter().all(|other| other.name != *name), "the bucket name {name:?} is taken; choose another");
+        let classes = bucket.compress_classes.as_ref().or(options.compress_classes.as_ref()).cloned();
         let idle_time = bucket.idle_time.or(options.idle_time);
         buckets.push(BucketConfig {
             name: name.clone(),
@@ -106,6 +109,7 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
             open_datagrams: bucket.open_datagrams.or(options.open_datagrams).unwrap_or(false),
             durability: bucket.durability.or(options.durability).map_or(Level::Async, |Text(level)| level),
             share,
+            compress: bucket.compress.or(options.compress).unwrap_or(false).then(|| classes.unwrap_or_default().0),
             eviction: bucket.eviction.or(options.eviction).map_or(Policy::Lru, |Text(policy)| policy),
             idle_s: idle_time.map(|Text(time)| u32::try_from(time.as_secs()).unwrap_or(u32::MAX).max(1)),
         });

@@ -117,7 +117,7 @@ impl Config {
         Ok(Self {
             directory: options.database.clone().unwrap_or_else(|| "database".into()),
             store,
-            budget: Budget::new(memory, max_value, store.is_some()),
+            budget: Budget::new(memory, max_value, store),
             cache_items_max: options.cache_objects.map_or(usize::MAX, |units| units as usize * 1024),
             journal_bytes_max: journal as u64,
             write_timeout: options

@@ -33,7 +33,7 @@ pub struct Options {
     /// The database directory, made if missing [default: database]
     #[arg(short, long, value_name = "DIR")]
     pub database: Option<PathBuf>,
-    /// The store: sled, or null to keep nothing [default: sled]
+    /// The store: sled, fjall, or null to keep nothing [default: sled]
     #[arg(short, long, value_name = "STORE")]
     pub backend: Option<Text<Backend>>,
     /// All that the daemon may hold [default: 256M]
@@ -60,6 +60,12 @@ pub struct Options {
     /// Drop from the cache what nobody has used for this long
     #[arg(long, value_name = "TIME")]
     pub idle_time: Option<Text<Duration>>,
+    /// Compress values with dictionaries that are learned from them
+    #[arg(long, num_args = 0, default_missing_value = "true")]
+    pub compress: Option<bool>,
+    /// Key patterns whose values are alike, beside those that are learned
+    #[arg(long, value_name = "GLOBS")]
+    pub compress_classes: Option<Many<String>>,
 
     /// TCP port [default: 26010]
     #[arg(short, long, value_name = "PORT")]
@@ -179,4 +185,6 @@ pub struct BucketOptions {
     pub memory: Option<Text<Share>>,
     pub eviction: Option<Text<Policy>>,
     pub idle_time: Option<Text<Duration>>,
+    pub compress: Option<bool>,
+    pub compress_classes: Option<Many<String>>,
 }

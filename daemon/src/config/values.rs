@@ -151,6 +151,12 @@ impl Parse for std::time::Duration {
     }
 }
 
+impl Parse for String {
+    fn parse(text: &str) -> Result<Self, String> {
+        Ok(text.to_owned())
+    }
+}
+
 impl Parse for Level {
     fn parse(text: &str) -> Result<Self, String> {
         one_of(text, &[("cache", Self::Cache), ("async", Self::Async), ("sync", Self::Sync)])

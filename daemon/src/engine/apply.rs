@@ -2,7 +2,7 @@
 
 use nmdb_backend::cache::{Item, Residence};
 use nmdb_backend::entry::entries;
-use nmdb_backend::{Change, Entry, KeyHash, Marks};
+use nmdb_backend::{Change, Entry, KeyHash, Marks, compression};
 use nmdb_transport::Level;
 
 use super::Engine;
@@ -26,7 +26,8 @@ impl Engine {
                     let hash = hashes.next().unwrap_or_else(|| self.hasher.hash(keyspace, key));
                     if is_journaled {
                         self.parking.note_write(hash, keyspace, key, record);
-                        self.warming.note_write(hash);
+                        self.warming.written.note(hash);
+                        self.compression.note_write(hash);
                     }
                     // The keyspace may be that of a bucket which this server's config lacks.
                     let mut caches = self.buckets.iter_mut().map(|bucket| &mut bucket.cache);
@@ -42,6 +43,7 @@ impl Engine {
                     let named = self.buckets.iter_mut().find(|named| named.config.name == bucket);
                     named.into_iter().for_each(|bucket| bucket.assign(number, id, true));
                 }
+                Change::Note { name, .. } if compression::is_its_note(name) => self.compression.follow(&self.catalog),
                 Change::Epoch { .. } | Change::Note { .. } => {}
             }
         }

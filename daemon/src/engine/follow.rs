@@ -85,6 +85,7 @@ impl Engine {
             }
         }
         (self.catalog, self.unconfirmed) = (catalog, Unconfirmed::default());
+        self.compression.follow(&self.catalog);
         self.parking.loads.void_all();
         self.drop_caches();
     }

@@ -11,6 +11,7 @@ mod log;
 mod parking;
 mod unconfirmed;
 mod warming;
+mod written;
 
 use std::time::{Duration, Instant};
 
@@ -26,10 +27,12 @@ use parking::Parking;
 pub use parking::{Parked, Ticket};
 use unconfirmed::Unconfirmed;
 use warming::Warming;
+pub use written::WrittenSince;
 
 use self::log::{Disk, Log};
 use crate::budget::Budget;
 use crate::clock::Now;
+use crate::compression::Compression;
 use crate::config::Config;
 use crate::counters::Counters;
 use crate::database::{DatabaseThread, Job, News};
@@ -64,6 +67,7 @@ pub struct Engine {
     pub unconfirmed: Unconfirmed,
     pub parking: Parking,
     pub warming: Warming,
+    pub compression: Compression,
     /// The running command's writes.
     pub group: Group,
     pub resumes: Resumes,
@@ -122,6 +126,7 @@ impl Engine {
             unconfirmed: Unconfirmed::default(),
             parking: Parking::default(),
             warming: Warming::default(),
+            compression: Compression::default(),
             group: Group::default(),
             resumes: Resumes::default(),
             acknowledged: Marks::all(last),
@@ -136,6 +141,7 @@ impl Engine {
             is_read_only: config.read_only,
         };
         engine.begin_turn();
+        engine.compression.follow(&engine.catalog);
         if engine.replication.is_primary() {
             engine.open_epoch(engine.catalog.epochs().last().map_or(1, |epoch| epoch.number + 1), None);
         }
@@ -212,13 +218,16 @@ impl Engine {
     pub fn share_memory(&mut self) {
         let disk = self.log.disk.as_ref().map_or(0, |disk| disk.queued_bytes() + disk.progress.figures.pending_bytes);
         let others = disk + self.gauges.buffered_bytes + self.parking.loads.bytes() + self.log.buffer.capacity();
-        let caches = self.budget.caches(others + self.replication.memory_bytes()) as f64;
+        let caches =
+            self.budget.caches(self.compression.codecs.memory_bytes() + others + self.replication.memory_bytes())
+                as f64;
         self.buckets.iter_mut().for_each(|bucket| bucket.cache.set_bytes_max((caches * bucket.config.share) as usize));
     }
 
     /// One slice of each cache's background work. Returns whether more is waiting.
     pub fn maintain(&mut self) -> bool {
-        self.buckets.iter_mut().fold(false, |is_more, bucket| bucket.cache.maintain() | is_more)
+        let is_more = self.tend_compression();
+        self.buckets.iter_mut().fold(is_more, |is_more, bucket| bucket.cache.maintain() | is_more)
     }
 
     pub fn check_database_thread(&mut self) -> Result<()> {

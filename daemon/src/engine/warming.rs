@@ -1,11 +1,10 @@
 //! Filling the caches from the store after a start, a page at a time and only into free memory.
 
-use foldhash::HashSet;
 use nmdb_backend::cache::{Item, Residence};
 use nmdb_backend::database::{Page, Scan};
-use nmdb_backend::{KeyHash, KeyspaceId, StoredKey};
+use nmdb_backend::{KeyspaceId, StoredKey};
 
-use super::Engine;
+use super::{Engine, WrittenSince};
 use crate::clock::Now;
 
 const PAGE_ROWS: usize = 256;
@@ -21,8 +20,7 @@ struct Task {
 #[derive(Default)]
 pub struct Warming {
     tasks: Vec<Task>,
-    /// While a page is on its way: the keys written since it was asked for, whose rows may be stale.
-    written: Option<HashSet<KeyHash>>,
+    pub written: WrittenSince,
     /// Tells a page that was asked for before the tasks were last replaced.
     run: u64,
 }
@@ -30,13 +28,6 @@ pub struct Warming {
 impl Warming {
     pub fn is_done(&self) -> bool {
         self.tasks.is_empty()
-    }
-
-    #[inline]
-    pub fn note_write(&mut self, hash: KeyHash) {
-        if let Some(written) = &mut self.written {
-            written.insert(hash);
-        }
     }
 }
 
@@ -58,7 +49,7 @@ impl Engine {
     }
 
     pub(super) fn request_warm_page(&mut self) {
-        let Some(task) = self.warming.tasks.last().filter(|_| self.warming.written.is_none()) else { return };
+        let Some(task) = self.warming.tasks.last().filter(|_| !self.warming.written.has_begun()) else { return };
         let (from, keyspace, run) = (task.next.clone(), task.next.keyspace(), self.warming.run);
         let scan = Scan {
             from,
@@ -67,7 +58,7 @@ impl Engine {
             bytes_max: PAGE_BYTES,
             with_values: true,
         };
-        self.warming.written = Some(HashSet::default());
+        self.warming.written.begin();
         self.ask(
             move |database| database.scan(&scan, Now::read().unix_ms),
             move |engine, page| match page {
@@ -82,7 +73,7 @@ impl Engine {
     }
 
     fn take_warm_page(&mut self, keyspace: KeyspaceId, page: Page) {
-        let (Some(written), Some(task)) = (self.warming.written.take(), self.warming.tasks.pop()) else { return };
+        let (Some(written), Some(task)) = (self.warming.written.end(), self.warming.tasks.pop()) else { return };
         let cache = &mut self.buckets[task.bucket].cache;
         for row in &page.rows {
             let (key, record) = (row.key.key(), row.record());

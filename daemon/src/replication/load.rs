@@ -137,6 +137,9 @@ impl Load {
             }
             _ => return refuse("a load takes only records".into()),
         };
+        if record.codec != 0 {
+            return refuse("a load takes only uncompressed records".into());
+        }
         let mut ticket = None;
         let mut view = View::new(engine, &mut ticket, self.place.0, self.place.1, scope);
         let written = view.put(key, record).map(|_| _ = view.commit());

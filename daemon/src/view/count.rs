@@ -27,7 +27,7 @@ impl View<'_> {
             let (key, exists) = (key.to_vec(), record.is_some_and(|record| !record.is_expired(self.now_ms())));
             if space == keyspace {
                 let source = self.locate_committed(self.engine.hasher.hash(keyspace, &key), keyspace, &key, false)?;
-                let existed = resolve(self.engine, self.bucket, source, &key).is_some();
+                let existed = resolve(self.engine, self.bucket, source, &key)?.is_some();
                 keys = (keys + u64::from(exists)).saturating_sub(existed.into());
             }
         }

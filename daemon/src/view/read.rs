@@ -6,7 +6,7 @@ use nmdb_transport::{RefusalKind, Scope};
 
 use super::View;
 use super::group::written;
-use crate::engine::Halt;
+use crate::engine::{Engine, Halt, Loads};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Found<'a> {
@@ -30,7 +30,7 @@ impl View<'_> {
     #[inline]
     pub fn get(&mut self, key: &[u8]) -> Result<Option<Found<'_>>, Halt> {
         let source = self.locate(key, true)?;
-        let found = resolve(self.engine, self.bucket, source, key);
+        let found = resolve(self.engine, self.bucket, source, key)?;
         *match found {
             Some(Found { cached: true, .. }) => &mut self.reads.cached,
             Some(Found { cached: false, .. }) => &mut self.reads.loaded,
@@ -43,14 +43,14 @@ impl View<'_> {
     #[inline]
     pub fn peek(&mut self, key: &[u8]) -> Result<Option<Record<'_>>, Halt> {
         let source = self.locate(key, false)?;
-        Ok(resolve(self.engine, self.bucket, source, key).map(|found| found.record))
+        Ok(resolve(self.engine, self.bucket, source, key)?.map(|found| found.record))
     }
 
     /// Whether an existing key was read since it was cached, and for how many seconds it has been idle.
     pub fn usage(&mut self, key: &[u8]) -> Result<Option<(bool, u32)>, Halt> {
         Ok(match self.locate(key, false)? {
             Source::Cache(cell) => Some(self.bucket().cache.usage(cell)),
-            source => resolve(self.engine, self.bucket, source, key).map(|_| (false, 0)),
+            source => resolve(self.engine, self.bucket, source, key)?.map(|_| (false, 0)),
         })
     }
 
@@ -68,7 +68,7 @@ impl View<'_> {
             return self.peek(key);
         };
         let source = self.locate_in_store(self.engine.hasher.hash(keyspace, key), keyspace, key)?;
-        Ok(resolve(self.engine, self.bucket, source, key).map(|found| found.record))
+        Ok(resolve(self.engine, self.bucket, source, key)?.map(|found| found.record))
     }
 
     #[inline]
@@ -145,25 +145,29 @@ impl View<'_> {
     }
 }
 
-fn held<'a>(loads: &'a crate::engine::Loads, source: Source, key: &[u8]) -> Option<Record<'a>> {
+fn held<'a>(loads: &'a Loads, source: Source, key: &[u8]) -> Option<Record<'a>> {
     let Source::Held(hash, keyspace) = source else { return None };
     Record::decode(loads.find(hash, keyspace, key)?.result.as_ref()?.as_ref().ok()?.as_ref()?)
 }
 
+/// The record at `source` as its client wrote it, unless it has expired.
 #[inline]
 pub(super) fn resolve<'a>(
-    engine: &'a crate::engine::Engine,
+    engine: &'a mut Engine,
     bucket: usize,
     source: Source,
     key: &[u8],
-) -> Option<Found<'a>> {
+) -> Result<Option<Found<'a>>, Halt> {
+    let is_live = |record: &Record<'_>| !record.is_expired(engine.now.unix_ms);
     let (record, cached) = match source {
-        Source::Cache(cell) => {
-            return Some(Found { record: engine.buckets[bucket].cache.item(cell).record, cached: true });
-        }
-        Source::Nowhere => return None,
-        Source::Group(offset) => (written(&engine.log.buffer, offset).2?, true),
-        Source::Held(..) => (held(&engine.parking.loads, source, key)?, false),
+        Source::Cache(cell) => (Some(engine.buckets[bucket].cache.item(cell).record), true),
+        Source::Nowhere => (None, false),
+        Source::Group(offset) => (written(&engine.log.buffer, offset).2.filter(is_live), true),
+        Source::Held(..) => (held(&engine.parking.loads, source, key).filter(is_live), false),
     };
-    (!record.is_expired(engine.now.unix_ms)).then_some(Found { record, cached })
+    let Some(record) = record else { return Ok(None) };
+    match engine.compression.codecs.plain(record) {
+        Ok(record) => Ok(Some(Found { record, cached })),
+        Err(error) => Err(Halt::refuse(RefusalKind::Store, error.to_string())),
+    }
 }

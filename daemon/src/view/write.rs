@@ -2,7 +2,6 @@
 
 use nmdb_backend::cache::{Policy, Residence};
 use nmdb_backend::{Change, Entry, KeyHash, KeyspaceId, Record};
-use nmdb_transport::wire::KEY_BYTES_MAX;
 use nmdb_transport::{Level, RefusalKind, Scope};
 
 use super::View;
@@ -63,6 +62,38 @@ impl View<'_> {
             None => self.assign(self.database)?,
         };
         let hash = self.enter_key(keyspace, key)?;
+        let compression = &self.engine.compression;
+        match record.and_then(|record| Some((record, compression.codec_for(&self.bucket().config.name, key, &record)?)))
+        {
+            Some((record, codec)) => self.write_compressed(hash, keyspace, key, record, codec),
+            None => self.write_entries(hash, keyspace, key, record),
+        }
+    }
+
+    #[inline(never)]
+    fn write_compressed(
+        &mut self,
+        hash: KeyHash,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        record: Record<'_>,
+        codec: u32,
+    ) -> Result<(), Halt> {
+        let mut buffer = std::mem::take(&mut self.engine.compression.buffer);
+        let compressed = self.engine.compression.codecs.recode(record, codec, &mut buffer).unwrap_or(record);
+        let written = self.write_entries(hash, keyspace, key, Some(compressed));
+        self.engine.compression.buffer = buffer;
+        written
+    }
+
+    #[inline]
+    fn write_entries(
+        &mut self,
+        hash: KeyHash,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        record: Option<Record<'_>>,
+    ) -> Result<(), Halt> {
         if self.level() > Level::Cache {
             self.admit_to_journal()?;
             self.push(hash, Change::Stored { keyspace, key, record });
@@ -86,8 +117,8 @@ impl View<'_> {
         let group_bytes = self.engine.log.buffer.len() - self.start + key.len() + value_bytes;
         let (what, bytes, limit, remedy) = if value_bytes > budget.value_bytes_max {
             ("a value", value_bytes, budget.value_bytes_max, "store less or raise --max-value")
-        } else if key.len() > KEY_BYTES_MAX {
-            ("a key", key.len(), KEY_BYTES_MAX, "use a shorter one")
+        } else if key.len() > budget.key_bytes_max {
+            ("a key", key.len(), budget.key_bytes_max, "use a shorter one")
         } else if group_bytes > budget.message_bytes_max {
             ("an atomic write", group_bytes, budget.message_bytes_max, "split it or raise --memory")
         } else {

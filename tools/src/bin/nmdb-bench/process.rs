@@ -30,8 +30,16 @@ pub fn thread_cpu_seconds() -> Result<f64> {
 }
 
 pub fn resident_bytes(pid: u32) -> Result<u64> {
+    memory_bytes(pid, "VmRSS:")
+}
+
+pub fn peak_resident_bytes(pid: u32) -> Result<u64> {
+    memory_bytes(pid, "VmHWM:")
+}
+
+fn memory_bytes(pid: u32, field: &str) -> Result<u64> {
     let status = read(pid, "status")?;
-    let size = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
+    let size = status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));
     Ok(1024 * size.context("the process has ended")?.trim().parse::<u64>()?)
 }
 

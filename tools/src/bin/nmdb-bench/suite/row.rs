@@ -25,11 +25,15 @@ pub enum Unit {
     PerSecond,
     Microseconds,
     Bytes,
+    Count,
+    Percent,
+    /// A difference of percentages.
+    Points,
 }
 
 impl Unit {
     fn more_is_better(self) -> bool {
-        self == Self::PerSecond
+        matches!(self, Self::PerSecond | Self::Count | Self::Percent)
     }
 
     pub fn show(self, value: f64) -> String {
@@ -37,6 +41,9 @@ impl Unit {
             Self::PerSecond => &[(1e6, "M/s"), (1e3, "k/s"), (1.0, "/s")],
             Self::Microseconds => &[(1e6, " s"), (1e3, " ms"), (1.0, " µs")],
             Self::Bytes => &[(1e9, " GB"), (1e6, " MB"), (1e3, " kB"), (1.0, " B")],
+            Self::Count => &[(1e6, "M"), (1e3, "k"), (1.0, "")],
+            Self::Percent => &[(1.0, "%")],
+            Self::Points => &[(1.0, " points")],
         };
         let (scale, name) = steps.iter().find(|step| value >= step.0).unwrap_or(&steps[steps.len() - 1]);
         let value = value / scale;

@@ -148,10 +148,15 @@ impl Server {
         Ok(listener.context("the server has no Redis listener")?.1)
     }
 
-    /// The size of nmdb's journal on the disk, with segments that are kept for reuse.
-    pub fn journal_bytes(&self) -> u64 {
-        let files = fs::read_dir(self.directory.path().join("database/journal")).into_iter().flatten();
-        files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum()
+    /// The size of a folder in nmdb's database directory.
+    pub fn disk_bytes(&self, folder: &str) -> u64 {
+        fn size(path: &std::path::Path) -> u64 {
+            match fs::read_dir(path) {
+                Ok(files) => files.flatten().map(|file| size(&file.path())).sum(),
+                Err(_) => fs::metadata(path).map_or(0, |file| file.len()),
+            }
+        }
+        size(&self.directory.path().join("database").join(folder))
     }
 
     /// The server through each of its protocols. No goal is set for nmdb's memcached protocol.

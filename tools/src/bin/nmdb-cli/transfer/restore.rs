@@ -8,6 +8,7 @@ use std::fs::File;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use nmdb_backend::compression::{self, Codecs};
 use nmdb_backend::entry::entries;
 use nmdb_backend::{Catalog, Change, KeyspaceId};
 use serde_json::json;
@@ -22,6 +23,8 @@ use crate::session::Session;
 #[derive(Default)]
 struct Survey {
     catalog: Catalog,
+    /// Every dictionary in the file. Values go to the server plain, which has dictionaries of its own.
+    codecs: Codecs,
     /// For each key in the log, its last entry that stores or deletes, and its last of any kind.
     logged: HashMap<(KeyspaceId, Vec<u8>), (Option<u64>, u64)>,
     /// Cache-only entries before this one may be out of date.
@@ -39,6 +42,7 @@ pub fn run(session: &mut Session, path: &Path, only_check: bool) -> Result<Exit>
     if only_check {
         return session.print(&json!({ "intact": true })).map(|()| Exit::Done);
     }
+    let mut codecs = std::mem::take(&mut survey.codecs);
     let places: HashMap<_, _> = survey.catalog.keyspaces().map(|(bucket, number, id)| (id, (bucket, number))).collect();
     let (mut loader, now_ms) = (Loader::open(session)?, now_ms());
     file.read("restoring", |index, part, change| {
@@ -46,7 +50,7 @@ pub fn run(session: &mut Session, path: &Path, only_check: bool) -> Result<Exit>
             && let Some(&place) = places.get(&keyspace).filter(|_| !record.is_expired(now_ms))
             && survey.last_entries(keyspace, key).and_then(|(stored, _)| stored) == (part == Part::Log).then_some(index)
         {
-            loader.store(place, key, record)?;
+            loader.store(place, key, codecs.plain(record)?)?;
         }
         Ok(())
     })?;
@@ -60,7 +64,7 @@ pub fn run(session: &mut Session, path: &Path, only_check: bool) -> Result<Exit>
                 && index >= survey.cache_from
                 && last == (part == Part::Log).then_some(index)
             {
-                loader.cache(place, key, record)?;
+                loader.cache(place, key, codecs.plain(record)?)?;
             }
             Ok(())
         })?;
@@ -80,7 +84,12 @@ impl Survey {
                     (*stored, *any) = (change.is_journaled().then_some(index).or(*stored), index);
                 }
             }
-            Some(change) => self.catalog.apply(&nmdb_backend::Entry { sequence: Default::default(), change }),
+            Some(change) => {
+                self.catalog.apply(&nmdb_backend::Entry { sequence: Default::default(), change });
+                if matches!(change, Change::Note { name, .. } if compression::is_its_note(name)) {
+                    self.codecs.learn(&self.catalog);
+                }
+            }
         }
     }
 

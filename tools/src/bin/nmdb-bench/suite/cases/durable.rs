@@ -40,7 +40,7 @@ pub fn sustained(suite: &mut Suite) -> Result<()> {
             };
             let server = server.preloaded(&workload)?;
             let run = server.entrants()[protocol].run(&workload)?;
-            journal_bytes = server.journal_bytes().max(journal_bytes);
+            journal_bytes = server.disk_bytes("journal").max(journal_bytes);
             Ok(Sample::throughput(run))
         })?;
     }

@@ -1,10 +1,13 @@
 //! The groups of cases, in the order in which they run.
 
 mod durable;
+mod hits;
 mod latency;
+mod limit;
 mod memory;
 mod mirrors;
 mod outside;
+mod records;
 mod scale;
 mod speed;
 mod stored;
@@ -34,6 +37,9 @@ pub const GROUPS: &[Group] = &[
     Group { name: "scale", about: "CPU per request with 10 million keys and 10,000 connections", run: scale::run },
     Group { name: "outside", about: "CPU per request under valkey-benchmark", run: outside::run },
     Group { name: "item-size", about: "RSS per cached item", run: memory::run },
+    Group { name: "records", about: "items per GB and GET with --compress, on real records", run: records::run },
+    Group { name: "hits", about: "hit ratios at equal RSS", run: hits::run },
+    Group { name: "limit", about: "peak RSS and disk use with each store", run: limit::run },
     Group {
         name: "stored",
         about: "restarts, and hits beside disk reads, with 10 million stored keys",

@@ -1,0 +1,79 @@
+//! Whether `--memory` holds: peak RSS, and disk use, under all that strains them at once.
+
+use std::io::Write;
+use std::net::TcpStream;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use nmdb_client::Client;
+
+use crate::script::resp;
+use crate::suite::Suite;
+use crate::suite::row::{Goal, Row, Sample, Side, Unit};
+use crate::suite::server::Server;
+use crate::workload::{Distribution, Durability, Mix, Workload};
+use crate::{load, process};
+
+const MEMORY_BYTES: u64 = 128 << 20;
+const VALUE_BYTES: usize = 1000;
+const SLOW_CLIENTS: usize = 40;
+const STORES: [&str; 3] = ["null", "sled", "fjall"];
+
+pub fn run(suite: &mut Suite) -> Result<()> {
+    let all = Workload {
+        keys: suite.scaled(10 * MEMORY_BYTES / VALUE_BYTES as u64),
+        value_size: VALUE_BYTES,
+        ..suite.workload()
+    };
+    for store in STORES {
+        let durability = if store == "null" { Durability::Cache } else { Durability::Async };
+        let flags = ["-b", store, "--memory", &MEMORY_BYTES.to_string()];
+        let server = suite.nmdb(durability, &flags)?.preloaded(&all)?;
+        let mirror = suite.nmdb(durability, &[&flags[..], &["--mirror-of", &server.address().to_string()]].concat())?;
+        strain(&server, &all, suite.seconds(4.0))?;
+
+        let (memory, name) = (MEMORY_BYTES as f64, format!("nmdb -b {store}"));
+        let bound = if store == "null" { 1.1 * memory + 32e6 } else { 1.5 * memory };
+        let row = Row::new(
+            &format!("peak RSS with --memory 128M and ten times the data, -b {store}"),
+            Unit::Bytes,
+            &[Goal::Absolute(bound)],
+        );
+        let peak = |_: &Suite, index: usize| {
+            Ok(Sample::of(process::peak_resident_bytes([&server, &mirror][index].pid())? as f64))
+        };
+        suite.compare(row, &[(&name, Side::Ours), ("its mirror", Side::Ours)], 1, peak)?;
+        if store != "null" {
+            let live = (all.keys * (16 + VALUE_BYTES as u64)) as f64;
+            let row = Row::new(
+                &format!("disk use beside the journal, -b {store}"),
+                Unit::Bytes,
+                &[Goal::Times(3.0, Side::Baseline)],
+            );
+            let sizes = [server.disk_bytes("store-0") as f64, live];
+            suite.compare(row, &[(&name, Side::Ours), ("live data", Side::Baseline)], 1, |_, index| {
+                Ok(Sample::of(sizes[index]))
+            })?;
+        }
+    }
+    Ok(())
+}
+
+/// Overwrites and reads while clients ask for large replies and take none, until the mirror has its full copy.
+fn strain(server: &Server, all: &Workload, seconds: f64) -> Result<()> {
+    server.redis(&["SET", "large", &"x".repeat(1 << 20)])?;
+    let slow = (0..SLOW_CLIENTS).map(|_| TcpStream::connect(server.redis_address()?).map_err(anyhow::Error::from));
+    let mut slow = slow.collect::<Result<Vec<_>>>()?;
+    slow.iter_mut().try_for_each(|stream| stream.write_all(resp(&["GET", "large"]).repeat(100).as_bytes()))?;
+    // A cache misses what it has evicted, so this run is not checked for misses.
+    let mixed = Workload { op: Mix::Mixed, distribution: Distribution::Uniform, depth: 8, seconds, ..*all };
+    load::run(&server.entrant().target, &mixed)?;
+    let mut client = Client::connect(&server.address().to_string())?;
+    for _ in 0..600 {
+        if client.status()?["mirrors_in_sync"] == 1 {
+            return Ok(());
+        }
+        std::thread::sleep(Duration::from_millis(500));
+    }
+    bail!("the mirror did not catch up in five minutes")
+}
