@@ -34,6 +34,7 @@ pub fn run(seed: u64, flaw: Option<Flaw>, coverage: &mut Coverage) -> Checked {
                 world.machines[index].mirror_of = world.settled_primary().filter(|primary| *primary != index);
                 world.wipe(index);
             }
+            35 if world.protected == Level::Sync => black_out(&mut world, index),
             _ => {}
         }
         world.tick()?;
@@ -59,6 +60,18 @@ pub fn run(seed: u64, flaw: Option<Flaw>, coverage: &mut Coverage) -> Checked {
     let statuses: Vec<_> =
         (0..world.machines.len()).map(|index| world.with(index, |node, host| node.status(host.log()))).collect();
     Err(format!("stuck: the healed servers do not agree on a primary: {statuses:?}"))
+}
+
+/// Every host loses power, the primaries come back last, and the operator does not wait for them.
+fn black_out(world: &mut World<'_>, successor: usize) {
+    for index in 0..world.machines.len() {
+        let was_primary = world.with(index, |node, _| node.is_primary()) == Some(true);
+        world.crash(index, Crash::PowerCut);
+        if !was_primary {
+            world.start(index);
+        }
+    }
+    promote(world, successor, Promotion::Safe);
 }
 
 fn promote(world: &mut World<'_>, index: usize, promotion: Promotion) {
