@@ -14,6 +14,7 @@ pub mod hash;
 pub mod journal;
 mod key;
 mod position;
+pub mod postgres;
 mod record;
 mod region;
 pub mod store;

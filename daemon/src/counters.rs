@@ -56,4 +56,13 @@ counters! {
     connections_dropped: "Connections closed because they held buffers that others were waiting for.",
     redis_connections: "Connections that have sent a Redis command other than a plain GET or SET.",
     logins_failed: "Logins with a wrong password.",
+    postgres_queries: "Queries for rows that were sent to PostgreSQL.",
+    postgres_loads: "Keys in those queries.",
+    postgres_invalidations: "Changed rows that PostgreSQL told of.",
+    postgres_commits: "Transactions that were written through to PostgreSQL.",
+    postgres_conflicts: "Transactions that were refused because a row had changed.",
+    lazy_batches: "Batches of lazy writes that PostgreSQL committed.",
+    lazy_written: "Commands whose lazy writes took effect.",
+    lazy_parked: "Commands whose lazy writes were parked for an operator.",
+    lazy_discarded: "Commands whose lazy writes lost to the table's row, by their bucket's rule.",
 }

@@ -13,6 +13,7 @@ mod counters;
 mod database;
 mod engine;
 mod logging;
+mod postgres;
 mod process;
 mod replication;
 mod server;

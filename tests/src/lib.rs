@@ -9,6 +9,7 @@ mod daemon;
 mod disk;
 pub mod mirrors;
 pub mod peers;
+pub mod postgres;
 mod process;
 pub mod raw;
 pub mod redis;

@@ -17,6 +17,7 @@ mod lifecycle;
 mod memcached;
 mod mirrors;
 mod model;
+mod postgres;
 mod protocol_cases;
 mod redis;
 mod tools;

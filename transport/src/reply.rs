@@ -62,6 +62,8 @@ pub enum RefusalKind {
     Store,
     /// A write, or one that this reply saw, was not confirmed. It may yet take effect.
     Unknown,
+    /// A row has changed in the table behind the bucket. Nothing was changed.
+    Conflict,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

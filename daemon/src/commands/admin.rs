@@ -12,6 +12,7 @@ use crate::view::View;
 #[serde(tag = "command", rename_all = "kebab-case")]
 enum Command {
     Status,
+    Conflicts(crate::postgres::Conflicts),
     /// Any other is for the replication node.
     #[serde(other)]
     Order,
@@ -25,6 +26,7 @@ pub fn run(view: &mut View<'_>, client: &Client, json: &[u8], out: &mut impl Sin
             client.require_operator()?;
             order.give(view)?
         }
+        Command::Conflicts(conflicts) => conflicts.run(view, client)?,
         Command::Status => status::report(view, client)?,
     };
     out.send(Reply::Bytes(answer.to_string().as_bytes()));

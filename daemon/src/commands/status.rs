@@ -31,6 +31,7 @@ pub fn report(view: &mut View<'_>, client: &Client) -> Result<Value, Halt> {
             "evicted": bucket.cache.removals().evicted,
             "expired": bucket.cache.removals().expired,
             "compression": engine.compression.report(&bucket.config.name),
+            "postgres": bucket.table.as_deref().map(crate::postgres::report),
         }));
     }
     let engine = &*view.engine();

@@ -32,7 +32,7 @@ impl Engine {
             return self.compression.recode = None;
         };
         let (cache, name) = (&mut bucket.cache, &bucket.config.name);
-        if pass.keys.is_empty() && pass.is_walked {
+        if pass.keys.is_empty() && pass.is_walked || bucket.table.is_some() {
             *pass = Recode { bucket: pass.bucket + 1, ..Recode::default() };
         } else if pass.keys.is_empty() {
             let next = cache.walk(pass.cursor, SLICE_ITEMS, |Item { keyspace, key, record, .. }| {

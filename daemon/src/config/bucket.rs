@@ -3,15 +3,16 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use ipnet::IpNet;
 use nmdb_backend::cache::Policy;
+use nmdb_backend::postgres;
 use nmdb_transport::wire::nmdb::DEFAULT_PORT;
 use nmdb_transport::{Carrier, Endpoint, Level};
 
 use super::Password;
 use super::options::{BucketOptions, Options};
-use super::values::{Many, Share, Text};
+use super::values::{Backend, Many, Share, Text};
 
 /// The bucket that the top-level options describe.
 const DEFAULT_NAME: &str = "default";
@@ -65,6 +66,7 @@ pub struct BucketConfig {
     pub idle_s: Option<u32>,
     /// The configured classes, if values are compressed.
     pub compress: Option<Vec<String>>,
+    pub postgres: Option<postgres::Settings>,
 }
 
 impl BucketConfig {
@@ -94,6 +96,7 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
         let name = &bucket.name;
         ensure!(!name.is_empty(), "every [[bucket]] needs a name");
         ensure!(buckets.iter().all(|other| other.name != *name), "the bucket name {name:?} is taken; choose another");
+        let compresses = bucket.postgres.is_none() && bucket.compress.or(options.compress).unwrap_or(false);
         let classes = bucket.compress_classes.as_ref().or(options.compress_classes.as_ref()).cloned();
         let idle_time = bucket.idle_time.or(options.idle_time);
         buckets.push(BucketConfig {
@@ -109,13 +112,25 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
             open_datagrams: bucket.open_datagrams.or(options.open_datagrams).unwrap_or(false),
             durability: bucket.durability.or(options.durability).map_or(Level::Async, |Text(level)| level),
             share,
-            compress: bucket.compress.or(options.compress).unwrap_or(false).then(|| classes.unwrap_or_default().0),
+            compress: compresses.then(|| classes.unwrap_or_default().0),
             eviction: bucket.eviction.or(options.eviction).map_or(Policy::Lru, |Text(policy)| policy),
             idle_s: idle_time.map(|Text(time)| u32::try_from(time.as_secs()).unwrap_or(u32::MAX).max(1)),
+            postgres: table(bucket, options)?,
         });
     }
     buckets[0].listeners.splice(..0, classic_listeners(options)?);
     Ok(buckets)
+}
+
+fn table(bucket: &BucketOptions, options: &Options) -> Result<Option<postgres::Settings>> {
+    let (name, Some(settings)) = (&bucket.name, &bucket.postgres) else { return Ok(None) };
+    settings.check().map_err(|fault| anyhow!("in [bucket.postgres] of the bucket {name:?}: {fault}"))?;
+    ensure!(
+        settings.write != postgres::Strategy::Lazy || !matches!(options.backend, Some(Text(Backend(None)))),
+        "the bucket {name:?} writes lazily, which needs the journal; choose another store than null"
+    );
+    ensure!(bucket.compress != Some(true), "the bucket {name:?} has a table, whose rows cannot be compressed");
+    Ok(Some(settings.clone()))
 }
 
 /// Buckets that name no share divide what the others leave. The default bucket is always one of them.

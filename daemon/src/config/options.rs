@@ -187,4 +187,5 @@ pub struct BucketOptions {
     pub idle_time: Option<Text<Duration>>,
     pub compress: Option<bool>,
     pub compress_classes: Option<Many<String>>,
+    pub postgres: Option<nmdb_backend::postgres::Settings>,
 }

@@ -8,6 +8,7 @@ use nmdb_backend::{KeyHasher, KeyspaceId, Marks};
 
 use crate::commands::redis::Scripts;
 use crate::config::{BucketConfig, Config};
+use crate::postgres::Table;
 use crate::view::Watches;
 
 /// `SELECT` takes the numbers below this.
@@ -24,6 +25,7 @@ pub struct Bucket {
     pub flush_at_ms: Option<u64>,
     pub watches: Watches,
     pub scripts: Rc<Scripts>,
+    pub table: Option<Box<Table>>,
     pub hits: u64,
     pub misses: u64,
 }
@@ -44,6 +46,7 @@ impl Bucket {
             flush_at_ms: None,
             watches: Watches::default(),
             scripts: Rc::default(),
+            table: None,
             hits: 0,
             misses: 0,
         })

@@ -217,7 +217,8 @@ impl Engine {
     /// Gives the caches what the other parts leave of the memory.
     pub fn share_memory(&mut self) {
         let disk = self.log.disk.as_ref().map_or(0, |disk| disk.queued_bytes() + disk.progress.figures.pending_bytes);
-        let others = disk + self.gauges.buffered_bytes + self.parking.loads.bytes() + self.log.buffer.capacity();
+        let lazy: usize = self.buckets.iter().flat_map(|bucket| &bucket.table).map(|table| table.backlog.bytes).sum();
+        let others = disk + lazy + self.gauges.buffered_bytes + self.parking.loads.bytes() + self.log.buffer.capacity();
         let caches =
             self.budget.caches(self.compression.codecs.memory_bytes() + others + self.replication.memory_bytes())
                 as f64;

@@ -24,6 +24,7 @@ pub struct Parked {
     /// How many of `needed` have no result yet.
     missing: usize,
     pub listings: Vec<Listing>,
+    pub errand: crate::postgres::Errand,
     pub count: Option<Result<Counted, String>>,
     /// Set when an order is given to the replication node, and filled with its answer.
     pub order: Option<Option<Result<serde_json::Value, nmdb_transport::Refusal>>>,
@@ -51,6 +52,10 @@ impl Parking {
     /// `None` if the command has gone, with its connection.
     pub fn get(&mut self, ticket: Ticket) -> Option<&mut Parked> {
         self.parked.get_mut(&ticket)
+    }
+
+    pub fn all(&mut self) -> impl Iterator<Item = &mut Parked> {
+        self.parked.values_mut()
     }
 
     pub fn wake(&mut self, ticket: Ticket) {

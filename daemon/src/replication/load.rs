@@ -10,6 +10,7 @@ use nmdb_transport::reactor::{Event, Reactor, StreamId};
 
 use crate::database::{Job, MirrorJob};
 use crate::engine::{DATABASES, Engine, Halt};
+use crate::postgres::BACKLOG_NUMBER;
 use crate::view::View;
 
 /// One load's share of a turn.
@@ -128,7 +129,9 @@ impl Load {
                 let bucket = if name.is_empty() { Some(self.own_bucket) } else { named };
                 return match bucket.filter(|&bucket| self.own_bucket == 0 || bucket == self.own_bucket) {
                     None => refuse(format!("this connection reaches no bucket named {name:?}; add it to the config")),
-                    Some(_) if usize::from(number) >= DATABASES => refuse(format!("there is no database {number}")),
+                    Some(_) if usize::from(number) >= DATABASES && number != BACKLOG_NUMBER => {
+                        refuse(format!("there is no database {number}"))
+                    }
                     Some(bucket) => {
                         self.place = (bucket, number);
                         Ok(())
@@ -139,6 +142,12 @@ impl Load {
         };
         if record.codec != 0 {
             return refuse("a load takes only uncompressed records".into());
+        }
+        // A backup's lazy writes may have reached the table since, and are not made again.
+        if self.place.1 == BACKLOG_NUMBER {
+            return Ok(());
+        } else if engine.buckets[self.place.0].table.is_some() {
+            return refuse("the bucket has a table; load the rows into PostgreSQL".into());
         }
         let mut ticket = None;
         let mut view = View::new(engine, &mut ticket, self.place.0, self.place.1, scope);

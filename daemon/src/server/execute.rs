@@ -51,7 +51,8 @@ impl<W: Wire> Sink for Encoder<'_, '_, W> {
 }
 
 /// Appends the reply or the refusal to `out`, and returns what it must wait for. After
-/// `Halt::Park` or `Halt::Stall`, nothing has happened and the request must be run again.
+/// `Halt::Park` or `Halt::Stall`, the request must be passed in again; nothing has happened, unless
+/// it is being written through to a table.
 #[inline]
 pub fn execute<W: Wire>(
     engine: &mut Engine,
@@ -67,8 +68,14 @@ pub fn execute<W: Wire>(
     let mut view = View::new(engine, ticket, client.bucket, client.database, call.scope);
     let (end_max, may_grow_later) = (start + reply_bytes_max.min(reply_bytes_now), reply_bytes_now < reply_bytes_max);
     let mut encoder = Encoder { wire, echo, out, end_max, reply_bytes_max, may_grow_later };
-    let ran = commands::run(&mut view, client, &call.request, &mut encoder).and_then(|()| encoder.check());
-    let halt = match ran.and_then(|()| view.admit_read(call.stale_ok || client.stale_ok)) {
+    let ran = match view.written_through() {
+        None => commands::run(&mut view, client, &call.request, &mut encoder)
+            .and_then(|()| encoder.check())
+            .and_then(|()| view.admit_read(call.stale_ok || client.stale_ok))
+            .and_then(|()| view.end_rows(&encoder.out[start..])),
+        Some(reply) => reply.map(|reply| encoder.out.extend(reply)),
+    };
+    let halt = match ran {
         Ok(()) => {
             client.database = view.database();
             let need = view.commit();

@@ -28,6 +28,7 @@ use sessions::Sessions;
 use crate::commands::Client;
 use crate::config::{Config, Protocol};
 use crate::engine::Engine;
+use crate::postgres::Postgres;
 use crate::process::{Watchdog, notify};
 use crate::replication::Replication;
 use crate::signals::{Signal, Signals};
@@ -51,6 +52,7 @@ pub struct Server {
     signals: Signals,
     signal_watch: WatchId,
     database_watch: Option<WatchId>,
+    postgres: Option<(Postgres, WatchId)>,
     watchdog: Watchdog,
     events: Vec<Event>,
     tick_at: Instant,
@@ -66,7 +68,11 @@ impl Server {
         let listeners = listeners::open(&mut reactor, &config.buckets)?;
         let own = listeners.iter().filter(|(_, listener)| listener.bucket == 0 && listener.protocol == Protocol::Nmdb);
         let own: Vec<_> = own.map(|(&id, _)| reactor.local_endpoint(id)).collect();
+        let postgres = Postgres::start(&mut engine)?;
         Ok(Self {
+            postgres: postgres
+                .map(|postgres| reactor.watch(postgres.fd()).map(|watch| (postgres, watch)))
+                .transpose()?,
             replication: Replication::new(config, &mut engine, &mut reactor, &own)?,
             listeners,
             signal_watch: reactor.watch(signals.fd())?,
@@ -115,6 +121,13 @@ impl Server {
             self.engine.hear_database()?;
             self.sessions.retry_stalled();
         }
+        if let Some((postgres, watch)) = &mut self.postgres {
+            let has_news = events.contains(&Event::Ready(*watch));
+            postgres.begin_turn(&mut self.engine, has_news);
+            if has_news {
+                self.sessions.retry_stalled();
+            }
+        }
         for ticket in self.engine.parking.take_woken() {
             if !self.sessions.wake(ticket) {
                 self.datagrams.wake(&mut self.engine, &mut self.reactor, ticket);
@@ -128,6 +141,9 @@ impl Server {
         self.sessions.hand_over(&mut self.engine, |stream, client| self.replication.adopt(stream, client));
         self.replication.serve_loads(&mut self.engine, &mut self.reactor);
 
+        if let Some((postgres, _)) = &self.postgres {
+            postgres.end_turn(&mut self.engine, is_tick);
+        }
         self.engine.end_turn(is_tick);
         if self.replication.turn(&mut self.engine, &mut self.reactor) {
             self.sessions.retry_stalled();

@@ -204,6 +204,9 @@ impl Session {
     /// Starts the loads for the requests behind a parked one, so that a pipeline pays one round trip.
     fn load_ahead(&mut self, wire: &impl Wire, engine: &mut Engine, ticket: Ticket, mut input: &[u8]) {
         let bucket = &engine.buckets[self.client.bucket];
+        if bucket.table.is_some() {
+            return self.load_rows_ahead(wire, engine, input);
+        }
         let Some(keyspace) = bucket.keyspaces[usize::from(self.client.database)] else { return };
         if engine.log.disk.is_none() || bucket.cache.tally(keyspace).is_none_or(|tally| tally.complete) {
             return;
@@ -219,6 +222,15 @@ impl Session {
             (input, self.ahead) = (rest, self.ahead + 1);
         }
         self.ahead = self.ahead.max(1);
+    }
+
+    /// These rows are only cached, and not held. The parked request's own are left to it, as it may need none.
+    fn load_rows_ahead(&self, wire: &impl Wire, engine: &mut Engine, mut input: &[u8]) {
+        for is_ahead in (0..LOAD_AHEAD_REQUESTS).map(|index| index > 0 && self.client.is_logged_in) {
+            let peeked = wire.peek(input, |key| _ = is_ahead.then(|| engine.load_row_ahead(self.client.bucket, key)));
+            let Some(rest) = peeked.and_then(|used| input.get(used..)) else { break };
+            input = rest;
+        }
     }
 
     pub fn release_ticket(&mut self, engine: &mut Engine) {

@@ -44,7 +44,8 @@ impl View<'_> {
 
     fn count_committed(&mut self, bucket: usize, keyspace: KeyspaceId, may_estimate: bool) -> Result<KeyCount, Halt> {
         let tally = self.engine.buckets[bucket].cache.tally(keyspace).copied();
-        let Some(tally) = tally.filter(|tally| !tally.complete && self.engine.log.disk.is_some()) else {
+        let has_store = self.engine.log.disk.is_some() && self.engine.buckets[bucket].table.is_none();
+        let Some(tally) = tally.filter(|tally| !tally.complete && has_store) else {
             return Ok(KeyCount { keys: tally.map_or(0, |tally| tally.stored + tally.cache_only), is_exact: true });
         };
         let (ticket, parked) = self.engine.parking.entry(self.ticket);

@@ -165,6 +165,9 @@ impl View<'_> {
     }
 
     fn list(&mut self, query: Query) -> Result<(Place, Vec<Vec<u8>>), Halt> {
+        if self.has_table() {
+            return Err(Halt::refuse(RefusalKind::Malformed, "the keys of a table cannot be listed; ask PostgreSQL"));
+        }
         self.need = self.need.max(self.engine.unconfirmed.need_of_all());
         let (ticket, parked) = self.engine.parking.entry(self.ticket);
         let mut listings = std::mem::take(&mut parked.listings);

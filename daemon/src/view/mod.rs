@@ -9,6 +9,8 @@ mod count;
 mod group;
 mod listing;
 mod read;
+mod rows;
+mod rows_end;
 mod watch;
 mod write;
 
@@ -16,6 +18,7 @@ pub use group::Group;
 pub use listing::{Filter, Listing, Resumes, cursors_near};
 use nmdb_backend::{KeyHash, KeyspaceId, Marks};
 use nmdb_transport::{Level, Scope};
+pub use rows::RowRun;
 pub use watch::{Watch, Watches};
 
 use crate::engine::{Bucket, Engine, Halt, Parked, Ticket};
@@ -35,6 +38,9 @@ pub struct View<'a> {
     has_flushed: bool,
     /// Whether the command has looked at any data.
     has_looked: std::cell::Cell<bool>,
+    /// Whether it has used a row of the bucket's table, and whether it has asked if it may write.
+    is_on_table: bool,
+    means_to_write: std::cell::Cell<bool>,
 }
 
 /// Counted only for the run that gets to its end.
@@ -69,6 +75,8 @@ impl<'a> View<'a> {
             reads,
             has_flushed: false,
             has_looked: false.into(),
+            is_on_table: false,
+            means_to_write: false.into(),
         }
     }
 

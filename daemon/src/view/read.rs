@@ -22,6 +22,8 @@ pub(super) enum Source {
     Group(usize),
     Cache(Cell),
     Held(KeyHash, KeyspaceId),
+    /// The row that the bucket's table has just found.
+    Row,
 }
 
 impl View<'_> {
@@ -73,6 +75,9 @@ impl View<'_> {
 
     #[inline]
     fn locate(&mut self, key: &[u8], is_use: bool) -> Result<Source, Halt> {
+        if self.has_table() {
+            return self.locate_row(key, is_use);
+        }
         let Some(keyspace) = self.keyspace() else { return Ok(Source::Nowhere) };
         let hash = self.enter_key(keyspace, key)?;
         if let Some(offset) = self.engine.group.find(&self.engine.log.buffer, hash, keyspace, key) {
@@ -133,6 +138,9 @@ impl View<'_> {
 
     /// Loads all of these keys that are not resident in one round trip, where `get` would take one each.
     pub fn preload<'k>(&mut self, keys: impl IntoIterator<Item = &'k [u8]>) -> Result<(), Halt> {
+        if self.has_table() {
+            return self.preload_rows(keys.into_iter());
+        }
         let Some(keyspace) = self.keyspace().filter(|&keyspace| self.may_store_more(keyspace)) else { return Ok(()) };
         let mut are_all_there = true;
         for key in keys {
@@ -164,6 +172,7 @@ pub(super) fn resolve<'a>(
         Source::Nowhere => (None, false),
         Source::Group(offset) => (written(&engine.log.buffer, offset).2.filter(is_live), true),
         Source::Held(..) => (held(&engine.parking.loads, source, key).filter(is_live), false),
+        Source::Row => return Ok(super::rows::found_row(&engine.buckets[bucket], engine.now.unix_ms)),
     };
     let Some(record) = record else { return Ok(None) };
     match engine.compression.codecs.plain(record) {

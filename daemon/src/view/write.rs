@@ -14,6 +14,7 @@ impl View<'_> {
     /// Every write passes this. A command may ask first, to be refused before it looks at any key.
     #[inline]
     pub fn admit_write(&self) -> Result<(), Halt> {
+        self.means_to_write.set(true);
         if self.engine.is_read_only {
             return Err(Halt::refuse(RefusalKind::ReadOnly, "the server is read-only"));
         }
@@ -23,13 +24,16 @@ impl View<'_> {
     /// Writes a record under a new version, which it returns.
     #[inline]
     pub fn put(&mut self, key: &[u8], record: Record<'_>) -> Result<u64, Halt> {
+        if self.has_table() {
+            return self.write_row(key, Some(record));
+        }
         let version = self.new_version();
         self.write(key, Some(Record { version, ..record })).map(|()| version)
     }
 
     /// Writes a record whose value has not changed, under the version that it was read with.
     pub fn put_keeping_version(&mut self, key: &[u8], record: Record<'_>) -> Result<(), Halt> {
-        self.write(key, Some(record))
+        if self.has_table() { self.touch_row(key, &record) } else { self.write(key, Some(record)) }
     }
 
     /// Lays a cache-only value over the stored one, whatever the scope.
@@ -43,7 +47,7 @@ impl View<'_> {
     /// Call it on a miss too: a mirror may hold a cache-only value that this server has evicted.
     #[inline]
     pub fn delete(&mut self, key: &[u8]) -> Result<(), Halt> {
-        self.write(key, None)
+        if self.has_table() { self.write_row(key, None).map(drop) } else { self.write(key, None) }
     }
 
     #[inline]
@@ -112,7 +116,7 @@ impl View<'_> {
     }
 
     #[inline]
-    fn check_sizes(&self, key: &[u8], value_bytes: usize) -> Result<(), Halt> {
+    pub(super) fn check_sizes(&self, key: &[u8], value_bytes: usize) -> Result<(), Halt> {
         let budget = &self.engine.budget;
         let group_bytes = self.engine.log.buffer.len() - self.start + key.len() + value_bytes;
         let (what, bytes, limit, remedy) = if value_bytes > budget.value_bytes_max {
@@ -179,14 +183,14 @@ impl View<'_> {
     }
 
     #[inline]
-    fn push(&mut self, hash: KeyHash, change: Change<'_>) {
+    pub(super) fn push(&mut self, hash: KeyHash, change: Change<'_>) {
         let log = &mut self.engine.log;
         self.engine.group.push(hash, log.buffer.len());
         Entry { sequence: log.sequence().next(), change }.encode(&mut log.buffer);
     }
 
     /// Gives a `SELECT` number a new, empty keyspace.
-    fn assign(&mut self, number: u8) -> Result<KeyspaceId, Halt> {
+    pub(super) fn assign(&mut self, number: u8) -> Result<KeyspaceId, Halt> {
         self.admit_to_journal()?;
         let engine = &mut *self.engine;
         let id = KeyspaceId(engine.catalog.unused_keyspace().0 + engine.group.assigned.len() as u32);
@@ -199,7 +203,9 @@ impl View<'_> {
     /// Empties a `SELECT` number, which is below `DATABASES`, with one entry. Its keys are reclaimed later.
     pub fn flush(&mut self, number: u8) -> Result<(), Halt> {
         self.admit_write()?;
-        if self.keyspace_of(number).is_some() {
+        if self.has_table() {
+            self.engine.drop_copies(self.bucket);
+        } else if self.keyspace_of(number).is_some() {
             self.assign(number)?;
             self.has_flushed = true;
         }

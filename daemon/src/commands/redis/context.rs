@@ -125,9 +125,9 @@ pub fn string<'a>(view: &'a mut View, key: &[u8]) -> Outcome<Option<Record<'a>>>
     record_of_kind(view, key, Kind::String)
 }
 
-/// Writes a record, or deletes the key if the record has expired already.
+/// Writes a record, or deletes the key if the record has expired already. A table's row never expires.
 pub fn store(view: &mut View, key: &[u8], record: Record<'_>) -> Outcome {
-    if record.is_expired(view.now_ms()) {
+    if record.is_expired(view.now_ms()) && !view.has_table() {
         view.delete(key)?;
     } else {
         view.put(key, record)?;

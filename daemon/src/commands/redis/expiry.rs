@@ -31,8 +31,9 @@ pub fn with_expiry(old: Record<'_>, expires_ms: u64, now_ms: u64) -> Draft {
 
 /// Does nothing to a missing key.
 pub fn change(view: &mut View, key: &[u8], expires_ms: u64) -> Outcome {
-    let now_ms = view.now_ms();
+    let (now_ms, has_table) = (view.now_ms(), view.has_table());
     match record(view, key)? {
+        Some(_) if has_table => Ok(view.put_keeping_version(key, Record { expires_ms, ..Record::default() })?),
         Some(old) if of_record(&old) != expires_ms => with_expiry(old, expires_ms, now_ms).store(view, key),
         _ => Ok(()),
     }

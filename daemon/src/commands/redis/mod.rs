@@ -46,7 +46,7 @@ pub fn run(view: &mut View<'_>, client: &mut Client, arguments: Arguments<'_>, o
     let random = connection.random.clone();
     let mut cx = Context { view, client, connection: &mut connection, out: Out(out) };
     let outcome = with_words(arguments, |words| reply_or_halt(dispatch(&mut cx, words), cx.out.0));
-    let outcome = outcome.and_then(|()| view.admit_read(client.stale_ok));
+    let outcome = outcome.and_then(|()| view.admit_read(client.stale_ok)).and_then(|()| view.admit_rows());
     match outcome {
         Err(Halt::Park | Halt::Stall) => connection.random = random,
         _ => connection.end_request(),

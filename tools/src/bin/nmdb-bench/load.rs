@@ -161,7 +161,10 @@ impl<'a> Generator<'a> {
         Ok(Self {
             workload,
             waits: target.wait.is_some(),
-            script: Script::new(target.protocol, target.durability, workload.value_size, target.wait.unwrap_or(0)),
+            script: match workload.are_rows {
+                true => Script::for_rows(target.protocol, target.durability, workload.value_size),
+                false => Script::new(target.protocol, target.durability, workload.value_size, target.wait.unwrap_or(0)),
+            },
             keys: Keys::new(workload.distribution, workload.keys),
             connections: vec![Connection::default(); workload.connections],
             idle: (0..workload.connections).collect(),

@@ -73,7 +73,16 @@ impl Script {
         let opening = if value_size >= SLOT.len() { SLOT } else { "" };
         let value: String =
             opening.chars().chain(std::iter::repeat_with(|| rng.alphanumeric())).take(value_size).collect();
-        let key = format!("key:{SLOT}");
+        Self::with_value(protocol, durability, value, replicas)
+    }
+
+    pub fn for_rows(protocol: Protocol, durability: Durability, name_bytes: usize) -> Self {
+        let row = format!(r#"{{"id":"key:{SLOT}","name":"{}"}}"#, "x".repeat(name_bytes));
+        Self::with_value(protocol, durability, row, 0)
+    }
+
+    fn with_value(protocol: Protocol, durability: Durability, value: String, replicas: u32) -> Self {
+        let (key, value_size) = (format!("key:{SLOT}"), value.len());
         let text = |request: String, replies: &[&str]| Exchange {
             request: Template::new(request),
             replies: replies.iter().copied().map(Template::new).collect(),

@@ -80,6 +80,9 @@ pub struct Workload {
     /// Stop after this many requests, however long they take
     #[arg(long, conflicts_with = "seconds")]
     pub requests: Option<u64>,
+    /// Each value is a table's row: its key as `id`, and `value_size` times x as `name`.
+    #[arg(skip)]
+    pub are_rows: bool,
 }
 
 impl Workload {

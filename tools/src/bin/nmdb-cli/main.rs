@@ -6,6 +6,7 @@
 mod data;
 mod mirrors;
 mod output;
+mod postgres;
 mod prompt;
 mod session;
 mod status;
@@ -35,6 +36,8 @@ enum Command {
     #[command(flatten)]
     Status(status::Command),
     #[command(flatten)]
+    Postgres(postgres::Command),
+    #[command(flatten)]
     Mirrors(mirrors::Command),
     #[command(flatten)]
     Transfer(transfer::Command),
@@ -44,6 +47,7 @@ fn run(command: Command, session: &mut Session) -> anyhow::Result<Exit> {
     match command {
         Command::Data(command) => data::run(command, session),
         Command::Status(command) => status::run(command, session),
+        Command::Postgres(command) => postgres::run(command, session),
         Command::Mirrors(command) => mirrors::run(command, session),
         Command::Transfer(command) => transfer::run(command, session),
     }

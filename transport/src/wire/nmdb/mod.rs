@@ -81,6 +81,7 @@ const ERRORS: &[(RefusalKind, u32, u32)] = &[
     (RefusalKind::NotPrimary, 0x204, 0x107),
     (RefusalKind::Busy, 0x205, 0x105),
     (RefusalKind::Unknown, 0x206, 0x106),
+    (RefusalKind::Conflict, 0x210, 0x106),
 ];
 
 fn error_number(kind: RefusalKind, extended: bool) -> u32 {

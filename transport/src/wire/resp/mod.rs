@@ -253,6 +253,7 @@ pub fn error_text(refusal: &Refusal) -> String {
         RefusalKind::OutOfMemory => "OOM",
         RefusalKind::Busy => "TRYAGAIN",
         RefusalKind::Store => "MISCONF",
+        RefusalKind::Conflict => "CONFLICT",
         _ => "ERR",
     };
     format!("{code} {refusal}")

@@ -115,7 +115,7 @@ impl Suite {
         Ok(server)
     }
 
-    fn spawn(&self, command: &mut Command) -> Result<Child> {
+    pub fn spawn(&self, command: &mut Command) -> Result<Child> {
         process::pin(self.server_core)?;
         let child = command.spawn();
         process::pin(self.generator_core)?;
@@ -233,7 +233,7 @@ impl Drop for Server {
     }
 }
 
-fn free_addresses<const N: usize>() -> Result<[SocketAddr; N]> {
+pub fn free_addresses<const N: usize>() -> Result<[SocketAddr; N]> {
     let listeners = (0..N).map(|_| TcpListener::bind("127.0.0.1:0")).collect::<Result<Vec<_>, _>>()?;
     let addresses = listeners.iter().map(TcpListener::local_addr).collect::<Result<Vec<_>, _>>()?;
     Ok(std::array::from_fn(|index| addresses[index]))

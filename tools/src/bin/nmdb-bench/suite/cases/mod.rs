@@ -7,6 +7,7 @@ mod limit;
 mod memory;
 mod mirrors;
 mod outside;
+mod postgres;
 mod records;
 mod scale;
 mod speed;
@@ -36,6 +37,7 @@ pub const GROUPS: &[Group] = &[
     Group { name: "copies", about: "p99.9 during a backup and a full copy to a mirror", run: mirrors::copies },
     Group { name: "scale", about: "CPU per request with 10 million keys and 10,000 connections", run: scale::run },
     Group { name: "outside", about: "CPU per request under valkey-benchmark", run: outside::run },
+    Group { name: "postgres", about: "cached reads by primary key, beside pgbench", run: postgres::run },
     Group { name: "item-size", about: "RSS per cached item", run: memory::run },
     Group { name: "records", about: "items per GB and GET with --compress, on real records", run: records::run },
     Group { name: "hits", about: "hit ratios at equal RSS", run: hits::run },

@@ -1,0 +1,175 @@
+//! One connection: time limits, prepared statements, and telling a bad row from a bad moment.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::error::Error as _;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+use tokio_postgres::error::Severity;
+use tokio_postgres::types::ToSql;
+use tokio_postgres::{AsyncMessage, Client, Error, Notification, Statement};
+
+use super::{Failure, Outcome, Settings};
+
+/// The settings on which a value's text depends. The trigger runs under them too.
+pub const TEXT_FORMS: [&str; 5] = [
+    "TimeZone = 'UTC'",
+    "DateStyle = 'ISO, YMD'",
+    "IntervalStyle = 'postgres'",
+    "bytea_output = 'hex'",
+    "extra_float_digits = 1",
+];
+/// The server gets this long to report its own time limit before the connection is given up.
+const GRACE: Duration = Duration::from_secs(1);
+/// At this many prepared statements, all are closed.
+const STATEMENTS_MAX: usize = 256;
+/// Notifications beyond this are dropped, and then every row counts as changed.
+const NOTIFICATIONS_MAX: usize = 8192;
+/// Classes of SQLSTATE that tell of the server, the session or other transactions, and not of a row.
+const PASSING_CLASSES: [&str; 12] = ["08", "25", "26", "28", "3D", "3F", "40", "53", "55", "57", "58", "XX"];
+
+pub type Parameters<'a> = [&'a (dyn ToSql + Sync)];
+
+pub struct Connection {
+    client: Client,
+    driver: JoinHandle<()>,
+    timeout: Duration,
+    is_silent: Cell<bool>,
+    statements: RefCell<HashMap<String, Statement>>,
+    /// It closes with the connection.
+    pub notifications: mpsc::Receiver<Notification>,
+    has_overflowed: Arc<AtomicBool>,
+}
+
+impl Connection {
+    pub async fn open(settings: &Settings) -> Outcome<Self> {
+        let config = settings.connection_config().map_err(Failure::Unavailable)?;
+        let tls = super::tls::connector(settings.ca_file.as_deref()).map_err(Failure::Unavailable)?;
+        let timeout = settings.timeout;
+        let connected = tokio::time::timeout(timeout, config.connect(tls)).await.map_err(|_| silence(timeout))?;
+        let (client, mut socket) = connected.map_err(|error| Failure::Unavailable(describe(&error)))?;
+        let (sender, notifications) = mpsc::channel(NOTIFICATIONS_MAX);
+        let has_overflowed = Arc::new(AtomicBool::new(false));
+        let overflow = Arc::clone(&has_overflowed);
+        let driver = tokio::spawn(async move {
+            while let Some(Ok(message)) = std::future::poll_fn(|context| socket.poll_message(context)).await {
+                if let AsyncMessage::Notification(notification) = message
+                    && sender.try_send(notification).is_err()
+                {
+                    overflow.store(true, Ordering::Relaxed);
+                }
+            }
+        });
+        let (is_silent, statements) = Default::default();
+        let connection = Self { client, driver, timeout, is_silent, statements, notifications, has_overflowed };
+        let limit_ms = timeout.as_millis();
+        // A frozen daemon must not keep rows, or the fence, locked.
+        let limits = format!(
+            "SET statement_timeout = {limit_ms}; SET idle_in_transaction_session_timeout = {};
+             SET default_transaction_isolation = 'read committed'",
+            2 * limit_ms
+        );
+        connection.run(&format!("SET {}; {limits}", TEXT_FORMS.join("; SET "))).await?;
+        Ok(connection)
+    }
+
+    pub fn is_lost(&self) -> bool {
+        self.is_silent.get() || self.client.is_closed()
+    }
+
+    pub fn take_overflow(&self) -> bool {
+        self.has_overflowed.swap(false, Ordering::Relaxed)
+    }
+
+    async fn limited<T>(&self, call: impl Future<Output = Result<T, Error>>) -> Outcome<Result<T, Error>> {
+        if self.is_silent.get() {
+            return Err(silence(self.timeout));
+        }
+        tokio::time::timeout(self.timeout + GRACE, call).await.map_err(|_| {
+            self.is_silent.set(true);
+            silence(self.timeout)
+        })
+    }
+
+    /// Runs statements that have no parameters.
+    pub async fn run(&self, sql: &str) -> Outcome<()> {
+        self.limited(self.client.batch_execute(sql)).await?.map_err(classify)
+    }
+
+    pub async fn prepare(&self, sql: &str) -> Outcome<Statement> {
+        if let Some(statement) = self.statements.borrow().get(sql) {
+            return Ok(statement.clone());
+        }
+        let statement = self.limited(self.client.prepare(sql)).await?.map_err(classify)?;
+        let mut statements = self.statements.borrow_mut();
+        if statements.len() == STATEMENTS_MAX {
+            statements.clear();
+        }
+        statements.insert(sql.into(), statement.clone());
+        Ok(statement)
+    }
+
+    /// The request leaves when the future is first polled, so several can be under way, in order.
+    pub async fn execute(&self, statement: &Statement, with: &Parameters<'_>) -> Outcome<Vec<tokio_postgres::Row>> {
+        self.limited(self.client.query(statement, with)).await?.map_err(classify)
+    }
+
+    pub async fn query(&self, sql: &str, with: &Parameters<'_>) -> Outcome<Vec<tokio_postgres::Row>> {
+        self.execute(&self.prepare(sql).await?, with).await
+    }
+
+    /// Runs `work` between `BEGIN` and `COMMIT`, and rolls back if it fails.
+    pub async fn transaction<T>(&self, work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
+        self.run("BEGIN").await?;
+        let result = work.await;
+        if result.is_err() {
+            self.is_silent.set(self.run("ROLLBACK").await.is_err());
+            return result;
+        }
+        match self.limited(self.client.batch_execute("COMMIT")).await {
+            Ok(Ok(())) => result,
+            // After a mere ERROR the server has rolled back. Anything else may have come after the commit.
+            Ok(Err(error)) if error.as_db_error().and_then(|e| e.parsed_severity()) == Some(Severity::Error) => {
+                Err(classify(error))
+            }
+            Ok(Err(error)) => Err(Failure::Unknown(describe(&error))),
+            Err(_) => Err(Failure::Unknown(format!("no answer in {:?}", self.timeout))),
+        }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.driver.abort();
+    }
+}
+
+fn silence(timeout: Duration) -> Failure {
+    Failure::Unavailable(format!("no answer in {timeout:?}"))
+}
+
+fn classify(error: Error) -> Failure {
+    match error.code().and_then(|state| state.code().get(..2)) {
+        Some(class) if !PASSING_CLASSES.contains(&class) => {
+            Failure::Rejected(format!("PostgreSQL rejects it: {}", describe(&error)))
+        }
+        _ => Failure::Unavailable(describe(&error)),
+    }
+}
+
+pub fn describe(error: &Error) -> String {
+    match (error.as_db_error(), error.source()) {
+        (Some(error), _) => format!("{} (SQLSTATE {})", error.message(), error.code().code()),
+        (None, Some(cause)) => format!("{error}: {cause}"),
+        (None, None) => error.to_string(),
+    }
+}
+
+/// A column of a result. It fails, and does not panic, if someone has altered one of nmdb's tables.
+pub fn column<'a, T: tokio_postgres::types::FromSql<'a>>(row: &'a tokio_postgres::Row, index: usize) -> Outcome<T> {
+    row.try_get(index).map_err(classify)
+}

@@ -1,0 +1,128 @@
+//! The connection that loads rows and listens for changes.
+//!
+//! A notification that arrives during a load is told after that load's rows. So a row that a load
+//! brings is either newer than a change, or is followed by the news of that change.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use tokio::sync::mpsc::Receiver;
+use tokio_postgres::Notification;
+
+use super::connection::Connection;
+use super::thread::{Load, News, Outbox, Tables};
+use super::{Failure, Outcome, Rows, Shape};
+
+/// How often the tables' shapes are read, which also finds a connection that has died in silence.
+const HEARTBEAT: Duration = Duration::from_secs(1);
+/// The pause between tries to connect. A load cuts it short, down to the second figure.
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+const RETRY_PAUSE_MIN: Duration = Duration::from_millis(20);
+
+struct Reader<'a> {
+    tables: &'a Tables,
+    outbox: &'a Outbox,
+    /// As last told.
+    shapes: BTreeMap<usize, Outcome<Shape>>,
+}
+
+pub async fn run(tables: &Tables, mut loads: Receiver<(usize, Load)>, outbox: &Outbox) {
+    let mut reader = Reader { tables, outbox, shapes: BTreeMap::new() };
+    let mut waiting = None;
+    while !loads.is_closed() {
+        let failure = match reader.connect().await {
+            Ok(connection) => reader.serve(connection, &mut loads, waiting.take()).await,
+            Err(failure) => failure,
+        };
+        for &table in tables.keys() {
+            reader.note_shape(table, Err(failure.clone())).await;
+        }
+        while let Some((table, _)) = waiting.take().or_else(|| loads.try_recv().ok()) {
+            outbox.tell(table, News::Loaded(Err(failure.clone()))).await;
+        }
+        tokio::time::sleep(RETRY_PAUSE_MIN).await;
+        waiting = tokio::time::timeout(RETRY_PAUSE, loads.recv()).await.ok().flatten();
+    }
+}
+
+impl Reader<'_> {
+    async fn connect(&mut self) -> Outcome<Connection> {
+        let connection = Connection::open(self.tables.values().next().expect("a thread has a table")).await?;
+        let listens: String = self.tables.values().map(|table| format!("LISTEN {};", table.channel())).collect();
+        connection.run(&listens).await?;
+        self.read_shapes(&connection).await;
+        Ok(connection)
+    }
+
+    /// Returns why the connection is of no more use.
+    async fn serve(
+        &mut self,
+        mut connection: Connection,
+        loads: &mut Receiver<(usize, Load)>,
+        mut next: Option<(usize, Load)>,
+    ) -> Failure {
+        let mut heartbeat = tokio::time::interval_at(tokio::time::Instant::now() + HEARTBEAT, HEARTBEAT);
+        heartbeat.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            if let Some((table, load)) = next.take() {
+                let rows = self.load(&mut connection, table, load).await;
+                self.outbox.tell(table, News::Loaded(rows)).await;
+            }
+            if connection.is_lost() || loads.is_closed() {
+                return Failure::Unavailable("the connection was lost".into());
+            }
+            tokio::select! {
+                biased;
+                _ = heartbeat.tick() => self.read_shapes(&connection).await,
+                first = connection.notifications.recv() => {
+                    self.tell_changes(&mut connection, first).await;
+                    // A flood of changes must not starve the loads.
+                    next = loads.try_recv().ok();
+                }
+                load = loads.recv() => next = load,
+            }
+        }
+    }
+
+    async fn read_shapes(&mut self, connection: &Connection) {
+        for (&table, settings) in self.tables {
+            self.note_shape(table, Shape::read(connection, settings).await).await;
+        }
+    }
+
+    async fn note_shape(&mut self, table: usize, shape: Outcome<Shape>) {
+        if self.shapes.get(&table) != Some(&shape) {
+            self.shapes.insert(table, shape.clone());
+            self.outbox.tell(table, News::Reset(shape)).await;
+        }
+    }
+
+    async fn load(&mut self, connection: &mut Connection, table: usize, load: Load) -> Outcome<Rows> {
+        if self.shapes[&table].is_err() {
+            self.read_shapes(connection).await;
+        }
+        if load.follows_write {
+            // Else the echo of the write could come during the load, and cost another.
+            connection.run("SELECT").await?;
+            self.tell_changes(connection, None).await;
+        }
+        let shape = self.shapes[&table].as_ref().map_err(Failure::clone)?;
+        let keys: Vec<_> = load.keys.iter().map(String::as_str).collect();
+        shape.select(connection, &shape.admitted(connection, &keys).await?, false).await
+    }
+
+    async fn tell_changes(&self, connection: &mut Connection, first: Option<Notification>) {
+        let rest = std::iter::from_fn(|| connection.notifications.try_recv().ok());
+        let all: Vec<_> = first.into_iter().chain(rest).collect();
+        let has_overflowed = connection.take_overflow();
+        for (&table, settings) in self.tables {
+            let channel = settings.channel();
+            let own = all.iter().filter(|notification| notification.channel() == channel);
+            let keys: Option<Vec<_>> = own.map(|one| one.payload().strip_prefix('k').map(String::from)).collect();
+            let keys = keys.filter(|_| !has_overflowed);
+            if keys.as_ref().is_none_or(|keys| !keys.is_empty()) {
+                self.outbox.tell(table, News::Changed(keys)).await;
+            }
+        }
+    }
+}

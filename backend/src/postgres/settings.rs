@@ -1,0 +1,151 @@
+//! A `[bucket.postgres]` table, as the daemon and the tools read it.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::shape::quoted;
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Read {
+    #[default]
+    Cached,
+    Fresh,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Strategy {
+    Lazy,
+    #[default]
+    Overwrite,
+    Optimistic,
+    Locked,
+    Checked,
+}
+
+/// What becomes of a lazy write whose row has changed in the table.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Rule {
+    #[default]
+    CacheWins,
+    DatabaseWins,
+    NewestWins,
+    Merge,
+    Add,
+    Park,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Settings {
+    url: String,
+    password_file: Option<PathBuf>,
+    pub(super) ca_file: Option<PathBuf>,
+    #[serde(default = "default_timeout", deserialize_with = "duration")]
+    pub timeout: Duration,
+    schema: Option<String>,
+    pub table: String,
+    pub key: String,
+    #[serde(default)]
+    pub read: Read,
+    #[serde(default)]
+    pub write: Strategy,
+    conflict: Option<Rule>,
+    pub(super) newest_column: Option<String>,
+    #[serde(default)]
+    pub(super) field_groups: Vec<Vec<String>>,
+    pub(super) add_columns: Option<Vec<String>>,
+}
+
+fn default_timeout() -> Duration {
+    DEFAULT_TIMEOUT
+}
+
+fn duration<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    humantime::parse_duration(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+}
+
+impl Settings {
+    /// Finds the faults that need no connection to be seen.
+    pub fn check(&self) -> Result<(), String> {
+        let rule = self.rule();
+        let is_bad_name = |name: &String| name.is_empty() || name.contains('\0');
+        let faults = [
+            ([&self.table, &self.key].into_iter().chain(&self.schema).any(is_bad_name), "a name is empty or has a NUL"),
+            (self.timeout.as_millis() == 0 || self.timeout.as_secs() > 3600, "timeout must be from 1ms to 1h"),
+            (self.conflict.is_some() && self.write != Strategy::Lazy, "conflict is only for write = \"lazy\""),
+            (
+                self.newest_column.is_some() != (rule == Rule::NewestWins),
+                "conflict = \"newest-wins\" and newest-column need each other",
+            ),
+            (
+                !self.field_groups.is_empty() && !matches!(rule, Rule::Merge | Rule::Add),
+                "field-groups is only for conflict = \"merge\" or \"add\"",
+            ),
+            (self.add_columns.is_some() && rule != Rule::Add, "add-columns is only for conflict = \"add\""),
+        ];
+        if let Some((_, fault)) = faults.into_iter().find(|(is_so, _)| *is_so) {
+            return Err(fault.into());
+        }
+        self.connection_config()?;
+        super::tls::connector(self.ca_file.as_deref()).map(drop)
+    }
+
+    pub fn rule(&self) -> Rule {
+        self.conflict.unwrap_or_default()
+    }
+
+    /// Whether both can use the same connections.
+    pub fn shares_database_with(&self, other: &Self) -> bool {
+        (&self.url, &self.password_file, &self.ca_file, self.timeout)
+            == (&other.url, &other.password_file, &other.ca_file, other.timeout)
+    }
+
+    /// The password file is read each time, so that a new password needs no restart.
+    pub(super) fn connection_config(&self) -> Result<tokio_postgres::Config, String> {
+        let mut config: tokio_postgres::Config = self.url.parse().map_err(|error| {
+            let cause = super::connection::describe(&error);
+            format!("url is not like postgresql://USER@HOST/DATABASE ({cause}); to verify the server, set ca-file")
+        })?;
+        if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
+            return Err("url names no host".into());
+        }
+        if let Some(path) = &self.password_file {
+            let text = std::fs::read_to_string(path).map_err(|error| format!("{}: {error}", path.display()))?;
+            config.password(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']));
+        }
+        if self.ca_file.is_some() {
+            config.ssl_mode(tokio_postgres::config::SslMode::Require);
+        }
+        if config.get_application_name().is_none() {
+            config.application_name("nmdb");
+        }
+        Ok(config)
+    }
+
+    /// The table's name for SQL. Without `schema`, a dot in `table` ends the schema's name.
+    pub(super) fn relation(&self) -> String {
+        let named = self.schema.as_deref().map(|schema| (schema, self.table.as_str()));
+        match named.or_else(|| self.table.split_once('.')) {
+            Some((schema, table)) => format!("{}.{}", quoted(schema), quoted(table)),
+            None => quoted(&self.table),
+        }
+    }
+
+    /// Names the table's trigger, and the channel on which that tells of changes.
+    pub(super) fn channel(&self) -> String {
+        let digest = blake3::hash(format!("{}.{}", self.relation(), quoted(&self.key)).as_bytes());
+        format!("nmdb_{}", &digest.to_hex()[..16])
+    }
+
+    /// The columns that the settings name beside the key.
+    pub(super) fn named_columns(&self) -> impl Iterator<Item = &String> {
+        self.newest_column.iter().chain(self.field_groups.iter().flatten()).chain(self.add_columns.iter().flatten())
+    }
+}

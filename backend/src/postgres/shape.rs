@@ -1,0 +1,196 @@
+//! What a table looks like, and the statements that follow from that.
+
+use super::connection::{Connection, column};
+use super::{Failure, Fields, Outcome, Rows, Settings};
+
+const DESCRIBE: &str = "
+    SELECT a.attname::text, format_type(a.atttypid, a.atttypmod), a.attgenerated <> '', y.typcategory = 'N',
+        EXISTS (SELECT FROM pg_index i WHERE i.indrelid = a.attrelid AND i.indisunique AND i.indimmediate
+            AND i.indnkeyatts = 1 AND i.indkey[0] = a.attnum AND i.indpred IS NULL),
+        EXISTS (SELECT FROM pg_trigger g WHERE g.tgrelid = a.attrelid AND g.tgname = $2::text AND g.tgenabled <> 'D')
+    FROM pg_attribute a JOIN pg_type y ON y.oid = a.atttypid
+    WHERE a.attrelid = to_regclass($1::text) AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum";
+
+pub fn quoted(identifier: &str) -> String {
+    format!("\"{}\"", identifier.replace('"', "\"\""))
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Column {
+    name: String,
+    /// As the server spells it, quoted where that is needed.
+    sql_type: String,
+    is_generated: bool,
+    pub is_number: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Shape {
+    relation: String,
+    key: Column,
+    columns: Vec<Column>,
+    /// Whether changes that are made in SQL are told of.
+    pub has_trigger: bool,
+}
+
+impl Shape {
+    pub(super) async fn read(connection: &Connection, settings: &Settings) -> Outcome<Self> {
+        let relation = settings.relation();
+        let (mut columns, mut key, mut has_trigger) = (Vec::new(), None, false);
+        for row in connection.query(DESCRIBE, &[&relation, &settings.channel()]).await? {
+            let (name, sql_type) = (column(&row, 0)?, column(&row, 1)?);
+            let found = Column { name, sql_type, is_generated: column(&row, 2)?, is_number: column(&row, 3)? };
+            if found.name == settings.key && column(&row, 4)? {
+                key = Some(found.clone());
+            }
+            has_trigger = column(&row, 5)?;
+            columns.push(found);
+        }
+        let missing = settings.named_columns().find(|&name| columns.iter().all(|column| column.name != *name));
+        Err(Failure::Unavailable(match (key, missing) {
+            (Some(key), None) => return Ok(Self { relation, key, columns, has_trigger }),
+            _ if columns.is_empty() => format!("there is no table {relation}"),
+            (None, _) => format!("{:?} is not the primary key, or a unique column, of {relation}", settings.key),
+            (_, Some(name)) => format!("{relation} has no column {name:?}, which the config names"),
+        }))
+    }
+
+    pub(super) fn column(&self, name: &str) -> Outcome<&Column> {
+        let found = self.columns.iter().find(|column| column.name == name);
+        found.ok_or_else(|| Failure::Rejected(format!("the table {} has no column {name:?}", self.relation)))
+    }
+
+    pub fn check_columns(&self, fields: &Fields) -> Outcome<()> {
+        fields.names().try_for_each(|name| self.column(name).map(drop))
+    }
+
+    /// Whether the fields leave nothing of a row that they are laid over.
+    pub fn is_covered_by(&self, fields: &Fields) -> bool {
+        self.columns.iter().all(|column| fields.get(&column.name).is_some())
+    }
+
+    /// The key as its column's JSON value.
+    pub fn key_as_json(&self, key: &str) -> String {
+        let is_bare = self.key.is_number && serde_json::from_str::<serde_json::Number>(key).is_ok();
+        if is_bare { key.into() } else { serde_json::Value::from(key).to_string() }
+    }
+
+    /// Whether a row can have this key, spelt as the row's JSON spells it. `None` if only the server can tell.
+    pub fn admits(&self, key: &str) -> Option<bool> {
+        fn spells<T: std::str::FromStr + ToString>(key: &str) -> bool {
+            key.parse::<T>().is_ok_and(|number| number.to_string() == key)
+        }
+        let is_uuid_byte = |(at, byte): (usize, u8)| match at {
+            8 | 13 | 18 | 23 => byte == b'-',
+            _ => matches!(byte, b'0'..=b'9' | b'a'..=b'f'),
+        };
+        match self.key.sql_type.as_str() {
+            "smallint" => Some(spells::<i16>(key)),
+            "integer" => Some(spells::<i32>(key)),
+            "bigint" => Some(spells::<i64>(key)),
+            "uuid" => Some(key.len() == 36 && key.bytes().enumerate().all(is_uuid_byte)),
+            // The database's encoding may lack other characters.
+            "text" | "character varying" if key.is_ascii() => Some(true),
+            _ => None,
+        }
+    }
+
+    pub fn bad_key(&self, key: &str) -> Failure {
+        let Column { name, sql_type, .. } = &self.key;
+        Failure::Rejected(format!("{key:?} is not a value of the column {name:?} ({sql_type}) as PostgreSQL spells it"))
+    }
+
+    /// The keys that a row can have. Call it outside a transaction, which a bad key would end.
+    pub(super) async fn admitted<'k>(&self, connection: &Connection, keys: &[&'k str]) -> Outcome<Vec<&'k str>> {
+        let sql = format!("SELECT to_json($1::text::{}) #>> '{{}}' = $1::text", self.key.sql_type);
+        let mut statement = None;
+        if keys.iter().any(|key| self.admits(key).is_none()) {
+            statement = Some(connection.prepare(&sql).await?);
+        }
+        let check = async |key: &'k str| match (self.admits(key), &statement) {
+            (None, Some(statement)) => match connection.execute(statement, &[&key]).await {
+                Ok(rows) => Ok(rows.iter().any(|row| column(row, 0) == Ok(true)).then_some(key)),
+                Err(Failure::Rejected(_)) => Ok(None),
+                Err(failure) => Err(failure),
+            },
+            (verdict, _) => Ok((verdict == Some(true)).then_some(key)),
+        };
+        let checked = futures_util::future::join_all(keys.iter().map(|key| check(key))).await;
+        checked.into_iter().filter_map(Result::transpose).collect()
+    }
+
+    /// The row under each of these admitted keys. Locks are taken in the keys' order, against deadlocks.
+    pub(super) async fn select(&self, connection: &Connection, keys: &[&str], locks: bool) -> Outcome<Rows> {
+        let (key, Self { relation, .. }) = (quoted(&self.key.name), self);
+        let sql = format!(
+            "SELECT to_json(t.{key}) #>> '{{}}', to_json(t.*)::text FROM {relation} t
+             WHERE t.{key} = ANY ($1::text[]::{}[]) {}",
+            self.key.sql_type,
+            if locks { format!("ORDER BY t.{key} FOR NO KEY UPDATE") } else { String::new() }
+        );
+        let mut rows: Rows = keys.iter().map(|&key| (key.into(), None)).collect();
+        for row in connection.query(&sql, &[&keys]).await? {
+            if let Some(slot) = rows.get_mut(column::<&str>(&row, 0)?) {
+                *slot = column(&row, 1)?;
+            }
+        }
+        Ok(rows)
+    }
+
+    /// The fields that a statement may set. The key is set apart, and generated columns follow by themselves.
+    pub(super) fn settable(&self, fields: &Fields) -> Outcome<Fields> {
+        self.check_columns(fields)?;
+        Ok(fields.only(|name, _| name != self.key.name && self.column(name).is_ok_and(|column| !column.is_generated)))
+    }
+
+    /// `r`, a record of these columns from the JSON in `$2`. The key makes it one even if there are no others.
+    fn record<'n>(&self, names: impl Iterator<Item = &'n str> + Clone) -> String {
+        let named = self.columns.iter().filter(|column| names.clone().any(|name| name == column.name));
+        let list: String = named.map(|column| format!(", {} {}", quoted(&column.name), column.sql_type)).collect();
+        format!("json_to_record($2::text::json) AS r({} text{list})", quoted(&self.key.name))
+    }
+
+    fn key_matches(&self) -> String {
+        format!("t.{} = $1::text::{}", quoted(&self.key.name), self.key.sql_type)
+    }
+
+    /// This and the next two take the key and the fields, and return the row as it is then.
+    pub(super) fn insert(&self, fields: &Fields) -> String {
+        let (key, key_type) = (quoted(&self.key.name), &self.key.sql_type);
+        let list = |prefix: &str| fields.names().map(|name| format!(", {prefix}{}", quoted(name))).collect::<String>();
+        format!(
+            "INSERT INTO {} AS t ({key}{}) OVERRIDING SYSTEM VALUE SELECT $1::text::{key_type}{} FROM {}
+             ON CONFLICT ({key}) DO NOTHING RETURNING to_json(t.*)::text",
+            self.relation,
+            list(""),
+            list("r."),
+            self.record(fields.names())
+        )
+    }
+
+    pub(super) fn update(&self, fields: &Fields) -> String {
+        let list: Vec<_> = fields.names().map(|name| format!("{0} = r.{0}", quoted(name))).collect();
+        format!(
+            "UPDATE {} t SET {} FROM {} WHERE {} RETURNING to_json(t.*)::text",
+            self.relation,
+            list.join(", "),
+            self.record(fields.names()),
+            self.key_matches()
+        )
+    }
+
+    pub(super) fn delete(&self) -> String {
+        format!("DELETE FROM {} t WHERE {} RETURNING NULL::text, $2::text", self.relation, self.key_matches())
+    }
+
+    /// Takes the key and the fields, and tells whether their `name` is no older than the row's.
+    pub(super) fn compare(&self, name: &str) -> String {
+        format!(
+            "SELECT coalesce(r.{0} >= t.{0}, t.{0} IS NULL) FROM {1} t, {2} WHERE {3}",
+            quoted(name),
+            self.relation,
+            self.record([name].into_iter()),
+            self.key_matches()
+        )
+    }
+}

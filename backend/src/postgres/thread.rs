@@ -1,0 +1,135 @@
+//! A database's thread, and what it trades with the event loop. The loop never waits for it.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use tokio::sync::mpsc;
+
+use super::{Applied, Batch, Decision, Failure, Outcome, Request, Rows, Settings, Shape, Transaction};
+
+/// A job beyond this many is refused.
+const JOBS_MAX: usize = 4096;
+/// At this many pieces of news the threads wait for the loop.
+const NEWS_MAX: usize = 256;
+
+/// The tables of one database, by the numbers that the loop knows them by.
+pub(super) type Tables = BTreeMap<usize, Settings>;
+
+/// Each table has one under way at most.
+pub struct Load {
+    pub keys: Vec<String>,
+    /// Some were just written by this server, so the notifications of that are to be told first.
+    pub follows_write: bool,
+}
+
+/// Work for the writer. `id` comes back with the news of it.
+pub enum Job {
+    Write { id: u64, transaction: Transaction },
+    Apply { id: u64, batch: Batch },
+    Conflicts { id: u64, bucket: String, request: Request },
+}
+
+pub enum News {
+    /// Whatever was loaded before is in doubt. With a shape, changes are heard of from now on.
+    Reset(Outcome<Shape>),
+    /// These rows have changed, or with `None` any may have. A load's news is never older than earlier news of this kind.
+    Changed(Option<Vec<String>>),
+    /// A key that no row can have is left out.
+    Loaded(Outcome<Rows>),
+    Locked {
+        id: u64,
+        rows: Rows,
+        decision: Decision,
+    },
+    /// The rows as they were committed.
+    Written {
+        id: u64,
+        rows: Outcome<Rows>,
+    },
+    Applied {
+        id: u64,
+        applied: Outcome<Applied>,
+    },
+    Answered {
+        id: u64,
+        answer: Outcome<serde_json::Value>,
+    },
+}
+
+#[derive(Clone)]
+pub(super) struct Outbox {
+    sender: mpsc::Sender<(usize, News)>,
+    wake: Arc<EventFd>,
+}
+
+impl Outbox {
+    pub async fn tell(&self, table: usize, news: News) {
+        // These fail only when the loop has gone, or has been woken already.
+        let _ = self.sender.send((table, news)).await;
+        let _ = self.wake.write(1);
+    }
+}
+
+/// The news of all threads, each piece with its table's number.
+pub struct Inbox {
+    receiver: mpsc::Receiver<(usize, News)>,
+    outbox: Outbox,
+}
+
+impl Inbox {
+    pub fn new() -> io::Result<Self> {
+        let (sender, receiver) = mpsc::channel(NEWS_MAX);
+        let wake = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
+        Ok(Self { receiver, outbox: Outbox { sender, wake } })
+    }
+
+    /// Readable when there is news.
+    pub fn fd(&self) -> BorrowedFd<'_> {
+        self.outbox.wake.as_fd()
+    }
+
+    pub fn receive(&mut self) -> Vec<(usize, News)> {
+        // It fails only when there is nothing to read.
+        let _ = self.outbox.wake.read();
+        std::iter::from_fn(|| self.receiver.try_recv().ok()).take(NEWS_MAX).collect()
+    }
+}
+
+/// The thread ends with the last clone of this.
+#[derive(Clone)]
+pub struct Thread {
+    loads: mpsc::Sender<(usize, Load)>,
+    jobs: mpsc::Sender<(usize, Job)>,
+}
+
+impl Thread {
+    /// There must be a table, and all must share their database.
+    pub fn start(tables: BTreeMap<usize, Settings>, inbox: &Inbox) -> io::Result<Self> {
+        let ((loads, load_queue), (jobs, job_queue)) = (mpsc::channel(tables.len()), mpsc::channel(JOBS_MAX));
+        let (outbox, runtime) = (inbox.outbox.clone(), runtime()?);
+        std::thread::Builder::new().name("postgres".into()).spawn(move || {
+            let reader = super::reader::run(&tables, load_queue, &outbox);
+            runtime.block_on(futures_util::future::join(reader, super::writer::run(&tables, job_queue, &outbox)));
+        })?;
+        Ok(Self { loads, jobs })
+    }
+
+    pub fn load(&self, table: usize, load: Load) -> Outcome<()> {
+        self.loads.try_send((table, load)).map_err(|_| overloaded())
+    }
+
+    pub fn post(&self, table: usize, job: Job) -> Outcome<()> {
+        self.jobs.try_send((table, job)).map_err(|_| overloaded())
+    }
+}
+
+fn overloaded() -> Failure {
+    Failure::Unavailable(format!("{JOBS_MAX} transactions are waiting already; write more slowly"))
+}
+
+pub(super) fn runtime() -> io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
+}

@@ -1,0 +1,167 @@
+//! The connection that writes. Every transaction locks and reads its rows first, and then changes them.
+
+use std::time::Instant;
+
+use tokio::sync::mpsc::Receiver;
+use tokio::sync::oneshot;
+
+use super::connection::{Connection, column};
+use super::thread::{Job, News, Outbox, Tables};
+use super::{Failure, Fields, Outcome, Rows, Seen, Settings, Shape, Strategy, Write, conflicts, lazy};
+
+/// How often a transaction is tried in all, if another's insert gets in between its lock and its own insert.
+pub const TRIES_MAX: usize = 3;
+
+/// Takes the writes to locked rows. Dropping it rolls the transaction back.
+pub type Decision = oneshot::Sender<Vec<Write>>;
+
+pub struct Transaction {
+    pub plan: Plan,
+    /// If it has not begun by then, it never does.
+    pub begin_by: Instant,
+}
+
+pub enum Plan {
+    /// Writes, unless a row that was seen, or one of `unchanged`, is different now.
+    Write { writes: Vec<Write>, unchanged: Rows },
+    /// Locks these rows, tells of them, and waits for the writes.
+    Lock(Vec<String>),
+}
+
+/// A table, as it is at the start of a job.
+pub struct Table<'a> {
+    pub connection: &'a Connection,
+    pub settings: &'a Settings,
+    pub shape: Shape,
+}
+
+pub async fn run(tables: &Tables, mut jobs: Receiver<(usize, Job)>, outbox: &Outbox) {
+    let mut kept = None;
+    while let Some((number, job)) = jobs.recv().await {
+        let table = match &job {
+            Job::Write { transaction, .. } if transaction.begin_by < Instant::now() => {
+                Err(Failure::Unavailable("earlier transactions took too long, so this one was not begun".into()))
+            }
+            _ => open(&mut kept, &tables[&number]).await,
+        };
+        let news = match job {
+            Job::Write { id, transaction } => {
+                let tell = async |rows, decision| outbox.tell(number, News::Locked { id, rows, decision }).await;
+                News::Written { id, rows: async { table?.carry_out(transaction.plan, tell).await }.await }
+            }
+            Job::Apply { id, batch } => {
+                News::Applied { id, applied: async { lazy::apply(&table?, &batch).await }.await }
+            }
+            Job::Conflicts { id, bucket, request } => {
+                News::Answered { id, answer: async { conflicts::answer(&table?, &bucket, request).await }.await }
+            }
+        };
+        outbox.tell(number, news).await;
+    }
+}
+
+/// Uses the kept connection if it still answers, and else a new one.
+async fn open<'a>(kept: &'a mut Option<Connection>, settings: &'a Settings) -> Outcome<Table<'a>> {
+    let mut tried = None;
+    if let Some(connection) = kept.take() {
+        let shape = Shape::read(&connection, settings).await;
+        tried = (!connection.is_lost()).then_some((connection, shape));
+    }
+    let (connection, shape) = match tried {
+        Some(tried) => tried,
+        None => {
+            let connection = Connection::open(settings).await?;
+            let shape = Shape::read(&connection, settings).await;
+            (connection, shape)
+        }
+    };
+    let connection = kept.insert(connection);
+    Ok(Table { connection, settings, shape: shape? })
+}
+
+impl Table<'_> {
+    async fn carry_out(&self, plan: Plan, tell: impl AsyncFnOnce(Rows, Decision)) -> Outcome<Rows> {
+        match plan {
+            Plan::Write { writes, unchanged } => {
+                let keys = writes.iter().map(|write| &write.key).chain(unchanged.keys());
+                let keys = self.shape.admitted(self.connection, &keys.map(String::as_str).collect::<Vec<_>>()).await?;
+                let mut tries = if self.settings.write == Strategy::Overwrite { TRIES_MAX } else { 1 };
+                loop {
+                    tries -= 1;
+                    let work = async { self.check_and_write(self.lock(&keys).await?, &writes, &unchanged).await };
+                    match self.connection.transaction(work).await {
+                        Err(Failure::Conflict(_)) if tries > 0 => {}
+                        outcome => return outcome,
+                    }
+                }
+            }
+            Plan::Lock(keys) => {
+                let keys: Vec<_> = keys.iter().map(String::as_str).collect();
+                let keys = self.shape.admitted(self.connection, &keys).await?;
+                let work = async {
+                    let (rows, (decision, decided)) = (self.lock(&keys).await?, oneshot::channel());
+                    tell(rows.clone(), decision).await;
+                    let writes = tokio::time::timeout(self.settings.timeout, decided).await.ok().and_then(Result::ok);
+                    let writes = writes.ok_or(Failure::Unavailable("the locks were given up".into()))?;
+                    self.check_and_write(rows, &writes, &Rows::new()).await
+                };
+                self.connection.transaction(work).await
+            }
+        }
+    }
+
+    pub async fn lock(&self, keys: &[&str]) -> Outcome<Rows> {
+        self.shape.select(self.connection, keys, true).await
+    }
+
+    async fn check_and_write(&self, mut rows: Rows, writes: &[Write], unchanged: &Rows) -> Outcome<Rows> {
+        let seen = writes.iter().filter_map(|write| match &write.seen {
+            Seen::Known(row) => Some((&write.key, row)),
+            Seen::Unknown => None,
+        });
+        if let Some((key, _)) = seen.chain(unchanged).find(|(key, row)| rows.get(*key).unwrap_or(&None) != *row) {
+            return Err(Failure::Conflict(key.clone()));
+        }
+        self.write(&mut rows, writes).await?;
+        Ok(rows)
+    }
+
+    /// Makes writes to distinct keys in one round trip. `rows` are the locked ones, and are kept current.
+    ///
+    /// A column that has its value already is left alone, since JSON cannot tell everything apart:
+    /// a `jsonb` null from NULL, or arrays by their bounds.
+    pub async fn write(&self, rows: &mut Rows, writes: &[Write]) -> Outcome<()> {
+        let mut steps = Vec::new();
+        for Write { key, deletes, fields, .. } in writes {
+            let row = match rows.get(key) {
+                Some(row) => row.as_ref(),
+                None if fields.is_none() => continue,
+                None => return Err(self.shape.bad_key(key)),
+            };
+            if *deletes && row.is_some() {
+                steps.push((key, self.connection.prepare(&self.shape.delete()).await?, String::new()));
+            }
+            let Some(fields) = fields else { continue };
+            let mut fields = self.shape.settable(&Fields::parse(fields)?)?;
+            let sql = match row.filter(|_| !deletes).map(Fields::parse).transpose()? {
+                None => self.shape.insert(&fields),
+                Some(row) => {
+                    fields = fields.only(|name, value| !row.has(name, value));
+                    if fields.names().next().is_none() {
+                        continue;
+                    }
+                    self.shape.update(&fields)
+                }
+            };
+            steps.push((key, self.connection.prepare(&sql).await?, fields.to_string()));
+        }
+        let sent =
+            steps.iter().map(async |(key, statement, json)| self.connection.execute(statement, &[key, json]).await);
+        for ((key, ..), returned) in steps.iter().zip(futures_util::future::join_all(sent).await) {
+            // No row comes back if another transaction has inserted the key, or a trigger skips the write.
+            let returned = returned?.pop().ok_or_else(|| Failure::Conflict((*key).clone()))?;
+            rows.insert((*key).clone(), column(&returned, 0)?);
+        }
+        Ok(())
+    }
+}
