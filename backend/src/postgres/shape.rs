@@ -77,8 +77,8 @@ impl Shape {
 
     /// Whether a row can have this key, spelt as the row's JSON spells it. `None` if only the server can tell.
     pub fn admits(&self, key: &str) -> Option<bool> {
-        fn spells<T: std::str::FromStr + ToString>(key: &str) -> bool {
-            key.parse::<T>().is_ok_and(|number| number.to_string() == key)
+        fn spells<T: std::str::FromStr>(key: &str) -> bool {
+            matches!(key.as_bytes(), [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]) && key.parse::<T>().is_ok()
         }
         let is_uuid_byte = |(at, byte): (usize, u8)| match at {
             8 | 13 | 18 | 23 => byte == b'-',

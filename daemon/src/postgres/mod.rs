@@ -60,6 +60,13 @@ impl Table {
         self.shape.as_ref().is_none_or(|shape| shape.admits(text) != Some(false)).then_some(text)
     }
 
+    /// A row with no column but its key.
+    pub fn new_row(&self, key: &str) -> Fields {
+        let (text, mut row) = (|| serde_json::Value::from(key).to_string(), Fields::default());
+        row.set(&self.settings.key, &self.shape.as_ref().map_or_else(text, |shape| shape.key_as_json(key)));
+        row
+    }
+
     /// The row that a write leaves, before the database has had its say, and whether that is only
     /// some columns, to be laid over the table's row. `earlier` are such columns of earlier writes.
     pub fn row_after(&self, write: &Write, earlier: Option<&str>) -> Result<(Row, bool), Failure> {
@@ -69,12 +76,7 @@ impl Table {
             Seen::Known(row) => row.as_deref(),
             Seen::Unknown => earlier,
         };
-        let mut row = base.map(Fields::parse).transpose()?.unwrap_or_default();
-        if base.is_none() {
-            let text = || serde_json::Value::from(write.key.as_str()).to_string();
-            row.set(&self.settings.key, &self.shape.as_ref().map_or_else(text, |shape| shape.key_as_json(&write.key)));
-        }
-        let row = row.with(&Fields::parse(fields)?);
+        let row = base.map(Fields::parse).transpose()?.unwrap_or_default().with(&Fields::parse(fields)?);
         let is_whole = write.deletes
             || write.seen != Seen::Unknown
             || self.shape.as_ref().is_some_and(|shape| shape.is_covered_by(&row));

@@ -122,7 +122,8 @@ impl View<'_> {
         if copy.is_partial {
             let clean = self.find_clean_row(key, is_use)?;
             if let (Some(row), Some(fields)) = (self.copy_at(clean).row, &copy.row) {
-                copy.row = Some(Fields::parse(row)?.with(&Fields::parse(fields)?).to_string());
+                let fields = Fields::parse(fields)?.only(|name, _| name != self.bucket().table().settings.key);
+                copy.row = Some(Fields::parse(row)?.with(&fields).to_string());
             }
             copy.is_partial = false;
         }
@@ -248,8 +249,10 @@ impl View<'_> {
             seen: if before.is_partial { Seen::Unknown } else { Seen::Known(before.row.clone()) },
             follows: table.backlog.dirty.contains_key(key),
         });
-        if let (Some(earlier), Some(later)) = (&write.fields, &mut fields) {
-            *later = Fields::parse(earlier)?.with(later);
+        if let Some(later) = &mut fields {
+            // The key goes with a new row's columns, as a restart may have to show them without the table's shape.
+            let first = || if before.row.is_none() { table.new_row(key) } else { Fields::default() };
+            *later = write.fields.as_ref().map_or_else(|| Ok(first()), Fields::parse)?.with(later);
         }
         write.deletes |= fields.is_none();
         write.fields = fields.map(|fields| fields.to_string());

@@ -49,15 +49,28 @@ fn writes_survive_an_outage_and_a_crash_during_it() {
 }
 
 #[test]
+fn pending_rows_read_the_same_after_a_restart_and_stay_out_of_a_restore() {
+    let mut shop = Shop::new("write = 'lazy'");
+    let _lock = shop.begin(STOP_BATCHES);
+    assert_eq!(shop.cache.ask("GET 4"), "nil");
+    assert_eq!(shop.cache.ask(r#"MSET 1 {"n":11} 4 {"n":4} 5 {}"#), "OK");
+    let rows = format!(r#"[{} {{"id":4,"n":4}} {{"id":5}}]"#, user(1, "ann", 11));
+    assert_eq!(shop.cache.ask("MGET 1 4 5"), rows);
+    shop.daemon.restart();
+    assert_eq!(redis(&shop.daemon, 0).ask("MGET 1 4 5"), rows);
+
+    shop.daemon.client().set("plain", "kept").unwrap();
+    let file = shop.daemon.scratch("backup").display().to_string();
+    operate(&shop.daemon, &["backup", &file]);
+    let other = Daemon::builder().config(shop.postgres.bucket("users", "users", "write = 'lazy'")).start();
+    operate(&other, &["restore", &file]);
+    assert_eq!(other.client().get("plain").unwrap(), Some("kept".into()));
+    assert_eq!(redis(&other, 0).ask("MGET 1 4"), format!("[{} nil]", user(1, "ann", 10)));
+}
+
+#[test]
 fn a_batch_that_is_replayed_after_a_crash_applies_nothing() {
-    let mut shop = Shop::with_schema(
-        &format!(
-            "{USERS} CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql
-                 AS 'BEGIN PERFORM pg_advisory_xact_lock(7); RETURN NULL; END';
-             CREATE CONSTRAINT TRIGGER wait AFTER UPDATE ON users INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION wait()"
-        ),
-        ADDING,
-    );
+    let mut shop = Shop::with_schema(&during_commit("UPDATE", "pg_advisory_xact_lock(7)"), ADDING);
     let mut lock = shop.begin("SELECT pg_advisory_xact_lock(7)");
     add(&mut shop.cache, "1", 1);
     shop.sql.await_blocked_daemon();
@@ -99,6 +112,8 @@ fn a_promoted_mirror_finishes_the_writes_and_the_old_primary_is_fenced() {
     add(&mut shop.cache, "1", 20);
     await_mirrors(&shop.daemon, 1);
     assert_error(&redis(&mirror, 0).ask("SET 2 {}"), "READONLY");
+    let mut stale = redis(&mirror, 0);
+    assert_eq!(["READONLY", "GET 1"].map(|command| stale.ask(command)), ["OK", &user(1, "ann", 15)]);
     shop.sql.await_blocked_daemon();
     shop.daemon.kill();
     operate(&mirror, &["promote", "--force"]);

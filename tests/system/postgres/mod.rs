@@ -56,6 +56,14 @@ impl Shop {
     }
 }
 
+/// The table `users`, with functions that are called in the COMMIT of each such change.
+fn during_commit(change: &str, calls: &str) -> String {
+    format!(
+        "{USERS} CREATE FUNCTION late() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM {calls}; RETURN NULL; END';
+         CREATE CONSTRAINT TRIGGER late AFTER {change} ON users INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION late()"
+    )
+}
+
 fn user(id: i32, name: &str, n: i64) -> String {
     format!(r#"{{"id":{id},"name":"{name}","n":{n}}}"#)
 }

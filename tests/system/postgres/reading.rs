@@ -23,7 +23,7 @@ fn every_protocol_reads_through_and_then_from_the_cache() {
 
     let _lock = shop.begin("LOCK users");
     assert_eq!(shop.cache.ask("MGET 4 2"), format!("[nil {}]", user(2, "bob", 20)));
-    for key in ["x", "01", "+1", "1.0", "", "99999999999", "1;DROP", "\u{0}", "\u{ff}", &"1".repeat(5000)] {
+    for key in ["x", "01", "-0", "+1", "1.0", "", "99999999999", "1;DROP", "\u{0}", "\u{ff}", &"1".repeat(5000)] {
         assert_eq!(shop.cache.call(&["GET", key]).to_string(), "nil");
     }
     assert_eq!(counter(&shop.daemon, "postgres_queries"), 4);

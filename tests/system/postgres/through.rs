@@ -1,7 +1,11 @@
 //! The strategies that write through, each against a concurrent SQL writer.
 
-use nmdb_client::{Client, Outcome, Store};
+use std::io::Write;
+
+use nmdb_client::{Client, Options, Outcome, Store};
+use nmdb_tests::PATIENCE;
 use nmdb_tests::postgres::{await_tables, counter};
+use nmdb_tests::raw::{connect, read_bytes};
 
 use super::*;
 
@@ -104,6 +108,24 @@ fn bad_writes_are_clear_errors_and_undo_their_whole_transaction() {
 }
 
 #[test]
+fn memcached_and_datagrams_write_through_too() {
+    for strategy in ["optimistic", "locked"] {
+        let postgres = Postgres::start(USERS);
+        let config = postgres.bucket("users", "users", &format!("write = '{strategy}'"));
+        let daemon = set_up(Daemon::builder(), &config.replace("nmdb = '", "nmdb = 'udp://"));
+        let mut memcached = connect(daemon.memcached());
+        memcached.write_all(b"set 1 5 0 7\r\n{\"n\":1}\r\nadd 2 0 0 2\r\n{}\r\ndelete 3 noreply\r\nget 1\r\n").unwrap();
+        let replies = format!("STORED\r\nNOT_STORED\r\nVALUE 1 5 27\r\n{}\r\nEND\r\n", user(1, "ann", 1));
+        assert_eq!(read_bytes(&mut memcached, replies.len()), replies.as_bytes());
+        let options = Options { timeout: PATIENCE, ..Options::default() };
+        let mut own = Client::connect_with(daemon.endpoints("nmdb").last().unwrap(), options).unwrap();
+        assert_eq!(own.cas("2", user(2, "bob", 20), r#"{"n":2}"#).unwrap(), Outcome::Done(()));
+        assert!(own.cache_set("2", "{}").is_err());
+        assert_eq!(postgres.session().run(ALL_USERS), "1|ann|1 2|bob|2");
+    }
+}
+
+#[test]
 fn a_version_lasts_until_the_row_changes() {
     let mut shop = Shop::new("");
     let mut client = Client::connect(shop.daemon.endpoints("nmdb").last().unwrap()).unwrap();
@@ -115,15 +137,8 @@ fn a_version_lasts_until_the_row_changes() {
 
 #[test]
 fn a_commit_with_an_unknown_outcome_says_so_and_drops_the_copies() {
-    let mut shop = Shop::with_schema(
-        &format!(
-            "{USERS} CREATE FUNCTION hang_up() RETURNS trigger LANGUAGE plpgsql
-                 AS 'BEGIN PERFORM pg_terminate_backend(pg_backend_pid()), pg_sleep(9); RETURN NULL; END';
-             CREATE CONSTRAINT TRIGGER hang_up AFTER DELETE ON users INITIALLY DEFERRED
-                 FOR EACH ROW EXECUTE FUNCTION hang_up()"
-        ),
-        "",
-    );
+    let mut shop =
+        Shop::with_schema(&during_commit("DELETE", "pg_terminate_backend(pg_backend_pid()), pg_sleep(9)"), "");
     shop.cache.ask("MGET 1 2");
     assert_error(&shop.cache.ask("DEL 1"), "may have taken effect");
     assert_eq!(shop.cache.ask("GET 1"), user(1, "ann", 10));

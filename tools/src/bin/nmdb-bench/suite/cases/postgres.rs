@@ -17,6 +17,9 @@ use crate::suite::row::{Goal, Row, Sample, Side, Unit};
 use crate::suite::server::{free_addresses, sibling};
 use crate::workload::{Durability, Mix, Workload};
 
+/// Each of pgbench's connections first prepares and plans its statements, which must not count against PostgreSQL.
+const WARM_UP_SECONDS: f64 = 3.0;
+
 pub fn run(suite: &mut Suite) -> Result<()> {
     let workload = Workload { keys: suite.scaled(100_000), are_rows: true, ..suite.workload() };
     let postgres = Postgres::start(suite)?;
@@ -86,15 +89,16 @@ impl Postgres {
         Ok(postgres)
     }
 
+    /// That of its best second.
     fn reads_per_second(&self, workload: &Workload) -> Result<f64> {
         let Workload { keys, depth, connections, seconds, .. } = *workload;
         let reads = format!("\\set id random(0, {})\nSELECT * FROM numbered WHERE id = :id;\n", keys - 1).repeat(depth);
         let script = self.directory.path().join("reads.sql");
         fs::write(&script, if depth > 1 { format!("\\startpipeline\n{reads}\\endpipeline\n") } else { reads })?;
-        let options = format!("-n -M prepared -c {connections} -T {} -f", seconds.ceil());
+        let options = format!("-n -M prepared -c {connections} -T {} -P 1 -f", WARM_UP_SECONDS + seconds.ceil());
         let said = output(Command::new(program("pgbench")).args(options.split(' ')).arg(script).arg(&self.url))?;
-        let rate = said.lines().find_map(|line| line.strip_prefix("tps = ")?.split(' ').next()?.parse::<f64>().ok());
-        Ok(rate.with_context(|| format!("pgbench printed no rate: {said}"))? * depth as f64)
+        let rates = said.lines().filter_map(|line| line.split_once(" tps, ")?.0.rsplit(' ').next()?.parse().ok());
+        Ok(rates.reduce(f64::max).with_context(|| format!("pgbench printed no rate: {said}"))? * depth as f64)
     }
 }
 
@@ -112,9 +116,11 @@ fn program(name: &str) -> PathBuf {
     paths.into_iter().find(|path| path.exists()).unwrap_or_else(|| name.into())
 }
 
+/// Runs a command that must succeed, and returns its standard error.
 fn output(command: &mut Command) -> Result<String> {
     let program = command.get_program().display().to_string();
     let output = command.output().with_context(|| format!("cannot run {program}; `make bench` installs it"))?;
-    ensure!(output.status.success(), "{program}: {}", String::from_utf8_lossy(&output.stderr));
-    Ok(String::from_utf8_lossy(&output.stdout).into())
+    let said = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{program}: {said}");
+    Ok(said.into())
 }
