@@ -32,8 +32,12 @@ impl<'a> Reader<'a> {
     }
 
     /// A `u32` in LEB128.
-    #[inline]
+    #[inline(always)]
     pub fn varint(&mut self) -> Option<u32> {
+        if let [short @ ..0x80, rest @ ..] = self.0 {
+            self.0 = rest;
+            return Some(u32::from(*short));
+        }
         let mut number = 0;
         for shift in [0, 7, 14, 21, 28] {
             let byte = self.u8()?;

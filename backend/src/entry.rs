@@ -95,16 +95,15 @@ impl<'a> Entry<'a> {
     }
 
     /// Decodes the entry at the start of `bytes`, and returns it with its length.
-    #[inline]
+    #[inline(always)]
     pub fn decode(bytes: &'a [u8]) -> Result<(Self, usize), Garbled> {
         let mut reader = Reader(bytes);
         let entry = Self::read(&mut reader).ok_or(Garbled)?;
         Ok((entry, bytes.len() - reader.0.len()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn read(reader: &mut Reader<'a>) -> Option<Self> {
-        let text = |reader: &mut Reader<'a>| str::from_utf8(reader.blob()?).ok();
         let (op, sequence) = (reader.u8()?, Sequence(reader.u64()?));
         let change = match op {
             op::PUT | op::DELETE | op::CACHE | op::UNCACHE => {
@@ -121,6 +120,15 @@ impl<'a> Entry<'a> {
                     Change::Cached { keyspace, key, record }
                 }
             }
+            _ => Self::read_keyless(op, reader)?,
+        };
+        Some(Self { sequence, change })
+    }
+
+    #[cold]
+    fn read_keyless(op: u8, reader: &mut Reader<'a>) -> Option<Change<'a>> {
+        let text = |reader: &mut Reader<'a>| str::from_utf8(reader.blob()?).ok();
+        Some(match op {
             op::KEYSPACE => {
                 Change::Keyspace { bucket: text(reader)?, number: reader.u8()?, id: KeyspaceId(reader.varint()?) }
             }
@@ -128,8 +136,7 @@ impl<'a> Entry<'a> {
             op::NOTE => Change::Note { name: text(reader)?, value: Some(reader.blob()?) },
             op::UNNOTE => Change::Note { name: text(reader)?, value: None },
             _ => return None,
-        };
-        Some(Self { sequence, change })
+        })
     }
 }
 

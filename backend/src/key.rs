@@ -30,7 +30,7 @@ pub struct KeyHash(pub u64);
 pub struct KeyHasher(foldhash::quality::RandomState);
 
 impl KeyHasher {
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, keyspace: KeyspaceId, key: &[u8]) -> KeyHash {
         let mut hasher = self.0.build_hasher();
         hasher.write_u32(keyspace.0);

@@ -54,7 +54,7 @@ impl<'a> Record<'a> {
         self.expires_ms != 0 && self.expires_ms <= now_ms
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn encode(&self, out: &mut Vec<u8>) {
         let mut head = [self.present(); 9];
         head[1..].copy_from_slice(&self.version.to_le_bytes());
@@ -70,7 +70,7 @@ impl<'a> Record<'a> {
         9 + optional + if self.expires_ms != 0 { 8 } else { 0 } + self.value.len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn decode(bytes: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(bytes);
         let present = reader.u8().filter(|bits| bits & !(has::HASH | has::OPTIONAL_FIELDS) == 0)?;
@@ -89,7 +89,7 @@ impl<'a> Record<'a> {
             | bit(self.state != 0, has::STATE)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn encode_optional(&self, out: &mut Vec<u8>) {
         if self.flags != 0 {
             put_varint(out, self.flags);
@@ -105,7 +105,7 @@ impl<'a> Record<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn decode_optional(present: u8, reader: &mut Reader<'_>) -> Option<Self> {
         let kind = if present & has::HASH != 0 { Kind::Hash } else { Kind::String };
         let mut record = Self { kind, ..Self::default() };

@@ -49,7 +49,7 @@ impl Plane {
         Ok(Self { region, sets_per_shard, multipliers: [fastrand::u64(..) | 1, fastrand::u64(..) | 1] })
     }
 
-    #[inline]
+    #[inline(always)]
     fn candidates(&self, shard: usize, tag: u64) -> [usize; 2] {
         let (first, sets) = (shard * self.sets_per_shard, self.sets_per_shard as u64);
         // Multiplying alone leaves the two choices related, which lowers how full a shard can get.
@@ -175,7 +175,7 @@ impl Table {
     }
 
     /// The way with this hash's tag whose handle `is_it` accepts.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: KeyHash, mut is_it: impl FnMut(u64) -> bool) -> Option<(Place, u64)> {
         let (shard, tag) = self.split(hash);
         let plane = self.plane(shard);

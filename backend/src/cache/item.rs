@@ -30,7 +30,7 @@ pub struct Item<'a> {
 
 impl<'a> Item<'a> {
     /// Replaces `header` with this item's.
-    #[inline]
+    #[inline(always)]
     pub(super) fn encode_header(&self, version_base: u64, header: &mut Vec<u8>) {
         let version = self.record.version.wrapping_sub(version_base);
         let is_long = version >> 48 != 0;
@@ -50,7 +50,7 @@ impl<'a> Item<'a> {
         self.record.encode_optional(header);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn decode(cell: &'a [u8], version_base: u64) -> Self {
         Self::read(&mut Reader(cell), version_base).expect("a cell holds a whole item")
     }

@@ -173,12 +173,12 @@ impl Cache {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn item(&self, cell: Cell) -> Item<'_> {
         Item::decode(self.arena.get(cell), self.version_base)
     }
 
-    #[inline]
+    #[inline(always)]
     fn locate(&self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<(Place, Cell)> {
         let is_it = |handle| {
             let item = self.item(Cell(handle));
@@ -188,13 +188,13 @@ impl Cache {
     }
 
     /// Finds an item, expired or not, without counting that as a use.
-    #[inline]
+    #[inline(always)]
     pub fn peek(&self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<Cell> {
         self.locate(hash, keyspace, key).map(|(_, cell)| cell)
     }
 
     /// Finds an item and moves it to the front of its set. An expired one is dropped.
-    #[inline]
+    #[inline(always)]
     pub fn touch(&mut self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<Cell> {
         let mut is_expired = false;
         let (place, handle) = self.table.find(hash, |handle| {

@@ -202,8 +202,12 @@ fn memory_freed_by_one_size_serves_another() {
 /// Keys drawn with Zipf's 0.99, with a run of keys that never come again in between if `has_scans`.
 fn workload(seed: u64, has_scans: bool) -> Vec<u64> {
     let mut rng = Rng::with_seed(seed);
-    let sums: Vec<f64> =
-        (1..=100_000).scan(0.0, |sum, rank| Some(*sum += f64::from(rank).powf(-0.99)).map(|()| *sum)).collect();
+    let sums: Vec<f64> = (1..=100_000)
+        .scan(0.0, |sum, rank| {
+            *sum += f64::from(rank).powf(-0.99);
+            Some(*sum)
+        })
+        .collect();
     let draw = |rng: &mut Rng| {
         let point = rng.f64() * sums[sums.len() - 1];
         sums.partition_point(|&sum| sum < point) as u64

@@ -54,6 +54,7 @@ pub struct Pending {
     pub resolved: usize,
 }
 
+#[inline(always)]
 fn write_at(region: &[u8], offset: usize) -> Write<'_> {
     let bytes = &region[offset + 1..];
     let Ok((Entry { change: Change::Stored { keyspace, key, record }, .. }, length)) = Entry::decode(bytes) else {
@@ -90,6 +91,7 @@ impl Pending {
         self.end + self.keys() * (10 + 16)
     }
 
+    #[inline(always)]
     pub fn at(&self, offset: usize) -> Write<'_> {
         write_at(&self.region, offset)
     }

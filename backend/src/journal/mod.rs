@@ -37,6 +37,9 @@ const DISK_RESERVE_BYTES: u64 = 8 << 20;
 /// Dropped segments that are kept for reuse: a sync is quicker where the disk's blocks are in place.
 const REUSABLE_MAX: usize = 4;
 const REUSABLE_SUFFIX: &str = "free";
+/// A segment that was synced this often is followed by one that is filled with zeros first. Writing
+/// it twice then costs less than committing the file's extents with every sync.
+const SYNCS_WORTH_FILLING: u32 = 64;
 /// Where `repair` writes before the file counts.
 const DRAFT: &str = "draft";
 
@@ -59,6 +62,7 @@ pub struct Journal {
     unsynced_bytes: usize,
     synced: Sequence,
     dropped_segments: u64,
+    syncs_since_spare: u32,
 }
 
 impl Journal {
@@ -84,6 +88,7 @@ impl Journal {
             unsynced_bytes: 0,
             synced: last,
             dropped_segments: 0,
+            syncs_since_spare: 0,
         })
     }
 
@@ -128,6 +133,7 @@ impl Journal {
             let segment = &batches[0].segment;
             segment.file.sync_data().doing("sync", &segment.name.path)?;
         }
+        self.syncs_since_spare = self.syncs_since_spare.saturating_add(1);
         self.mark_synced();
         Ok(())
     }
@@ -169,7 +175,13 @@ impl Journal {
             return Ok(None);
         }
         let draft = self.folder.join(DRAFT);
+        let is_new = self.reusable.is_empty();
         let (name, file) = self.allocate(directory, &draft)?;
+        if std::mem::take(&mut self.syncs_since_spare) >= SYNCS_WORTH_FILLING && is_new {
+            // A page at a time, or the kernel would cache the file in larger units, and write those back whole.
+            let mut offsets = (0..self.segment_bytes).step_by(4096);
+            offsets.try_for_each(|offset| file.write_all_at(&[0; 4096], offset)).doing("fill", &draft)?;
+        }
         let segment = self.publish(name, file, &draft)?;
         self.spare = Some(segment.name.clone());
         Ok(Some(segment))

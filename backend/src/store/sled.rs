@@ -1,14 +1,18 @@
 //! The sled store.
 //!
-//! sled reads, writes and caches whole tree nodes of up to 16 values, so a record longer than
-//! `CHUNK_BYTES` is stored as a stub under its key, and as chunks under a digest of that key. A
-//! stub is written before its chunks and removed after them, so a crash leaves no stray chunk.
+//! sled takes some ten microseconds for each insert, and memory for every 16 values that it has
+//! ever held. So small records are stored in packs, each under a key that is no lower than any of
+//! its own, and a round's sorted writes change a pack once.
+//!
+//! It also reads and caches those 16 values together, so a record longer than `CHUNK_BYTES` is only
+//! a stub in its pack, and lies in chunks under a digest of its key. A stub is written before its
+//! chunks and removed after them, so a crash leaves no stray chunk.
 
 use std::ops::ControlFlow;
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use super::pack::{Edit, records};
 use super::{Engine, Head, Store};
 use crate::error::{Error, Result};
 use crate::{Record, StoredKey};
@@ -20,15 +24,18 @@ const CHUNK_BYTES: usize = 4096;
 const STUB: u8 = 0xff;
 /// Holds all of a record's fields but the value.
 const STUB_START_BYTES: usize = 32;
-/// Starts a chunk's key, and no stored key.
+/// The key of the last pack. It is above every stored key, and below every chunk's.
+const LAST_PACK: &[u8] = &[0xfe];
+/// Starts a chunk's key.
 const CHUNK: u8 = 0xff;
 /// sled tells its LRU of page accesses 64 at a time in each of 256 shards, so 16,384 pages escape
-/// its limit. One more access for this much of a value keeps those pages to some 30 MB.
-const BYTES_PER_ACCESS: usize = 256;
+/// its limit. One more access for this much of a value keeps those pages to some 20 MB.
+const BYTES_PER_ACCESS: usize = 128;
 
 struct Sled {
     db: sled::Db,
-    has_chunks: AtomicBool,
+    /// The pack that is being changed. It is written before anything else is read or synced.
+    edit: Mutex<Option<Edit>>,
 }
 
 impl From<sled::Error> for Error {
@@ -38,13 +45,12 @@ impl From<sled::Error> for Error {
 }
 
 fn open(path: &Path, memory_bytes: usize) -> Result<Arc<dyn Store>> {
-    // sled counts a page at its size on disk, which is about a third of what it takes in memory.
-    let db = sled::Config::new().path(path).cache_capacity((memory_bytes as u64 / 4).max(1 << 16)).open()?;
-    let has_chunks = db.range([CHUNK]..).next().transpose()?.is_some().into();
-    Ok(Arc::new(Sled { db, has_chunks }))
+    // sled counts a page at its size on disk, and holds more than that for it.
+    let db = sled::Config::new().path(path).cache_capacity((memory_bytes as u64 / 3).max(1 << 16)).open()?;
+    Ok(Arc::new(Sled { db, edit: Mutex::new(None) }))
 }
 
-/// What is under a record's key, as the record's first bytes and its length.
+/// What a pack has for a key, as the record's first bytes and its length.
 fn head(stored: &[u8]) -> (&[u8], usize) {
     match stored {
         [STUB, a, b, c, d, start @ ..] => (start, u32::from_le_bytes([*a, *b, *c, *d]) as usize),
@@ -56,68 +62,78 @@ fn chunk_count(length: usize) -> usize {
     if length > CHUNK_BYTES { length.div_ceil(CHUNK_BYTES) } else { 0 }
 }
 
-fn chunk_keys(key: &StoredKey) -> impl Fn(usize) -> [u8; 21] {
-    let digest = blake3::hash(key.as_bytes());
-    move |index| {
-        let mut chunk_key = [CHUNK; 21];
-        chunk_key[1..17].copy_from_slice(&digest.as_bytes()[..16]);
-        chunk_key[17..].copy_from_slice(&(index as u32).to_be_bytes());
-        chunk_key
+fn chunk_keys(key: &StoredKey, indexes: std::ops::Range<usize>) -> impl Iterator<Item = [u8; 21]> {
+    let mut prefix = [CHUNK; 21];
+    if !indexes.is_empty() {
+        prefix[1..17].copy_from_slice(&blake3::hash(key.as_bytes()).as_bytes()[..16]);
     }
+    indexes.map(move |index| {
+        prefix[17..].copy_from_slice(&(index as u32).to_be_bytes());
+        prefix
+    })
 }
 
 impl Sled {
-    fn read(&self, key: &[u8]) -> Result<Option<sled::IVec>> {
-        let value = self.db.get(key)?;
-        self.report_access(key, value.as_ref().map_or(0, |value| value.len()))?;
-        Ok(value)
-    }
-
-    fn write(&self, key: &[u8], value: Option<&[u8]>) -> Result<Option<sled::IVec>> {
-        let old = match value {
-            Some(value) => self.db.insert(key, value)?,
-            None => self.db.remove(key)?,
-        };
-        self.report_access(key, value.or(old.as_deref()).map_or(0, <[u8]>::len))?;
-        Ok(old)
-    }
-
     fn report_access(&self, key: &[u8], value_bytes: usize) -> Result<()> {
         (0..value_bytes / BYTES_PER_ACCESS).try_for_each(|_| self.db.contains_key(key).map(drop).map_err(Error::from))
     }
 
-    fn put_chunked(&self, key: &StoredKey, record: Option<&[u8]>) -> Result<Option<usize>> {
-        let old_length = self.db.get(key.as_bytes())?.map(|old| head(&old).1);
-        let (old_chunks, chunks) = (chunk_count(old_length.unwrap_or(0)), chunk_count(record.map_or(0, <[u8]>::len)));
-        if old_chunks + chunks == 0 {
-            return self.write(key.as_bytes(), record).map(|_| old_length);
+    /// The packs that may hold `key` or any higher one, with their bounds.
+    fn packs_from(&self, key: &StoredKey) -> impl Iterator<Item = Result<(sled::IVec, sled::IVec)>> {
+        self.db.range(key.as_bytes()..=LAST_PACK).map(|pair| {
+            let (bound, pack) = pair?;
+            self.report_access(&bound, pack.len()).map(|()| (bound, pack))
+        })
+    }
+
+    fn lock_edit(&self) -> MutexGuard<'_, Option<Edit>> {
+        self.edit.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// After an error the edit stays, so that a sync can't succeed without it.
+    fn write_edit(&self, edit: &mut Option<Edit>) -> Result<()> {
+        match edit.as_ref().filter(|edit| edit.is_changed).map(Edit::finish).as_deref() {
+            None => {}
+            Some([(bound, pack)]) if pack.is_empty() => drop(self.db.remove(bound)?),
+            Some([(bound, pack)]) => drop(self.db.insert(bound, pack.as_slice())?),
+            // A split is all or nothing, also in a crash.
+            Some(packs) => {
+                let mut batch = sled::Batch::default();
+                packs.iter().for_each(|(bound, pack)| batch.insert(bound.as_slice(), pack.as_slice()));
+                self.db.apply_batch(batch)?;
+            }
         }
-        let chunk_key = chunk_keys(key);
-        for index in chunks..old_chunks {
-            self.write(&chunk_key(index), None)?;
-        }
-        let Some(record) = record.filter(|_| chunks > 0) else {
-            return self.write(key.as_bytes(), record).map(|_| old_length);
+        *edit = None;
+        Ok(())
+    }
+
+    /// What its pack has for a key.
+    fn find(&self, key: &StoredKey) -> Result<Option<Vec<u8>>> {
+        self.write_edit(&mut self.lock_edit())?;
+        let Some((_, pack)) = self.packs_from(key).next().transpose()? else { return Ok(None) };
+        Ok(records(&pack).find(|(found, ..)| *found == key.as_bytes()).map(|(_, stored, _)| stored.to_vec()))
+    }
+
+    fn write_chunk(&self, key: &[u8], chunk: Option<&[u8]>) -> Result<()> {
+        match chunk {
+            Some(chunk) => self.db.insert(key, chunk)?,
+            None => self.db.remove(key)?,
         };
-        let stub = [&[STUB][..], &(record.len() as u32).to_le_bytes(), &record[..STUB_START_BYTES]].concat();
-        self.write(key.as_bytes(), Some(&stub))?;
-        for (index, chunk) in record.chunks(CHUNK_BYTES).enumerate() {
-            self.write(&chunk_key(index), Some(chunk))?;
-        }
-        Ok(old_length)
+        self.report_access(key, CHUNK_BYTES)
     }
 }
 
 impl Store for Sled {
     fn get(&self, key: &StoredKey) -> Result<Option<Vec<u8>>> {
-        let Some(stored) = self.read(key.as_bytes())? else { return Ok(None) };
+        let Some(stored) = self.find(key)? else { return Ok(None) };
         let (start, length) = head(&stored);
         if start.len() == length {
-            return Ok(Some(start.to_vec()));
+            return Ok(Some(stored));
         }
-        let (chunk_key, mut record) = (chunk_keys(key), Vec::with_capacity(length));
-        for index in 0..chunk_count(length) {
-            record.extend_from_slice(&self.read(&chunk_key(index))?.unwrap_or_default());
+        let mut record = Vec::with_capacity(length);
+        for chunk_key in chunk_keys(key, 0..chunk_count(length)) {
+            record.extend_from_slice(&self.db.get(chunk_key)?.unwrap_or_default());
+            self.report_access(&chunk_key, CHUNK_BYTES)?;
         }
         if record.len() == length {
             return Ok(Some(record));
@@ -130,26 +146,46 @@ impl Store for Sled {
     }
 
     fn contains(&self, key: &StoredKey) -> Result<bool> {
-        Ok(self.read(key.as_bytes())?.is_some())
+        Ok(self.find(key)?.is_some())
     }
 
     fn put(&self, key: &StoredKey, record: Option<&[u8]>) -> Result<Option<usize>> {
-        if record.is_some_and(|record| record.len() > CHUNK_BYTES) {
-            self.has_chunks.store(true, Ordering::Relaxed);
+        let mut open = self.lock_edit();
+        let edit = match &mut *open {
+            Some(edit) if edit.takes(key.as_bytes()) => edit,
+            other => {
+                self.write_edit(other)?;
+                let found = self.packs_from(key).next().transpose()?;
+                let (bound, pack) =
+                    found.map_or((LAST_PACK.to_vec(), Vec::new()), |(bound, pack)| (bound.to_vec(), pack.to_vec()));
+                other.insert(Edit::new(bound, pack))
+            }
+        };
+        let old_length = edit.seek(key.as_bytes()).map(|old| head(old).1);
+        let chunks = chunk_count(record.map_or(0, <[u8]>::len));
+        for surplus in chunk_keys(key, chunks..chunk_count(old_length.unwrap_or(0))) {
+            self.write_chunk(&surplus, None)?;
         }
-        if self.has_chunks.load(Ordering::Relaxed) {
-            return self.put_chunked(key, record);
+        let Some(record) = record.filter(|_| chunks > 0) else {
+            edit.put(record);
+            return Ok(old_length);
+        };
+        edit.put(Some(&[&[STUB][..], &(record.len() as u32).to_le_bytes(), &record[..STUB_START_BYTES]].concat()));
+        self.write_edit(&mut open)?;
+        for (chunk_key, chunk) in chunk_keys(key, 0..chunks).zip(record.chunks(CHUNK_BYTES)) {
+            self.write_chunk(&chunk_key, Some(chunk))?;
         }
-        Ok(self.write(key.as_bytes(), record)?.map(|old| old.len()))
+        Ok(old_length)
     }
 
     fn scan(&self, from: &StoredKey, visit: &mut dyn FnMut(Head<'_>) -> ControlFlow<()>) -> Result<()> {
-        for pair in self.db.range(from.as_bytes()..&[CHUNK][..]) {
-            let (key, stored) = pair?;
-            self.report_access(&key, stored.len())?;
-            let (start, length) = head(&stored);
-            if visit(Head::new(&key, start, length)?).is_break() {
-                break;
+        self.write_edit(&mut self.lock_edit())?;
+        for pair in self.packs_from(from) {
+            for (key, stored, _) in records(&pair?.1).skip_while(|(key, ..)| *key < from.as_bytes()) {
+                let (start, length) = head(stored);
+                if visit(Head::new(key, start, length)?).is_break() {
+                    return Ok(());
+                }
             }
         }
         Ok(())
@@ -157,6 +193,7 @@ impl Store for Sled {
 
     /// `sled_sync` is what makes this durable.
     fn sync(&self) -> Result<()> {
+        self.write_edit(&mut self.lock_edit())?;
         Ok(self.db.flush().map(drop)?)
     }
 }

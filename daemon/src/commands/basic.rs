@@ -25,7 +25,7 @@ pub fn string(record: Record<'_>) -> Result<Record<'_>, Halt> {
     Err(Halt::refuse(RefusalKind::WrongKind, "the key holds a hash, which only the Redis protocol can read"))
 }
 
-#[inline]
+#[inline(always)]
 pub fn get(view: &mut View<'_>, key: &[u8], out: &mut impl Sink) -> Result<(), Halt> {
     let now_ms = view.now_ms();
     let Some(found) = view.get(key)? else {

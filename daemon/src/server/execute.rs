@@ -29,7 +29,7 @@ struct Encoder<'a, 'e, W: Wire> {
 }
 
 impl<W: Wire> Sink for Encoder<'_, '_, W> {
-    #[inline]
+    #[inline(always)]
     fn send(&mut self, reply: Reply<'_>) {
         if self.out.len() <= self.end_max {
             self.wire.encode(self.echo, reply, self.out);

@@ -1,5 +1,8 @@
-//! Hiding memory latency: the sets, and then the items, of many requests are fetched together
-//! before any of the requests runs.
+//! Hiding memory latency. The keys of many requests are hashed first. Then, while some requests run,
+//! the items of the next are fetched, and the sets of those after them.
+//!
+//! They are fetched in bursts: enough for the walks of the page tables to overlap, and few enough
+//! for the processor's queue of misses.
 
 use nmdb_backend::KeyHash;
 use nmdb_transport::wire::Wire;
@@ -8,31 +11,50 @@ use super::session::TURN_REQUESTS_MAX;
 use crate::commands::Client;
 use crate::engine::Engine;
 
-/// About as many keys as stay in the processor's first cache with their sets and items.
-const KEYS_ENOUGH: usize = 64;
-const KEYS_MAX: usize = 512;
+const BURST_KEYS: usize = 16;
+/// The next burst goes out when no more than this many items are fetched beyond the running request.
+const LEAD_KEYS: usize = 4;
+/// About as many requests as stay in the processor's cache between the hashing and the running.
+const REQUESTS_ENOUGH: usize = 256;
+const KEYS_MAX: usize = 4096;
 
 #[derive(Default)]
 pub struct Prefetch {
     keys: Vec<(usize, KeyHash)>,
+    /// For each request, where its keys end; and for each stream, where its requests start.
+    requests: Vec<usize>,
+    streams: Vec<usize>,
+    request: usize,
+    items_fetched: usize,
+    sets_fetched: usize,
 }
 
 impl Prefetch {
-    /// Fetches the sets for the requests in a stream's input.
+    pub fn clear(&mut self) {
+        self.keys.clear();
+        self.requests.clear();
+        self.streams.clear();
+        (self.items_fetched, self.sets_fetched) = (0, 0);
+    }
+
+    /// Opens the next stream's list of requests.
+    #[inline]
+    pub fn add_stream(&mut self) {
+        self.streams.push(self.requests.len());
+    }
+
+    /// Hashes the keys of the requests in that stream's input.
     #[inline]
     pub fn add(&mut self, engine: &Engine, client: &Client, wire: &impl Wire, mut input: &[u8]) {
-        let bucket = &engine.buckets[client.bucket];
-        let Some(keyspace) = bucket.keyspaces[usize::from(client.database)].filter(|_| client.is_logged_in) else {
-            return;
-        };
+        let keyspace = engine.buckets[client.bucket].keyspaces[usize::from(client.database)];
+        let Some(keyspace) = keyspace.filter(|_| client.is_logged_in) else { return };
         for _ in 0..TURN_REQUESTS_MAX {
             let used = wire.peek(input, |key| {
                 if self.keys.len() < KEYS_MAX {
-                    let hash = engine.hasher.hash(keyspace, key);
-                    bucket.cache.prefetch_sets(hash);
-                    self.keys.push((client.bucket, hash));
+                    self.keys.push((client.bucket, engine.hasher.hash(keyspace, key)));
                 }
             });
+            self.requests.push(self.keys.len());
             match used.and_then(|used| input.get(used..)) {
                 Some(rest) if !rest.is_empty() => input = rest,
                 _ => break,
@@ -42,13 +64,31 @@ impl Prefetch {
 
     #[inline]
     pub fn has_enough(&self) -> bool {
-        self.keys.len() >= KEYS_ENOUGH
+        self.requests.len() >= REQUESTS_ENOUGH
     }
 
-    /// Fetches the items of all that was added.
+    /// Says which of the added streams is served next.
     #[inline]
-    pub fn finish(&mut self, engine: &Engine) {
-        for (bucket, hash) in self.keys.drain(..) {
+    pub fn begin_stream(&mut self, index: usize) {
+        self.request = self.streams[index];
+    }
+
+    /// Call before each request runs.
+    #[inline]
+    pub fn step(&mut self, engine: &Engine) {
+        let Some(&end) = self.requests.get(self.request) else { return };
+        self.request += 1;
+        if self.items_fetched < self.keys.len().min(end + LEAD_KEYS) {
+            self.fetch(engine, end + LEAD_KEYS + BURST_KEYS);
+        }
+    }
+
+    fn fetch(&mut self, engine: &Engine, until: usize) {
+        let (items, sets) = (until.min(self.keys.len()), (until + BURST_KEYS).min(self.keys.len()));
+        for &(bucket, hash) in &self.keys[std::mem::replace(&mut self.sets_fetched, sets).min(sets)..sets] {
+            engine.buckets[bucket].cache.prefetch_sets(hash);
+        }
+        for &(bucket, hash) in &self.keys[std::mem::replace(&mut self.items_fetched, items)..items] {
             engine.buckets[bucket].cache.prefetch_item(hash);
         }
     }

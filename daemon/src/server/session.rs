@@ -11,6 +11,7 @@ use nmdb_transport::{Refusal, RefusalKind, Request};
 
 use super::execute::{Asker, count_invalid, execute};
 use super::held::Held;
+use super::prefetch::Prefetch;
 use crate::commands::Client;
 use crate::engine::{Engine, Halt, Ticket};
 
@@ -95,7 +96,14 @@ impl Session {
 
     /// Runs requests until there is a reason to pause. Large replies wait unless `may_reply_large`.
     #[inline]
-    pub fn serve<W: Wire>(&mut self, wire: &mut W, engine: &mut Engine, stream: &mut Stream, may_reply_large: bool) {
+    pub fn serve<W: Wire>(
+        &mut self,
+        wire: &mut W,
+        engine: &mut Engine,
+        stream: &mut Stream,
+        prefetch: &mut Prefetch,
+        may_reply_large: bool,
+    ) {
         let unsent = stream.unsent();
         let (input, output) = stream.buffers();
         let (mut rest, gone) = (input, output.len() - unsent);
@@ -117,6 +125,7 @@ impl Session {
                 break Pause::Share;
             }
             requests += 1;
+            prefetch.step(engine);
             match self.serve_one(wire, engine, rest, output, reply_bytes_now) {
                 Ok(used) => {
                     (self.skip, rest) = (used.saturating_sub(rest.len()), rest.get(used..).unwrap_or_default());

@@ -116,14 +116,18 @@ impl Sessions {
         let ids = std::mem::replace(&mut self.queue, std::mem::take(&mut self.served));
         let mut served = 0;
         for (index, &id) in ids.iter().enumerate() {
+            self.prefetch.add_stream();
             if let Some(Entry { session, wire }) = find(&mut self.entries, id)
                 && session.needed <= reactor.input(id).len()
             {
                 with_wire!(wire, wire => self.prefetch.add(engine, &session.client, wire, reactor.input(id)));
             }
             if self.prefetch.has_enough() || index + 1 == ids.len() {
-                self.prefetch.finish(engine);
-                ids[served..=index].iter().for_each(|&id| self.serve_one(engine, reactor, id));
+                for (position, &id) in ids[served..=index].iter().enumerate() {
+                    self.prefetch.begin_stream(position);
+                    self.serve_one(engine, reactor, id);
+                }
+                self.prefetch.clear();
                 served = index + 1;
             }
         }
@@ -138,7 +142,7 @@ impl Sessions {
         session.is_queued = false;
         let budget = engine.budget.buffers;
         let may_reply_large = self.output_drawn - session.output_drawn < budget;
-        with_wire!(wire, wire => session.serve(wire, engine, stream, may_reply_large));
+        with_wire!(wire, wire => session.serve(wire, engine, stream, &mut self.prefetch, may_reply_large));
 
         let output = stream.unsent() + session.held.bytes.len();
         if output > LARGE_BYTES || session.output_drawn > 0 {

@@ -53,7 +53,7 @@ struct Reads {
 
 impl<'a> View<'a> {
     /// `ticket` is `None` until the command first parks.
-    #[inline]
+    #[inline(always)]
     pub fn new(
         engine: &'a mut Engine,
         ticket: &'a mut Option<Ticket>,
@@ -138,7 +138,7 @@ impl<'a> View<'a> {
     }
 
     /// Every use of a key starts here: it queues behind a command that is parked on the same key.
-    #[inline]
+    #[inline(always)]
     fn enter_key(&mut self, keyspace: KeyspaceId, key: &[u8]) -> Result<KeyHash, Halt> {
         let hash = self.engine.hasher.hash(keyspace, key);
         if self.engine.parking.loads.find(hash, keyspace, key).is_some_and(|load| !load.waiters.is_empty()) {
@@ -165,7 +165,7 @@ impl<'a> View<'a> {
     }
 
     /// Enters the command's writes in the log. Returns what its reply must wait for.
-    #[inline]
+    #[inline(always)]
     pub fn commit(mut self) -> Marks {
         let (reads, counters) = (&self.reads, &mut self.engine.counters);
         counters.cache_hits += reads.cached;

@@ -29,7 +29,7 @@ pub(super) enum Source {
 impl View<'_> {
     /// The key's record, unless it is absent or expired. Under `Scope::CacheOnly` the store is not
     /// looked at. It counts as a hit or a miss, and as a use of the key.
-    #[inline]
+    #[inline(always)]
     pub fn get(&mut self, key: &[u8]) -> Result<Option<Found<'_>>, Halt> {
         let source = self.locate(key, true)?;
         let found = resolve(self.engine, self.bucket, source, key)?;
@@ -73,7 +73,7 @@ impl View<'_> {
         Ok(resolve(self.engine, self.bucket, source, key)?.map(|found| found.record))
     }
 
-    #[inline]
+    #[inline(always)]
     fn locate(&mut self, key: &[u8], is_use: bool) -> Result<Source, Halt> {
         if self.has_table() {
             return self.locate_row(key, is_use);
@@ -86,7 +86,7 @@ impl View<'_> {
         self.locate_committed(hash, keyspace, key, is_use)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn locate_committed(
         &mut self,
         hash: KeyHash,
@@ -159,7 +159,7 @@ fn held<'a>(loads: &'a Loads, source: Source, key: &[u8]) -> Option<Record<'a>> 
 }
 
 /// The record at `source` as its client wrote it, unless it has expired.
-#[inline]
+#[inline(always)]
 pub(super) fn resolve<'a>(
     engine: &'a mut Engine,
     bucket: usize,

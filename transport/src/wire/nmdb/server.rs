@@ -38,7 +38,7 @@ impl Nmdb {
         self.greeted || (command::HELLO..=command::LINK).contains(&command)
     }
 
-    #[inline]
+    #[inline(always)]
     fn decode_message<'a>(&self, message: &'a [u8], used: usize) -> Decoded<'a, Echo> {
         let mut fields = Fields(message);
         let broken = || Refusal::new(RefusalKind::Malformed, "a declared size does not fit the message");
@@ -78,7 +78,7 @@ impl Nmdb {
     }
 
     /// Appends a reply's prefix, id and code, given the length of what will follow them.
-    #[inline]
+    #[inline(always)]
     fn begin(&self, id: u32, code: u32, payload_bytes: usize, out: &mut Vec<u8>) {
         let mut head = [0; LENGTH_BYTES + HEADER_BYTES];
         head[..4].copy_from_slice(&((LENGTH_BYTES + HEADER_BYTES + payload_bytes) as u32).to_be_bytes());
@@ -91,7 +91,7 @@ impl Nmdb {
     }
 
     /// Appends a reply of `fixed` fields and a blob, or the error for one that is too long.
-    #[inline]
+    #[inline(always)]
     fn with_blob(&self, echo: &Echo, code: u32, fixed: &[u8], blob: &[u8], out: &mut Vec<u8>) {
         let payload_bytes = fixed.len() + 4 + blob.len();
         if blob.len() > CLASSIC_BYTES_MAX && !self.is_extended(echo.command) || !self.carries(payload_bytes) {
@@ -128,7 +128,7 @@ fn expiry(ttl_ms: u64) -> Expiry {
     if ttl_ms == 0 { Expiry::Never } else { Expiry::InMillis(ttl_ms) }
 }
 
-#[inline]
+#[inline(always)]
 fn decode_request<'a>(command: u16, fields: &mut Fields<'a>) -> Option<Request<'a>> {
     Some(match command {
         command::GET | command::FETCH => Request::Get { key: fields.blob()? },
