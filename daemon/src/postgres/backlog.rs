@@ -104,6 +104,11 @@ impl Backlog {
         self.pending.len()
     }
 
+    #[inline]
+    pub fn is_known_empty(&self) -> bool {
+        self.state == State::Ready && self.dirty.is_empty()
+    }
+
     /// No command may use the table until the pending writes are known.
     #[inline]
     pub fn admit_command(&self) -> Result<(), Halt> {

@@ -21,7 +21,7 @@ pub use copies::RowCopy;
 pub use errand::{Errand, Stage};
 use loads::Loads;
 use nmdb_backend::KeyspaceId;
-use nmdb_backend::postgres::{Failure, Fields, Inbox, News, Row, Seen, Settings, Shape, Thread, Write};
+use nmdb_backend::postgres::{Failure, Fields, Inbox, News, Read, Row, Seen, Settings, Shape, Strategy, Thread, Write};
 use nmdb_transport::{Refusal, RefusalKind};
 pub use operator::{Conflicts, report};
 use through::Flights;
@@ -58,6 +58,15 @@ impl Table {
     pub fn key<'k>(&self, key: &'k [u8]) -> Option<&'k str> {
         let text = str::from_utf8(key).ok().filter(|_| key.len() <= KEY_BYTES_MAX && !key.contains(&0))?;
         self.shape.as_ref().is_none_or(|shape| shape.admits(text) != Some(false)).then_some(text)
+    }
+
+    /// Whether a read has nothing to heed or to note beside the cached copies.
+    #[inline]
+    pub fn needs_only_copies(&self) -> bool {
+        self.settings.read == Read::Cached
+            && !matches!(self.settings.write, Strategy::Locked | Strategy::Checked)
+            && self.flights.hold_nothing()
+            && self.backlog.is_known_empty()
     }
 
     /// A row with no column but its key.

@@ -30,8 +30,13 @@ pub struct Flights {
 
 impl Flights {
     #[inline]
+    pub fn hold_nothing(&self) -> bool {
+        self.held.is_empty()
+    }
+
+    #[inline]
     pub fn holder(&self, key: &str) -> Option<u64> {
-        if self.held.is_empty() { None } else { self.held.get(key).copied() }
+        if self.hold_nothing() { None } else { self.held.get(key).copied() }
     }
 
     pub fn wait_for(&mut self, id: u64, ticket: Ticket) {

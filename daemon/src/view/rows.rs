@@ -109,6 +109,15 @@ impl View<'_> {
     }
 
     pub(super) fn locate_row(&mut self, key: &[u8], is_use: bool) -> Result<Source, Halt> {
+        // The usual hit. A key that is cached has passed every check before.
+        let is_first_look = !self.is_on_table && self.ticket.is_none() && self.database == 0;
+        if is_first_look
+            && self.table().needs_only_copies()
+            && let Some(source) = self.trusted_copy(key, is_use)
+        {
+            self.has_looked.set(true);
+            return Ok(source);
+        }
         let Some(key) = self.enter_row(key)? else { return Ok(Source::Nowhere) };
         let table = self.table();
         if matches!(table.settings.write, Strategy::Locked | Strategy::Checked) {
@@ -145,16 +154,19 @@ impl View<'_> {
             self.table().run.found = (pinned?, true);
             return Ok(Some(Source::Row));
         }
-        let (now_ms, keyspace, key) = (self.now_ms(), self.table().keyspace, key.as_bytes());
+        let may_use_copy = self.table().settings.read == Read::Cached || self.scope == Scope::CacheOnly;
+        Ok(self.trusted_copy(key.as_bytes(), is_use).filter(|_| may_use_copy))
+    }
+
+    #[inline]
+    fn trusted_copy(&mut self, key: &[u8], is_use: bool) -> Option<Source> {
+        let (now_ms, keyspace) = (self.now_ms(), self.table().keyspace);
         let hash = self.engine.hasher.hash(keyspace, key);
         let bucket = &mut self.engine.buckets[self.bucket];
         let cell =
-            if is_use { bucket.cache.touch(hash, keyspace, key) } else { bucket.cache.peek(hash, keyspace, key) };
-        let table = bucket.table();
-        Ok(cell.filter(|_| table.settings.read == Read::Cached || self.scope == Scope::CacheOnly).and_then(|cell| {
-            let record = Some(bucket.cache.item(cell).record).filter(|record| !record.is_expired(now_ms))?;
-            Some(if table.vouches_for(&record)? { Source::Cache(cell) } else { Source::Nowhere })
-        }))
+            if is_use { bucket.cache.touch(hash, keyspace, key) } else { bucket.cache.peek(hash, keyspace, key) }?;
+        let record = Some(bucket.cache.item(cell).record).filter(|record| !record.is_expired(now_ms))?;
+        Some(if bucket.table().vouches_for(&record)? { Source::Cache(cell) } else { Source::Nowhere })
     }
 
     pub(super) fn find_clean_row(&mut self, key: &str, is_use: bool) -> Result<Source, Halt> {
