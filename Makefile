@@ -8,10 +8,10 @@ export PATH := $(PATH):$(HOME)/.cargo/bin
 
 RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
 NODE_MODULES := $(HOME)/.cache/nmdb/node/node_modules
-BINARIES := nmdb nmdb-cli nmdb-stats nmdb-bench
+BINARIES := nmdb nmdb-manager nmdb-cli nmdb-stats nmdb-bench
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
-.PHONY: build run test test-guest carrier-costs lint bench soak fuzz install
+.PHONY: build run cluster test test-guest carrier-costs lint bench soak fuzz install
 
 build:
 	scripts/setup build
@@ -21,6 +21,11 @@ run:
 	scripts/setup build
 	cargo build --release --bin nmdb --bin nmdb-cli
 	$(RELEASE)/nmdb -f --redis 127.0.0.1:6379 --memcached 127.0.0.1:11211 $(ARGS)
+
+# etcd and three mirrored partitions on loopback, until Ctrl-C.
+cluster: build
+	scripts/setup cluster
+	scripts/local-cluster $(RELEASE)
 
 # The whole-system tests run the binaries and link to libnmdb, which `cargo test` does not build.
 test:

@@ -16,6 +16,8 @@ pub struct Catalog {
 impl Catalog {
     /// A mirror that has been away for more epochs than this needs a full copy.
     pub const EPOCHS_MAX: usize = 1024;
+    /// The note of this name holds a little-endian `u64`, and all later versions are above it.
+    pub const VERSION_NOTE: &str = "version-floor";
 
     #[inline]
     pub fn apply(&mut self, entry: &Entry<'_>) {
@@ -38,7 +40,12 @@ impl Catalog {
                 self.epochs.push(Epoch { number, id, first: entry.sequence });
                 self.highest_version = self.highest_version.max(version_floor);
             }
-            Change::Note { name, value: Some(value) } => drop(self.notes.insert(name.to_owned(), value.to_vec())),
+            Change::Note { name, value: Some(value) } => {
+                if let (Self::VERSION_NOTE, Ok(floor)) = (name, value.try_into()) {
+                    self.highest_version = self.highest_version.max(u64::from_le_bytes(floor));
+                }
+                self.notes.insert(name.to_owned(), value.to_vec());
+            }
             Change::Note { name, value: None } => drop(self.notes.remove(name)),
         }
     }

@@ -55,6 +55,7 @@ counters! {
     connections_refused: "Connections closed at once, for their source address or the connection limit.",
     connections_dropped: "Connections closed because they held buffers that others were waiting for.",
     redis_connections: "Connections that have sent a Redis command other than a plain GET or SET.",
+    requests_forwarded: "Requests that were forwarded to the node that has their keys.",
     logins_failed: "Logins with a wrong password.",
     postgres_queries: "Queries for rows that were sent to PostgreSQL.",
     postgres_loads: "Keys in those queries.",

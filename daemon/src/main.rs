@@ -6,6 +6,7 @@
 
 mod budget;
 mod clock;
+mod cluster;
 mod commands;
 mod compression;
 mod config;

@@ -1,4 +1,5 @@
 //! Who holds what: replication and cluster decisions, with no sockets and no clock.
 
+pub mod cluster;
 pub mod replication;
 pub mod verify;

@@ -4,6 +4,7 @@
 //! A module named `on_tipc`, `on_sctp` or `on_rdma` runs on the host instead if that has the carrier, so its tests
 //! must need neither root nor another carrier.
 
+mod cluster;
 mod conformance;
 mod costs;
 mod fallback;

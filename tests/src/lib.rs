@@ -4,6 +4,7 @@
 
 mod binaries;
 pub mod carriers;
+pub mod cluster;
 pub mod conformance;
 mod daemon;
 mod disk;

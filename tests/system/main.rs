@@ -9,6 +9,7 @@ mod capacity;
 mod carriers;
 mod classic;
 mod client;
+mod cluster;
 mod compression;
 mod crash;
 mod disk_faults;

@@ -64,6 +64,12 @@ pub enum RefusalKind {
     Unknown,
     /// A row has changed in the table behind the bucket. Nothing was changed.
     Conflict,
+    /// Another partition has the key. The message is its slot and that partition's address.
+    Moved,
+    /// The keys of an atomic request are in several partitions.
+    CrossSlot,
+    /// The key's partition does not serve at the moment. Nothing was changed.
+    Unavailable,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

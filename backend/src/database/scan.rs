@@ -24,6 +24,8 @@ pub struct Scan {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Row {
     pub key: StoredKey,
+    /// Of the whole encoded record.
+    pub length: usize,
     record: Vec<u8>,
 }
 
@@ -50,7 +52,7 @@ pub struct Page {
 
 /// The newest thing known of a key.
 enum Source {
-    Store { start: Vec<u8>, is_whole: bool },
+    Store { start: Vec<u8>, length: usize },
     Pending { is_recent: bool, offset: usize },
 }
 
@@ -68,7 +70,7 @@ impl Database {
             }
             let start = if scan.with_values { head.start } else { &head.start[..head.start.len().min(FIELDS_BYTES)] };
             bytes += head.key.as_bytes().len() + if scan.with_values { head.length } else { start.len() };
-            sources.insert(head.key, Source::Store { start: start.to_vec(), is_whole: start.len() == head.length });
+            sources.insert(head.key, Source::Store { start: start.to_vec(), length: head.length });
             ControlFlow::Continue(())
         })?;
         let frozen = self.round.as_mut().map(|round| (false, &mut round.frozen));
@@ -87,17 +89,21 @@ impl Database {
                 break;
             }
             let record = match source {
-                Source::Store { is_whole: false, .. } if scan.with_values => store.get(&key)?,
-                Source::Store { start, .. } => Some(start),
+                Source::Store { start, length } if scan.with_values && start.len() < length => {
+                    store.get(&key)?.map(|record| (record, length))
+                }
+                Source::Store { start, length } => Some((start, length)),
                 Source::Pending { is_recent, offset } => {
                     let record = self.layers().nth(usize::from(!is_recent)).and_then(|layer| layer.at(offset).record);
                     let wanted = if scan.with_values { usize::MAX } else { FIELDS_BYTES };
-                    record.map(|record| record[..record.len().min(wanted)].to_vec())
+                    record.map(|record| (record[..record.len().min(wanted)].to_vec(), record.len()))
                 }
             };
-            if let Some(record) = record.filter(|bytes| Record::decode(bytes).is_some_and(|r| !r.is_expired(now_ms))) {
+            if let Some((record, length)) =
+                record.filter(|(bytes, _)| Record::decode(bytes).is_some_and(|r| !r.is_expired(now_ms)))
+            {
                 bytes += key.as_bytes().len() + record.len();
-                rows.push(Row { key, record });
+                rows.push(Row { key, length, record });
             }
         }
         Ok(Page { rows, next: (until < scan.until).then_some(until), as_of: self.last() })

@@ -4,6 +4,7 @@ use nmdb_transport::{RefusalKind, Reply};
 use serde::Deserialize;
 
 use super::{Client, Sink, status};
+use crate::cluster;
 use crate::engine::Halt;
 use crate::replication::Order;
 use crate::view::View;
@@ -13,6 +14,12 @@ use crate::view::View;
 enum Command {
     Status,
     Conflicts(crate::postgres::Conflicts),
+    Slots,
+    Manage(cluster::Manage),
+    Survey {
+        #[serde(default)]
+        start: bool,
+    },
     /// Any other is for the replication node.
     #[serde(other)]
     Order,
@@ -27,6 +34,9 @@ pub fn run(view: &mut View<'_>, client: &Client, json: &[u8], out: &mut impl Sin
             order.give(view)?
         }
         Command::Conflicts(conflicts) => conflicts.run(view, client)?,
+        Command::Slots => cluster::slots(view.engine(), client.bucket)?,
+        Command::Manage(manage) => client.require_operator().and_then(|()| manage.run(view.engine()))?,
+        Command::Survey { start } => client.require_operator().and_then(|()| cluster::survey(view.engine(), start))?,
         Command::Status => status::report(view, client)?,
     };
     out.send(Reply::Bytes(answer.to_string().as_bytes()));

@@ -6,10 +6,11 @@ use super::{Client, Sink};
 use crate::engine::Halt;
 use crate::replication::LinkProtocol;
 
-pub fn open(client: &mut Client, name: &[u8], out: &mut impl Sink) -> Result<(), Halt> {
+pub fn open(client: &mut Client, is_managed: bool, name: &[u8], out: &mut impl Sink) -> Result<(), Halt> {
     let unknown =
         || Halt::refuse(RefusalKind::UnknownCommand, format!("unknown peer protocol \"{}\"", name.escape_ascii()));
-    let protocol = LinkProtocol::named(name).ok_or_else(unknown)?;
+    let is_spoken = |protocol: &_| is_managed || !matches!(protocol, LinkProtocol::Forward | LinkProtocol::Move);
+    let protocol = LinkProtocol::named(name).filter(is_spoken).ok_or_else(unknown)?;
     if !client.carrier.is_stream() {
         return Err(Halt::refuse(RefusalKind::Malformed, "this needs a stream: use TCP, RDMA or a unix socket"));
     }

@@ -42,6 +42,10 @@ pub struct Client {
     pub link: Option<LinkProtocol>,
     /// A mirror may answer all its reads.
     pub stale_ok: bool,
+    /// It takes a cluster for one server: its Redis commands are forwarded, and a flush reaches all partitions.
+    pub is_unaware: bool,
+    /// What must be forwarded ahead of the request that has just halted.
+    pub preamble: Vec<u8>,
 }
 
 impl Client {
@@ -56,6 +60,8 @@ impl Client {
             redis: None,
             link: None,
             stale_ok: false,
+            is_unaware: false,
+            preamble: Vec::new(),
         }
     }
 
@@ -87,7 +93,10 @@ fn not_logged_in() -> Halt {
 #[inline]
 pub fn run(view: &mut View<'_>, client: &mut Client, request: &Request<'_>, out: &mut impl Sink) -> Result<(), Halt> {
     match *request {
-        Request::Login { password } => client.log_in(view, password).map(|()| out.send(Reply::Done)),
+        Request::Login { password } => {
+            let features = view.engine().cluster.as_ref().map(|_| nmdb_transport::wire::nmdb::feature::CLUSTER);
+            client.log_in(view, password).map(|()| out.send(features.map_or(Reply::Done, Reply::Integer)))
+        }
         Request::Redis(arguments) => redis::run(view, client, arguments, out),
         Request::RedisInline { line } => redis::run(view, client, split_inline(line).unwrap_or_default().iter(), out),
         Request::Memcached(message) => memcached::run(view, client, message, out),
@@ -104,7 +113,7 @@ pub fn run(view: &mut View<'_>, client: &mut Client, request: &Request<'_>, out:
         Request::NextKey { after } => classic::next_key(view, after, out),
         Request::Counters => classic::counters(view, out),
         Request::Admin { json } => admin::run(view, client, json, out),
-        Request::Link { protocol } => link::open(client, protocol, out),
+        Request::Link { protocol } => link::open(client, view.engine().cluster.is_some(), protocol, out),
     }
 }
 

@@ -63,6 +63,7 @@ pub fn report(view: &mut View<'_>, client: &Client) -> Result<Value, Halt> {
         "counters": engine.counters.all().map(|(name, _, value)| (name.into(), value.into())).collect::<Map<_, _>>(),
     });
     crate::replication::report(engine, &mut report);
+    engine.cluster.iter().for_each(|gate| report["cluster"] = crate::cluster::status(gate));
     add_disk(engine, &mut report);
     Ok(report)
 }

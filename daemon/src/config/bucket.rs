@@ -23,6 +23,8 @@ pub enum Protocol {
     Nmdb,
     Memcached,
     Redis,
+    /// Redis, for clients that know nothing of clusters.
+    RedisForward,
 }
 
 impl Protocol {
@@ -31,6 +33,7 @@ impl Protocol {
             Self::Nmdb => "nmdb",
             Self::Memcached => "memcached",
             Self::Redis => "redis",
+            Self::RedisForward => "redis-forward",
         }
     }
 }
@@ -88,6 +91,7 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
         ca: None,
     }));
     default.memcached = options.memcached.clone().unwrap_or_default();
+    default.redis_forward = options.redis_forward.clone().unwrap_or_default();
     default.redis = options.redis.clone().unwrap_or_default();
     let all: Vec<_> = std::iter::once(&default).chain(&options.bucket).collect();
 
@@ -129,6 +133,10 @@ fn table(bucket: &BucketOptions, options: &Options) -> Result<Option<postgres::S
         settings.write != postgres::Strategy::Lazy || !matches!(options.backend, Some(Text(Backend(None)))),
         "the bucket {name:?} writes lazily, which needs the journal; choose another store than null"
     );
+    ensure!(
+        options.managed != Some(true),
+        "the bucket {name:?} has a table, which a cluster cannot serve; drop --managed"
+    );
     ensure!(bucket.compress != Some(true), "the bucket {name:?} has a table, whose rows cannot be compressed");
     Ok(Some(settings.clone()))
 }
@@ -158,8 +166,12 @@ fn tls_files(bucket: &BucketOptions, options: &Options, endpoint: &Endpoint) -> 
 }
 
 fn listeners(bucket: &BucketOptions, options: &Options) -> Result<Vec<ListenerConfig>> {
-    let lists =
-        [(Protocol::Nmdb, &bucket.nmdb), (Protocol::Memcached, &bucket.memcached), (Protocol::Redis, &bucket.redis)];
+    let lists = [
+        (Protocol::Nmdb, &bucket.nmdb),
+        (Protocol::Memcached, &bucket.memcached),
+        (Protocol::Redis, &bucket.redis),
+        (Protocol::RedisForward, &bucket.redis_forward),
+    ];
     let mut listeners = Vec::new();
     for (protocol, Many(endpoints)) in lists {
         for endpoint in endpoints {

@@ -115,6 +115,9 @@ pub struct Options {
     /// Serve the Redis protocol
     #[arg(long, value_name = "ADDR:PORT")]
     pub redis: Option<Many<Endpoint>>,
+    /// The same, but in a cluster forward requests for other nodes' keys, and send no MOVED
+    #[arg(long, value_name = "ADDR:PORT")]
+    pub redis_forward: Option<Many<Endpoint>>,
 
     /// Require the password in this file on every stream listener
     #[arg(long, value_name = "FILE")]
@@ -176,6 +179,7 @@ pub struct BucketOptions {
     pub nmdb: Many<Endpoint>,
     pub memcached: Many<Endpoint>,
     pub redis: Many<Endpoint>,
+    pub redis_forward: Many<Endpoint>,
     pub tls_certificate: Option<PathBuf>,
     pub tls_key: Option<PathBuf>,
     pub password_file: Option<PathBuf>,

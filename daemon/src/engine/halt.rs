@@ -9,6 +9,8 @@ pub enum Halt {
     Park,
     /// A queue is full. It runs again when there is room; a datagram is refused.
     Stall,
+    /// Its keys are not all in this server's partition. It is forwarded or redirected.
+    Elsewhere(crate::cluster::Elsewhere),
     Refuse(Box<Refusal>),
 }
 

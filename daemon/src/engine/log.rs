@@ -20,6 +20,8 @@ pub struct Log {
     wants_sync: bool,
     /// While this is `Some`, every entry is added to it, cache-only ones too. Its reader empties it.
     pub tap: Option<Vec<u8>>,
+    /// The same, for a slot move.
+    pub move_tap: Option<Vec<u8>>,
     /// How far the mirrors that must acknowledge have got, if any must.
     pub mirrored: Option<Marks>,
     /// `None` with the null store.
@@ -117,6 +119,7 @@ impl Log {
             buffered: last,
             wants_sync: false,
             tap: None,
+            move_tap: None,
             mirrored: None,
             disk,
         }
@@ -155,6 +158,9 @@ impl Log {
     pub fn enter(&mut self, start: usize, sequence: Sequence, mix: Mix, level: Level) -> Marks {
         self.sequence = sequence;
         if let Some(tap) = &mut self.tap {
+            tap.extend_from_slice(&self.buffer[start..]);
+        }
+        if let Some(tap) = &mut self.move_tap {
             tap.extend_from_slice(&self.buffer[start..]);
         }
         let mut need = Marks::default();

@@ -64,6 +64,8 @@ pub struct Engine {
     pub catalog: Catalog,
     pub log: Log,
     pub replication: replication::State,
+    /// Only on a managed server.
+    pub cluster: Option<Box<crate::cluster::Gate>>,
     pub unconfirmed: Unconfirmed,
     pub parking: Parking,
     pub warming: Warming,
@@ -123,6 +125,7 @@ impl Engine {
             catalog,
             log: Log::new(last, disk),
             replication,
+            cluster: None,
             unconfirmed: Unconfirmed::default(),
             parking: Parking::default(),
             warming: Warming::default(),

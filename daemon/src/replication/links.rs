@@ -11,6 +11,7 @@ use nmdb_transport::reactor::{Event, ListenerId, Peer, Reactor, StreamId};
 use nmdb_transport::wire::nmdb::{Answer, Command, Response};
 use nmdb_transport::{Carrier, Endpoint};
 
+use crate::cluster::{FORWARD_PROTOCOL, MOVE_PROTOCOL};
 use crate::config::ReplicationConfig;
 
 /// The TIPC service type of the log: the one after the clients'.
@@ -25,11 +26,18 @@ const INPUT_BYTES: usize = 1 << 20;
 pub enum LinkProtocol {
     Replication,
     Load,
+    Forward,
+    Move,
 }
 
 impl LinkProtocol {
     pub fn named(name: &[u8]) -> Option<Self> {
-        let all = [(PROTOCOL, Self::Replication), (LOAD_PROTOCOL, Self::Load)];
+        let all = [
+            (PROTOCOL, Self::Replication),
+            (LOAD_PROTOCOL, Self::Load),
+            (FORWARD_PROTOCOL, Self::Forward),
+            (MOVE_PROTOCOL, Self::Move),
+        ];
         all.into_iter().find(|(known, _)| known.as_bytes() == name).map(|(_, protocol)| protocol)
     }
 }

@@ -84,6 +84,7 @@ impl Load {
             match self.write(engine, entry.change) {
                 Ok(()) => done += bytes.len(),
                 Err(Halt::Refuse(refusal)) => return Err(refusal.to_string()),
+                Err(Halt::Elsewhere(_)) => return Err("a key belongs to another partition of the cluster".into()),
                 Err(Halt::Park | Halt::Stall) => {
                     self.has_work = false;
                     break;

@@ -75,7 +75,7 @@ impl Replication {
         match client.link {
             Some(LinkProtocol::Replication) => self.links.accept(stream, client.peer),
             Some(LinkProtocol::Load) => self.loads.open(stream, client.bucket),
-            None => {}
+            _ => {}
         }
     }
 

@@ -204,7 +204,7 @@ fn answer(server: &mut Server<'_>, ticket: Option<Ticket>, answer: Answer) {
             parking.get(ticket).into_iter().for_each(|parked| parked.order = Some(Some(answer.clone())));
             parking.wake(ticket);
         }
-        (None, Err(refusal)) => log::error!("SIGUSR2 did not take effect: {refusal}"),
+        (None, Err(refusal)) => log::error!("the role did not change: {refusal}"),
         (None, Ok(_)) => {}
     }
 }

@@ -89,6 +89,15 @@ impl State {
         self.beginnings.take().expect("the node is made once")
     }
 
+    /// Gives an order that nobody waits for.
+    pub fn order(&mut self, order: Order) {
+        self.orders.push((None, order));
+    }
+
+    pub fn take_switchover_wish(&mut self) -> bool {
+        std::mem::take(&mut self.wants_switchover)
+    }
+
     pub fn node(&self) -> &Node {
         self.node.as_ref().expect("no command runs during the node's turn")
     }

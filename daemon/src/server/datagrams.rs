@@ -4,6 +4,7 @@
 //! leave as they become ready, and only their ids pair them with requests.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::time::Instant;
 
 use nmdb_backend::Marks;
@@ -13,6 +14,7 @@ use nmdb_transport::wire::{Decoded, Tag, Wire};
 use nmdb_transport::{Carrier, Refusal, RefusalKind};
 
 use super::execute::{Asker, count_invalid, execute, verdict};
+use crate::cluster::{self, Promise};
 use crate::commands::Client;
 use crate::engine::{Engine, Halt, Ticket};
 
@@ -48,6 +50,7 @@ pub struct Datagrams {
     reply: Vec<u8>,
     parked: BTreeMap<Ticket, Waiting>,
     held: Vec<HeldReply>,
+    forwarded: Vec<(Port, Peer, Tag, Rc<Promise>)>,
     /// Of `parked` and `held`. At the budget for buffers, new requests are refused.
     waiting_bytes: usize,
 }
@@ -108,6 +111,19 @@ impl Datagrams {
                 } else {
                     Err(Halt::Stall)
                 };
+                let diverted = cluster::divert(engine, &mut client, &mut wire, (&call, &echo, message), &done);
+                let done = match diverted {
+                    Some(Ok(promise)) => {
+                        promise.is_next.set(true);
+                        ticket.into_iter().for_each(|ticket| engine.parking.release(ticket));
+                        return self.forwarded.push((port, peer, Nmdb::tag(&echo), promise));
+                    }
+                    Some(Err(Halt::Refuse(refusal))) => {
+                        wire.refuse(Nmdb::tag(&echo), &refusal, &mut self.reply);
+                        Ok(Marks::default())
+                    }
+                    _ => done,
+                };
                 match (done, ticket) {
                     (Ok(need), _) if has_room || engine.acknowledged.covers(&need) => (need, Nmdb::tag(&echo)),
                     (Err(Halt::Park), Some(ticket)) if has_room => {
@@ -147,6 +163,16 @@ impl Datagrams {
 
     /// Sends the held replies that may leave now.
     pub fn release(&mut self, engine: &mut Engine, reactor: &mut Reactor) {
+        self.forwarded.retain(|(port, peer, tag, promise)| {
+            let Some(result) = promise.result.take() else { return true };
+            let bytes = result.unwrap_or_else(|refusal| {
+                let mut bytes = Vec::new();
+                Nmdb::datagram(reactor.datagram_bytes_max(port.listener)).refuse(*tag, &refusal, &mut bytes);
+                bytes
+            });
+            reactor.send_to(port.listener, peer, &bytes);
+            false
+        });
         self.held.retain_mut(|HeldReply { waiting: Waiting { port, peer, bytes }, need, tag, held_at }| {
             let Some(verdict) = verdict(engine, need, *held_at) else { return true };
             self.waiting_bytes -= WAITING_BYTES + bytes.len();

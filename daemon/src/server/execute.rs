@@ -51,7 +51,7 @@ impl<W: Wire> Sink for Encoder<'_, '_, W> {
 }
 
 /// Appends the reply or the refusal to `out`, and returns what it must wait for. After
-/// `Halt::Park` or `Halt::Stall`, the request must be passed in again; nothing has happened, unless
+/// any other halt, the request must be passed in again, or elsewhere; nothing has happened, unless
 /// it is being written through to a table.
 #[inline]
 pub fn execute<W: Wire>(
@@ -66,6 +66,7 @@ pub fn execute<W: Wire>(
     // Counted first, since STATS includes itself.
     *messages(&mut engine.counters, client.carrier) += 1;
     let mut view = View::new(engine, ticket, client.bucket, client.database, call.scope);
+    view.route_for(call.stale_ok || client.stale_ok, client.is_unaware);
     let (end_max, may_grow_later) = (start + reply_bytes_max.min(reply_bytes_now), reply_bytes_now < reply_bytes_max);
     let mut encoder = Encoder { wire, echo, out, end_max, reply_bytes_max, may_grow_later };
     let ran = match view.written_through() {

@@ -17,20 +17,23 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use carriers::CarrierWatch;
 use datagrams::{Datagrams, Port};
-pub use execute::verdict;
+pub use execute::{Asker, execute, verdict};
 use foldhash::HashMap;
 use listeners::Listener;
+use nmdb_transport::Carrier;
 use nmdb_transport::reactor::{Event, ListenerId, Reactor, StreamId, WatchId};
-use protocols::AnyWire;
+pub use protocols::AnyWire;
+pub(crate) use protocols::with_wire;
 use sd_notify::NotifyState;
 use sessions::Sessions;
 
+use crate::cluster::Cluster;
 use crate::commands::Client;
 use crate::config::{Config, Protocol};
 use crate::engine::Engine;
 use crate::postgres::Postgres;
 use crate::process::{Watchdog, notify};
-use crate::replication::Replication;
+use crate::replication::{LinkProtocol, Replication};
 use crate::signals::{Signal, Signals};
 
 /// The period of housekeeping, and so the precision of time limits.
@@ -48,6 +51,7 @@ pub struct Server {
     datagrams: Datagrams,
     carrier_watch: CarrierWatch,
     replication: Replication,
+    cluster: Option<Box<Cluster>>,
     connections_max: usize,
     signals: Signals,
     signal_watch: WatchId,
@@ -65,7 +69,7 @@ pub struct Server {
 impl Server {
     pub fn new(config: &Config, mut engine: Engine, signals: Signals) -> Result<Self> {
         let mut reactor = Reactor::new().context("cannot start the event loop")?;
-        let listeners = listeners::open(&mut reactor, &config.buckets)?;
+        let listeners = listeners::open(&mut reactor, config)?;
         let own = listeners.iter().filter(|(_, listener)| listener.bucket == 0 && listener.protocol == Protocol::Nmdb);
         let own: Vec<_> = own.map(|(&id, _)| reactor.local_endpoint(id)).collect();
         let postgres = Postgres::start(&mut engine)?;
@@ -74,6 +78,10 @@ impl Server {
                 .map(|postgres| reactor.watch(postgres.fd()).map(|watch| (postgres, watch)))
                 .transpose()?,
             replication: Replication::new(config, &mut engine, &mut reactor, &own)?,
+            cluster: config.replication.is_managed.then(|| {
+                let announced = listeners::announced(&listeners, &reactor, config);
+                Box::new(Cluster::new(config, &mut engine, announced, listeners::allows_tipc(config)))
+            }),
             listeners,
             signal_watch: reactor.watch(signals.fd())?,
             database_watch: engine.log.disk.as_ref().map(|disk| reactor.watch(disk.thread.fd())).transpose()?,
@@ -111,7 +119,8 @@ impl Server {
     fn turn(&mut self) -> Result<()> {
         let has_work = self.sessions.has_work() || self.engine.parking.has_woken() || self.maintain_at.is_some();
         let mut events = std::mem::take(&mut self.events);
-        self.reactor.poll(if has_work { Duration::ZERO } else { TICK.min(self.replication.wait) }, &mut events);
+        let wait = self.cluster.as_ref().map_or(TICK, |cluster| cluster.wait.min(TICK)).min(self.replication.wait);
+        self.reactor.poll(if has_work { Duration::ZERO } else { wait }, &mut events);
         self.engine.begin_turn();
         crate::commands::memcached::flush_due(&mut self.engine);
         let is_tick = self.engine.now.instant >= self.tick_at;
@@ -131,14 +140,25 @@ impl Server {
         for ticket in self.engine.parking.take_woken() {
             if !self.sessions.wake(ticket) {
                 self.datagrams.wake(&mut self.engine, &mut self.reactor, ticket);
+                self.cluster.iter_mut().for_each(|cluster| cluster.wake(&mut self.engine, &mut self.reactor, ticket));
             }
         }
         let is_idle = events.is_empty() && !self.sessions.has_work();
         events.iter().for_each(|&event| self.handle(event));
         self.events = events;
+        let has_clients = self.sessions.has_work();
         self.sessions.serve(&mut self.engine, &mut self.reactor);
 
-        self.sessions.hand_over(&mut self.engine, |stream, client| self.replication.adopt(stream, client));
+        self.sessions.hand_over(&mut self.engine, |stream, client| match (client.link, &mut self.cluster) {
+            (Some(LinkProtocol::Forward), Some(cluster)) => cluster.adopt_forwarding(stream),
+            (Some(LinkProtocol::Move), Some(cluster)) => cluster.adopt_move(stream),
+            _ => self.replication.adopt(stream, client),
+        });
+        if let Some(cluster) = &mut self.cluster {
+            cluster.serve(&mut self.engine, &mut self.reactor, has_clients);
+            let listener = Listener { bucket: 0, protocol: Protocol::Nmdb, carrier: Carrier::Tipc, is_tls: false };
+            self.listeners.extend(cluster.listen(&mut self.engine, &mut self.reactor).map(|id| (id, listener)));
+        }
         self.replication.serve_loads(&mut self.engine, &mut self.reactor);
 
         if let Some((postgres, _)) = &self.postgres {
@@ -146,6 +166,9 @@ impl Server {
         }
         self.engine.end_turn(is_tick);
         if self.replication.turn(&mut self.engine, &mut self.reactor) {
+            self.sessions.retry_stalled();
+        }
+        if self.cluster.as_mut().is_some_and(|cluster| cluster.end_turn(&mut self.engine, &mut self.reactor)) {
             self.sessions.retry_stalled();
         }
         self.sessions.release(&mut self.engine, &mut self.reactor);
@@ -163,6 +186,7 @@ impl Server {
     fn handle(&mut self, event: Event) {
         match event {
             _ if self.replication.handle(event, &mut self.reactor) => {}
+            _ if self.cluster.as_mut().is_some_and(|it| it.handle(event, &mut self.engine, &mut self.reactor)) => {}
             Event::Input(id) | Event::Drained(id) => self.sessions.note_activity(&self.engine, id, false),
             Event::Ended(id) => self.sessions.note_activity(&self.engine, id, true),
             Event::Closed(id) => self.sessions.remove(&mut self.engine, id),
@@ -181,7 +205,7 @@ impl Server {
     }
 
     fn accept(&mut self, stream: StreamId, listener: ListenerId, peer: Option<SocketAddr>) {
-        let Some(&Listener { bucket, protocol, carrier }) = self.listeners.get(&listener) else { return };
+        let Some(&Listener { bucket, protocol, carrier, .. }) = self.listeners.get(&listener) else { return };
         let config = &self.engine.buckets[bucket].config;
         let is_admitted =
             self.sessions.count() < self.connections_max && peer.is_none_or(|peer| config.admits(peer.ip()));
@@ -190,7 +214,8 @@ impl Server {
             return self.reactor.abort(stream);
         }
         let wire = AnyWire::new(protocol, config.password.is_some());
-        let client = Client::new(bucket, carrier, peer, config.password.is_none());
+        let is_unaware = matches!(protocol, Protocol::Memcached | Protocol::RedisForward);
+        let client = Client { is_unaware, ..Client::new(bucket, carrier, peer, config.password.is_none()) };
         self.engine.counters.connections_accepted += 1;
         self.sessions.open(&self.engine, &mut self.reactor, stream, client, wire);
     }

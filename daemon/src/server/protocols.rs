@@ -1,5 +1,6 @@
 //! The wire formats that a stream can speak. A new one is a variant here and an arm in `with_wire`.
 
+use nmdb_transport::wire::Dialect;
 use nmdb_transport::wire::memcached::Memcached;
 use nmdb_transport::wire::nmdb::Nmdb;
 use nmdb_transport::wire::resp::Resp;
@@ -17,7 +18,17 @@ impl AnyWire {
         match protocol {
             Protocol::Nmdb => Self::Nmdb(Nmdb::stream()),
             Protocol::Memcached => Self::Memcached(Memcached::new(needs_login)),
-            Protocol::Redis => Self::Redis(Resp::default()),
+            Protocol::Redis | Protocol::RedisForward => Self::Redis(Resp::default()),
+        }
+    }
+
+    /// For a request that another node has forwarded.
+    pub fn speaking(dialect: Dialect) -> Self {
+        match dialect {
+            Dialect::NmdbStream { greeted } => Self::Nmdb(if greeted { Nmdb::greeted() } else { Nmdb::stream() }),
+            Dialect::NmdbDatagram { reply_bytes_max } => Self::Nmdb(Nmdb::datagram(reply_bytes_max as usize)),
+            Dialect::Memcached => Self::Memcached(Memcached::new(false)),
+            Dialect::Redis { resp3 } => Self::Redis(Resp::speaking(resp3)),
         }
     }
 }
@@ -26,11 +37,11 @@ impl AnyWire {
 macro_rules! with_wire {
     ($any:expr, $wire:ident => $body:expr) => {
         match $any {
-            $crate::server::protocols::AnyWire::Nmdb($wire) => $body,
-            $crate::server::protocols::AnyWire::Memcached($wire) => $body,
-            $crate::server::protocols::AnyWire::Redis($wire) => $body,
+            $crate::server::AnyWire::Nmdb($wire) => $body,
+            $crate::server::AnyWire::Memcached($wire) => $body,
+            $crate::server::AnyWire::Redis($wire) => $body,
         }
     };
 }
 
-pub(super) use with_wire;
+pub(crate) use with_wire;

@@ -12,6 +12,7 @@ use nmdb_transport::{Refusal, RefusalKind, Request};
 use super::execute::{Asker, count_invalid, execute};
 use super::held::Held;
 use super::prefetch::Prefetch;
+use crate::cluster::{forward, only_slot};
 use crate::commands::Client;
 use crate::engine::{Engine, Halt, Ticket};
 
@@ -155,10 +156,16 @@ impl Session {
         reply_bytes_now: usize,
     ) -> Result<usize, Pause> {
         let is_behind = !self.held.is_empty();
-        let out = if is_behind { &mut self.held.bytes } else { &mut *output };
-        let (start, limits) = (out.len(), engine.budget.limits(self.client.is_logged_in));
+        let decoded = wire.decode(input, &engine.budget.limits(self.client.is_logged_in));
         self.needed = 1;
-        let (need, tag, used) = match wire.decode(input, &limits) {
+        if is_behind
+            && matches!(&decoded, Decoded::Complete { call, .. } if self.held.blocks(|| only_slot(&call.request)))
+        {
+            return Err(Pause::Output);
+        }
+        let out = if is_behind { &mut self.held.bytes } else { &mut *output };
+        let start = out.len();
+        let (need, tag, used) = match decoded {
             Decoded::Complete { call, echo, used }
                 if engine.is_passive
                     && self.has_greeted
@@ -174,6 +181,19 @@ impl Session {
                 match execute(engine, asker, wire, (&call, &echo), out) {
                     Ok(need) => (need, W::tag(&echo), used),
                     Err(Halt::Park) => return Err(Pause::Parked),
+                    Err(Halt::Elsewhere(elsewhere)) => {
+                        match forward(engine, &mut self.client, wire, (&call, &echo, &input[..used]), elsewhere) {
+                            Ok(promise) => {
+                                let (slot, tag) = (only_slot(&call.request), W::tag(&echo));
+                                self.held.push_forwarded(promise, slot, tag, engine.now.instant);
+                                self.release_ticket(engine);
+                                return Ok(used);
+                            }
+                            Err(Halt::Refuse(refusal)) => wire.refuse(W::tag(&echo), &refusal, out),
+                            Err(_) => return Err(Pause::Stalled),
+                        }
+                        (Marks::default(), W::tag(&echo), used)
+                    }
                     Err(_) => return Err(Pause::Stalled),
                 }
             }

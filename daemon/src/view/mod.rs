@@ -9,6 +9,7 @@ mod count;
 mod group;
 mod listing;
 mod read;
+mod routing;
 mod rows;
 mod rows_end;
 mod watch;
@@ -36,6 +37,7 @@ pub struct View<'a> {
     need: Marks,
     reads: Reads,
     has_flushed: bool,
+    routing: routing::Routing,
     /// Whether the command has looked at any data.
     has_looked: std::cell::Cell<bool>,
     /// Whether it has used a row of the bucket's table, and whether it has asked if it may write.
@@ -74,6 +76,7 @@ impl<'a> View<'a> {
             need,
             reads,
             has_flushed: false,
+            routing: routing::Routing::default(),
             has_looked: false.into(),
             is_on_table: false,
             means_to_write: false.into(),

@@ -75,6 +75,7 @@ impl View<'_> {
 
     #[inline(always)]
     fn locate(&mut self, key: &[u8], is_use: bool) -> Result<Source, Halt> {
+        self.admit_key(key)?;
         if self.has_table() {
             return self.locate_row(key, is_use);
         }

@@ -18,7 +18,7 @@ impl View<'_> {
         if self.engine.is_read_only {
             return Err(Halt::refuse(RefusalKind::ReadOnly, "the server is read-only"));
         }
-        self.engine.replication.admit_write()
+        self.admit_role()
     }
 
     /// Writes a record under a new version, which it returns.
@@ -59,6 +59,7 @@ impl View<'_> {
     #[inline]
     fn write(&mut self, key: &[u8], record: Option<Record<'_>>) -> Result<(), Halt> {
         self.admit_write()?;
+        self.admit_written_key(key)?;
         self.check_sizes(key, record.map_or(0, |record| record.value.len()))?;
         let keyspace = match self.keyspace() {
             Some(keyspace) => keyspace,
@@ -203,6 +204,7 @@ impl View<'_> {
     /// Empties a `SELECT` number, which is below `DATABASES`, with one entry. Its keys are reclaimed later.
     pub fn flush(&mut self, number: u8) -> Result<(), Halt> {
         self.admit_write()?;
+        self.admit_flush()?;
         if self.has_table() {
             self.engine.drop_copies(self.bucket);
         } else if self.keyspace_of(number).is_some() {

@@ -1,9 +1,11 @@
 //! The client: its options, and the routing of operations to servers.
 
 use std::io;
+use std::path::Path;
 use std::time::Duration;
 
-use crate::server::{Server, is_timeout};
+use crate::cluster::Router;
+use crate::server::{Server, is_timeout, only_answer};
 use crate::{Answer, Command, Endpoint, Error, Level, Link, Result, sharding};
 
 #[derive(Clone)]
@@ -17,6 +19,8 @@ pub struct Options {
     pub stale_reads: bool,
     /// Sends no HELLO, like the original client: no password, and messages of at most 64 KiB.
     pub classic: bool,
+    /// In a cluster, goes straight to each key's node. Without it, the node that was given forwards.
+    pub routes: bool,
 }
 
 impl Default for Options {
@@ -27,6 +31,7 @@ impl Default for Options {
             password: None,
             stale_reads: false,
             classic: false,
+            routes: true,
         }
     }
 }
@@ -70,9 +75,20 @@ pub fn parse_servers(list: &str) -> Result<Vec<Endpoint>> {
     list.split(',').map(parse).collect()
 }
 
+/// The text of a password file, without a byte order mark or the line ending.
+pub fn read_password(path: &Path) -> Result<Vec<u8>> {
+    let unreadable = |error| Error::Usage(format!("cannot read the password in {}: {error}", path.display()));
+    let text = std::fs::read(path).map_err(unreadable)?;
+    let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
+    let end = text.iter().rposition(|byte| !b"\r\n".contains(byte)).map_or(0, |last| last + 1);
+    Ok(text[..end].to_vec())
+}
+
 pub struct Client {
     /// In sharding order.
     servers: Vec<Server>,
+    /// Takes the commands that have a key, once the one server has turned out to be in a cluster.
+    router: Option<Router>,
     options: Options,
 }
 
@@ -93,12 +109,14 @@ impl Client {
         }
         let mut server = Server::new(endpoints);
         server.connect(&options)?;
-        Ok(Self { servers: vec![server], options })
+        let mut client = Self { servers: vec![server], router: None, options };
+        client.find_cluster();
+        Ok(client)
     }
 
     /// A client without servers, which spreads keys over those added as the original libnmdb does.
     pub fn sharded(options: Options) -> Self {
-        Self { servers: Vec::new(), options }
+        Self { servers: Vec::new(), router: None, options }
     }
 
     /// Connects to one more server. This moves most keys, so add all servers before the first command.
@@ -117,6 +135,7 @@ impl Client {
             server.disconnect();
         }
         self.servers.push(server);
+        self.router = None;
         self.servers.sort_by_cached_key(|server| sharding::rank(server.endpoint()));
         Ok(())
     }
@@ -136,6 +155,10 @@ impl Client {
 
     /// Runs one command. A refusal is an error.
     pub fn execute(&mut self, command: Command<'_>, level: Level) -> Result<Answer> {
+        self.find_cluster();
+        if let Some(router) = self.router.as_mut().filter(|_| command.key().is_some()) {
+            return only_answer(router.run(&[Operation { command, level }], &self.options)?);
+        }
         let server = self.route(&command)?;
         self.servers[server].run_one(Operation { command, level }, &self.options)
     }
@@ -151,6 +174,18 @@ impl Client {
     /// Runs many operations without waiting for each reply, and returns their answers in order, refusals
     /// among them. After an error, any of the operations may have taken effect.
     pub fn pipeline(&mut self, operations: &[Operation<'_>]) -> Result<Vec<Answer>> {
+        self.find_cluster();
+        if let Some(router) = &mut self.router {
+            let has_key = |operation: &Operation<'_>| operation.command.key().is_some();
+            let mut answers = Vec::with_capacity(operations.len());
+            for run in operations.chunk_by(|one, next| has_key(one) == has_key(next)) {
+                answers.extend(match has_key(&run[0]) {
+                    true => router.run(run, &self.options)?,
+                    false => self.servers[0].run(run, &self.options)?,
+                });
+            }
+            return Ok(answers);
+        }
         let mut shares = vec![Vec::new(); self.servers.len()];
         let routes = operations.iter().map(|operation| self.route(&operation.command)).collect::<Result<Vec<_>>>()?;
         routes.iter().zip(operations).for_each(|(&server, &operation)| shares[server].push(operation));
@@ -165,6 +200,22 @@ impl Client {
     pub fn into_link(mut self, protocol: &str) -> Result<(Link, Vec<u8>)> {
         self.execute(Command::Link { protocol: protocol.as_bytes() }, Level::Async)?;
         self.servers.pop().and_then(Server::into_link).ok_or(Error::UnexpectedReply)
+    }
+
+    /// In a cluster, each partition's primary as far as the client knows. Otherwise none.
+    pub fn primaries(&self) -> Vec<Endpoint> {
+        self.router.as_ref().map(Router::primaries).unwrap_or_default()
+    }
+
+    fn find_cluster(&mut self) {
+        if let (None, [server]) = (&self.router, &mut self.servers[..])
+            && self.options.routes
+            && server.is_in_cluster()
+            // The other nodes are not known by the names in their certificates, so this one forwards.
+            && !matches!(server.endpoint(), Endpoint::Tls { .. })
+        {
+            self.router = Router::new(server, &self.options);
+        }
     }
 
     fn route(&self, command: &Command<'_>) -> Result<usize> {

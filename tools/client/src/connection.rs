@@ -6,8 +6,9 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use nmdb_transport::wire::nmdb::{CLASSIC_BYTES_MAX, Garbled, ID_MASK, Response, flag};
+use nmdb_transport::wire::nmdb::{CLASSIC_BYTES_MAX, Garbled, ID_MASK, Response, feature, flag};
 
+use crate::cluster::Lookout;
 use crate::server::is_timeout;
 use crate::{Answer, Command, Endpoint, Level, Link, Operation, Options, Refusal, RefusalKind};
 
@@ -33,6 +34,9 @@ pub struct Connection {
     link: Link,
     /// The server answered HELLO. An original one doesn't, and can't take pipelined requests either.
     greeted: bool,
+    pub is_in_cluster: bool,
+    /// Its server's, for the time of an exchange.
+    pub lookout: Option<Lookout>,
     next_id: u32,
     input: Vec<u8>,
     /// The batch's requests, and where each ends.
@@ -43,15 +47,27 @@ pub struct Connection {
 impl Connection {
     pub fn open(endpoint: &Endpoint, options: &Options) -> Result<Self, Failure> {
         let link = Link::connect(endpoint, options.connect_timeout).map_err(Failure::Harmless)?;
-        let mut connection =
-            Self { link, greeted: false, next_id: 1, input: Vec::new(), output: Vec::new(), ends: Vec::new() };
+        let mut connection = Self {
+            link,
+            greeted: false,
+            is_in_cluster: false,
+            lookout: None,
+            next_id: 1,
+            input: Vec::new(),
+            output: Vec::new(),
+            ends: Vec::new(),
+        };
         if !options.classic {
             let hello = Command::Hello { password: options.password.as_deref().unwrap_or_default() };
             connection.encode(&[hello.into()], options).map_err(Failure::Refused)?;
             match connection.transfer(&[hello.into()], options.connect_timeout).map_err(Failure::Harmless)?.pop() {
                 Some(Answer::Refused(refusal)) if refusal.kind == RefusalKind::UnknownCommand => {}
                 Some(Answer::Refused(refusal)) => return Err(Failure::Refused(refusal)),
-                _ => connection.greeted = true,
+                answer => {
+                    connection.greeted = true;
+                    connection.is_in_cluster =
+                        matches!(answer, Some(Answer::Integer(has)) if has & feature::CLUSTER != 0);
+                }
             }
         }
         Ok(connection)
@@ -100,7 +116,7 @@ impl Connection {
         self.ends.clear();
         for (operation, offset) in operations.iter().take(count_max).zip(0..) {
             let (start, id) = (self.output.len(), self.next_id + offset);
-            let flags = flags(operation.level, options);
+            let flags = flags(operation.level, options) | if self.lookout.is_some() { flag::DIRECT } else { 0 };
             if self.link.is_stream() {
                 operation.command.encode_frame(id, flags, &mut self.output);
             } else {
@@ -180,7 +196,15 @@ impl Connection {
     }
 
     fn receive(&mut self, timeout: Duration) -> io::Result<()> {
-        self.link.receive(&mut self.input, timeout)
+        let Some(lookout) = &mut self.lookout else { return self.link.receive(&mut self.input, timeout) };
+        let start = Instant::now();
+        loop {
+            let left = timeout.saturating_sub(start.elapsed());
+            match self.link.receive(&mut self.input, left.min(Lookout::PERIOD)) {
+                Err(error) if is_timeout(&error) && left > Lookout::PERIOD && !lookout.sees_successor() => {}
+                received => return received,
+            }
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::classic::{bytes, found, unmet};
-use crate::{Answer, Client, Command, Condition, Error, Fetched, Level, Outcome, Result};
+use crate::{Answer, Client, Command, Condition, Endpoint, Error, Fetched, Level, Options, Outcome, Result};
 
 /// How many keys [`Client::keys`] asks for at a time.
 const KEYS_PER_SCAN: u32 = 512;
@@ -68,9 +68,11 @@ impl Client {
         }
     }
 
-    /// All keys that match a glob, by one whole scan.
+    /// All keys that match a glob, by one whole scan; in a cluster, of one partition after the other.
     pub fn keys(&mut self, pattern: impl AsRef<[u8]>) -> Keys<'_> {
-        Keys { client: self, pattern: pattern.as_ref().to_vec(), cursor: Some(0), page: Vec::new().into_iter() }
+        let (partitions, page) = (self.primaries(), Vec::new().into_iter());
+        let cursor = partitions.is_empty().then_some(0);
+        Keys { client: self, partitions, partition: None, pattern: pattern.as_ref().to_vec(), cursor, page }
     }
 
     /// Sends an operator's command, such as `{"command": "status"}`.
@@ -92,9 +94,27 @@ fn millis(ttl: Option<Duration>) -> u64 {
 /// Ends after the first error.
 pub struct Keys<'a> {
     client: &'a mut Client,
+    /// The primaries that are still to be scanned, and the one that is being scanned.
+    partitions: Vec<Endpoint>,
+    partition: Option<Client>,
     pattern: Vec<u8>,
     cursor: Option<u64>,
     page: std::vec::IntoIter<Vec<u8>>,
+}
+
+impl Keys<'_> {
+    /// False at the end.
+    fn read_page(&mut self) -> Result<bool> {
+        if self.cursor.is_none() {
+            let Some(primary) = self.partitions.pop() else { return Ok(false) };
+            let options = Options { routes: false, ..self.client.options().clone() };
+            self.partition = Some(Client::with_fallbacks(vec![primary], options)?);
+        }
+        let client = self.partition.as_mut().unwrap_or(self.client);
+        let (cursor, keys) = client.scan(self.cursor.take().unwrap_or(0), KEYS_PER_SCAN, &self.pattern)?;
+        (self.cursor, self.page) = ((cursor != 0).then_some(cursor), keys.into_iter());
+        Ok(true)
+    }
 }
 
 impl Iterator for Keys<'_> {
@@ -105,9 +125,13 @@ impl Iterator for Keys<'_> {
             if let Some(key) = self.page.next() {
                 return Some(Ok(key));
             }
-            match self.client.scan(self.cursor.take()?, KEYS_PER_SCAN, &self.pattern) {
-                Ok((cursor, keys)) => (self.cursor, self.page) = ((cursor != 0).then_some(cursor), keys.into_iter()),
-                Err(error) => return Some(Err(error)),
+            match self.read_page() {
+                Ok(true) => {}
+                Ok(false) => return None,
+                Err(error) => {
+                    self.partitions.clear();
+                    return Some(Err(error));
+                }
             }
         }
     }

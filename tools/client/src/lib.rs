@@ -13,13 +13,14 @@
 
 mod classic;
 mod client;
+mod cluster;
 mod connection;
 mod error;
 mod extended;
 mod server;
 mod sharding;
 
-pub use client::{Client, Operation, Options, Outcome, parse_servers};
+pub use client::{Client, Operation, Options, Outcome, parse_servers, read_password};
 pub use error::{Error, Result};
 pub use extended::{Keys, Store};
 pub use nmdb_transport::link::Link;

@@ -4,6 +4,7 @@
 
 use std::io;
 
+use crate::cluster::Lookout;
 use crate::connection::{Connection, Failure};
 use crate::{Answer, Endpoint, Error, Link, Operation, Options, RefusalKind, Result};
 
@@ -13,11 +14,21 @@ pub struct Server {
     /// The endpoint that is connected, or was last.
     current: usize,
     connection: Option<Connection>,
+    /// Set for a partition's primary, which is then asked to redirect and not to forward.
+    lookout: Option<Lookout>,
 }
 
 impl Server {
     pub fn new(endpoints: Vec<Endpoint>) -> Self {
-        Self { endpoints, current: 0, connection: None }
+        Self { endpoints, current: 0, connection: None, lookout: None }
+    }
+
+    pub fn in_cluster(endpoint: Endpoint, lookout: Lookout) -> Self {
+        Self { lookout: Some(lookout), ..Self::new(vec![endpoint]) }
+    }
+
+    pub fn is_in_cluster(&self) -> bool {
+        self.connection.as_ref().is_some_and(|connection| connection.is_in_cluster)
     }
 
     pub fn endpoint(&self) -> &Endpoint {
@@ -37,10 +48,7 @@ impl Server {
     }
 
     pub fn run_one(&mut self, operation: Operation<'_>, options: &Options) -> Result<Answer> {
-        match self.run_batch(&[operation], options)?.pop() {
-            Some(Answer::Refused(refusal)) => Err(refusal.into()),
-            answer => answer.ok_or(Error::UnexpectedReply),
-        }
+        only_answer(self.run_batch(&[operation], options)?)
     }
 
     pub fn run(&mut self, operations: &[Operation<'_>], options: &Options) -> Result<Vec<Answer>> {
@@ -52,7 +60,7 @@ impl Server {
     }
 
     /// Answers as many of `operations` as fit one batch. Tries the open connection, then each endpoint once.
-    fn run_batch(&mut self, operations: &[Operation<'_>], options: &Options) -> Result<Vec<Answer>> {
+    pub fn run_batch(&mut self, operations: &[Operation<'_>], options: &Options) -> Result<Vec<Answer>> {
         let open = self.connection.is_some().then_some(self.current);
         let mut failures = Vec::new();
         let mut from_a_mirror = None;
@@ -62,7 +70,9 @@ impl Server {
             let was_open = connection.is_some();
             let connection = connection.map_or_else(|| Connection::open(&self.endpoints[index], options), Ok);
             let exchanged = connection.and_then(|mut connection| {
+                connection.lookout = self.lookout.take();
                 let answers = connection.exchange(operations, options);
+                self.lookout = connection.lookout.take();
                 if matches!(answers, Ok(_) | Err(Failure::Refused(_))) {
                     self.connection = Some(connection);
                     self.current = index;
@@ -86,6 +96,14 @@ impl Server {
             }
         }
         from_a_mirror.ok_or(Error::Unreachable(failures))
+    }
+}
+
+/// A refusal is an error.
+pub fn only_answer(mut answers: Vec<Answer>) -> Result<Answer> {
+    match answers.pop() {
+        Some(Answer::Refused(refusal)) => Err(refusal.into()),
+        answer => answer.ok_or(Error::UnexpectedReply),
     }
 }
 

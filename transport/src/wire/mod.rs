@@ -43,6 +43,15 @@ pub enum Decoded<'a, Echo> {
     Fatal(Option<(Tag, Refusal)>),
 }
 
+/// What another server must know of a connection, to answer one of its requests in its place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dialect {
+    NmdbStream { greeted: bool },
+    NmdbDatagram { reply_bytes_max: u32 },
+    Memcached,
+    Redis { resp3: bool },
+}
+
 /// One connection's side of a protocol.
 pub trait Wire {
     /// What the reply repeats of its request, or needs to know of it.
@@ -59,6 +68,9 @@ pub trait Wire {
 
     /// Appends an error in place of a whole reply.
     fn refuse(&self, tag: Tag, refusal: &Refusal, out: &mut Vec<u8>);
+
+    /// `None` if the request asks for a redirect, and is not to be forwarded.
+    fn dialect(&self, echo: &Self::Echo<'_>) -> Option<Dialect>;
 
     /// A quick guess for prefetching: names the keys of the request at the start of `input` and
     /// returns its length, or `None` if the request is incomplete or unusual.

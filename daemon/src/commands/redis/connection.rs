@@ -119,7 +119,7 @@ pub fn hello(cx: &mut Context, words: Words) -> Outcome {
     cx.out.bulk("id")?;
     cx.out.integer(cx.connection.id)?;
     let role = if cx.view.engine().replication.is_primary() { "master" } else { "replica" };
-    ["mode", "standalone", "role", role, "modules"].iter().try_for_each(|word| cx.out.bulk(word))?;
+    ["mode", super::cluster::mode(cx), "role", role, "modules"].iter().try_for_each(|word| cx.out.bulk(word))?;
     cx.out.array(0)
 }
 

@@ -41,7 +41,7 @@ fn server(cx: &mut Context, lines: &mut Lines) -> Outcome {
     let uptime_s = Figures::read(cx.view).uptime_s;
     lines.add(&[
         ("redis_version", &REDIS_VERSION),
-        ("redis_mode", &"standalone"),
+        ("redis_mode", &super::cluster::mode(cx)),
         ("server_name", &"nmdb"),
         ("nmdb_version", &env!("CARGO_PKG_VERSION")),
         ("bucket", &cx.view.bucket().config.name.escape_debug()),
@@ -103,8 +103,8 @@ fn cpu(cx: &mut Context, lines: &mut Lines) -> Outcome {
     lines.add(&[("used_cpu_sys", &system_time), ("used_cpu_user", &user_time)])
 }
 
-fn cluster(_: &mut Context, lines: &mut Lines) -> Outcome {
-    lines.add(&[("cluster_enabled", &0)])
+fn cluster(cx: &mut Context, lines: &mut Lines) -> Outcome {
+    lines.add(&[("cluster_enabled", &u8::from(super::cluster::is_enabled(cx)))])
 }
 
 fn keyspace(cx: &mut Context, lines: &mut Lines) -> Outcome {

@@ -4,6 +4,7 @@
 //! transaction and random numbers only when it is known to be over.
 
 mod bits;
+mod cluster;
 mod connection;
 mod context;
 mod describe;
@@ -45,7 +46,13 @@ pub fn run(view: &mut View<'_>, client: &mut Client, arguments: Arguments<'_>, o
     let mut connection = client.redis.take().unwrap_or_else(|| Box::new(Connection::new(view)));
     let random = connection.random.clone();
     let mut cx = Context { view, client, connection: &mut connection, out: Out(out) };
-    let outcome = with_words(arguments, |words| reply_or_halt(dispatch(&mut cx, words), cx.out.0));
+    let outcome = with_words(arguments, |words| {
+        let outcome = reply_or_halt(dispatch(&mut cx, words), cx.out.0);
+        if matches!(outcome, Err(Halt::Elsewhere(_))) && cx.client.is_unaware {
+            cx.client.preamble = cluster::preamble(&mut cx, words)?;
+        }
+        outcome
+    });
     let outcome = outcome.and_then(|()| view.admit_read(client.stale_ok)).and_then(|()| view.admit_rows());
     match outcome {
         Err(Halt::Park | Halt::Stall) => connection.random = random,

@@ -28,7 +28,7 @@ pub fn allow_stale_reads(cx: &mut Context, stale_ok: bool) -> Outcome {
 }
 
 /// The host and port of a server's listener for the nmdb protocol.
-fn split(address: &str) -> (&str, u16) {
+pub fn split(address: &str) -> (&str, u16) {
     let address = address.split_once("://").map_or(address, |(_, rest)| rest);
     let (host, port) = address.rsplit_once(':').unwrap_or((address, ""));
     (host.trim_matches(['[', ']']), port.parse().unwrap_or(0))

@@ -8,7 +8,7 @@ use super::context::{Context, Outcome, Words, complaint, shown, wrong_arity};
 use super::words::Clock::{Ex, ExAt, Px, PxAt};
 use super::words::{Keyword, integer, is, parse_integer};
 use super::{
-    bits, connection, describe, expiry, fields, hashes, info, keys, lcs, replication, scan, script, strings,
+    bits, cluster, connection, describe, expiry, fields, hashes, info, keys, lcs, replication, scan, script, strings,
     transaction,
 };
 use flag::{BLIND, FAST, IMMEDIATE, NO_AUTH, NO_MULTI, NO_SCRIPT, READ, WRITE};
@@ -247,6 +247,16 @@ const SERVER: &[Command] = &[
     row("wait", 3, NO_SCRIPT, NONE, replication::wait),
 ];
 
+const CLUSTER: &[Command] = &[
+    row("cluster|info", 2, 0, NONE, cluster::info),
+    row("cluster|keyslot", 3, 0, NONE, cluster::keyslot),
+    row("cluster|myid", 2, 0, NONE, cluster::myid),
+    row("cluster|nodes", 2, 0, NONE, cluster::nodes),
+    row("cluster|shards", 2, 0, NONE, cluster::shards),
+    row("cluster|slots", 2, 0, NONE, cluster::slots),
+    row("cluster|help", 2, 0, NONE, describe::help),
+];
+
 /// Every command, under the name that Redis gives its group.
 pub const GROUPS: &[(&str, &[Command])] = &[
     ("string", STRINGS),
@@ -257,6 +267,7 @@ pub const GROUPS: &[(&str, &[Command])] = &[
     ("scripting", SCRIPTING),
     ("connection", CONNECTION),
     ("server", SERVER),
+    ("cluster", &[family("cluster", CLUSTER)]),
 ];
 
 pub fn commands() -> impl Iterator<Item = &'static Command> {

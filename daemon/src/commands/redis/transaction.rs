@@ -22,6 +22,10 @@ pub struct Transaction {
 }
 
 impl Transaction {
+    pub fn queued(&self) -> impl Iterator<Item = &OwnedArguments> {
+        self.commands.iter().map(|(_, arguments)| arguments)
+    }
+
     pub fn queue(&mut self, command: Outcome<&'static Command>, words: Words, bytes_max: usize) -> Outcome {
         let was_spoilt = std::mem::replace(&mut self.is_spoilt, true);
         let (command, arguments) = (command?, OwnedArguments::from_iter(words.iter().copied()));
@@ -45,6 +49,10 @@ pub struct Watched {
 }
 
 impl Watched {
+    pub fn is_empty(&self) -> bool {
+        self.watches.is_empty()
+    }
+
     fn is_intact(&self, view: &mut View) -> Outcome<bool> {
         let selected = view.database();
         view.preload(self.watches.iter().filter(|watch| watch.database() == selected).map(Watch::key))?;

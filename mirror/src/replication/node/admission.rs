@@ -68,6 +68,17 @@ impl Node {
         members.iter().map(granted_by).min()
     }
 
+    /// How long ago this mirror last had a beat from its primary.
+    pub fn unheard_for(&self, now: Duration) -> Duration {
+        (now + LEASE).saturating_sub(self.local.lease_granted_until)
+    }
+
+    /// The mirrors that are in sync, and whose latest answer still grants a lease.
+    pub fn answering(&self, now: Duration) -> impl Iterator<Item = NodeId> {
+        let in_sync = self.local.source.in_sync();
+        in_sync.filter(move |(_, feed)| now < Duration::from_micros(feed.ack.stamp) + LEASE_COUNTED).map(|(id, _)| id)
+    }
+
     fn wait_or(&self, now: Duration, refused: Refused) -> Admission {
         if now < self.muster_until { Admission::Wait } else { Admission::Refused(refused) }
     }

@@ -3,6 +3,7 @@
 //! A family of commands is a module with a `Command` enum and a `run` function, and a line in each of
 //! the two lists below.
 
+mod cluster;
 mod data;
 mod mirrors;
 mod output;
@@ -41,6 +42,9 @@ enum Command {
     Mirrors(mirrors::Command),
     #[command(flatten)]
     Transfer(transfer::Command),
+    /// Create, inspect and change a cluster
+    #[command(subcommand)]
+    Cluster(Box<cluster::Command>),
 }
 
 fn run(command: Command, session: &mut Session) -> anyhow::Result<Exit> {
@@ -50,6 +54,7 @@ fn run(command: Command, session: &mut Session) -> anyhow::Result<Exit> {
         Command::Postgres(command) => postgres::run(command, session),
         Command::Mirrors(command) => mirrors::run(command, session),
         Command::Transfer(command) => transfer::run(command, session),
+        Command::Cluster(command) => cluster::run(*command, session),
     }
 }
 

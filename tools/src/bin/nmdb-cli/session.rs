@@ -1,10 +1,10 @@
 //! What all commands share: the global options, and a client that connects when it is first needed.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use nmdb_client::{Client, Options};
+use anyhow::Result;
+use nmdb_client::{Client, Options, read_password};
 use serde_json::Value;
 
 use crate::output;
@@ -67,13 +67,6 @@ impl Session {
     pub fn print(&self, value: &Value) -> Result<()> {
         output::line(if self.settings.json { value.to_string() } else { output::outline(value) })
     }
-}
-
-pub fn read_password(path: &Path) -> Result<Vec<u8>> {
-    let text = std::fs::read(path).with_context(|| format!("cannot read the password in {}", path.display()))?;
-    let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
-    let end = text.iter().rposition(|byte| !b"\r\n".contains(byte)).map_or(0, |last| last + 1);
-    Ok(text[..end].to_vec())
 }
 
 /// A time such as `250ms` or `1h 30m`. A bare number counts seconds.

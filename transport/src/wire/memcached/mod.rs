@@ -12,7 +12,7 @@ mod text;
 pub use command::{Command, Count, Fetch, Key, Mode, Operation, Outcome, Part, Remove, Status, Store, Words};
 
 use super::text::LineFinder;
-use super::{Decoded, Limits, Tag, Wire};
+use super::{Decoded, Dialect, Limits, Tag, Wire};
 use crate::{Call, Condition, Item, Refusal, RefusalKind, Reply, Request, Scope};
 
 const KEY_BYTES_MAX: usize = 250;
@@ -186,6 +186,10 @@ impl Wire for Memcached {
             Some(true) => binary::refuse(tag, refusal, out),
             _ => text::refuse(tag, refusal, out),
         }
+    }
+
+    fn dialect(&self, _: &Echo<'_>) -> Option<Dialect> {
+        Some(Dialect::Memcached)
     }
 
     #[inline]

@@ -204,7 +204,8 @@ impl<'a> Response<'a> {
 fn success(command: u16, cached: bool, fields: &mut Fields<'_>) -> Option<Answer> {
     Some(match command {
         command::GET | command::FIRSTKEY | command::NEXTKEY | command::ADMIN => Answer::Bytes(fields.blob()?.to_vec()),
-        command::INCR => Answer::Integer(i64::from_be_bytes(fields.blob()?.try_into().ok()?)),
+        command::HELLO if fields.0.is_empty() => Answer::Done,
+        command::INCR | command::HELLO => Answer::Integer(i64::from_be_bytes(fields.blob()?.try_into().ok()?)),
         command::STATS => {
             let (counters, []) = fields.blob()?.as_chunks() else { return None };
             Answer::Counters(counters.iter().copied().map(u64::from_be_bytes).collect())

@@ -46,6 +46,14 @@ pub mod flag {
     pub const SYNC: u16 = 2;
     /// On FETCH and SCAN: a mirror may answer.
     pub const STALE_OK: u16 = 4;
+    /// The client has the slot map: a cluster node answers with an error where it would forward.
+    pub const DIRECT: u16 = 8;
+}
+
+/// Bits of the 8-byte blob that a server may add to its answer to HELLO.
+pub mod feature {
+    /// It is a cluster node, and has the `slots` command.
+    pub const CLUSTER: i64 = 1;
 }
 
 /// STORE's conditions.
@@ -81,6 +89,9 @@ const ERRORS: &[(RefusalKind, u32, u32)] = &[
     (RefusalKind::NotPrimary, 0x204, 0x107),
     (RefusalKind::Busy, 0x205, 0x105),
     (RefusalKind::Unknown, 0x206, 0x106),
+    (RefusalKind::Moved, 0x207, 0x107),
+    (RefusalKind::CrossSlot, 0x208, 0x106),
+    (RefusalKind::Unavailable, 0x209, 0x106),
     (RefusalKind::Conflict, 0x210, 0x106),
 ];
 

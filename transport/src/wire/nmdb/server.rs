@@ -2,7 +2,7 @@
 
 use super::{CLASSIC_BYTES_MAX, Fields, ID_MASK, VERSION, error_number, put_blob};
 use super::{code, command, condition, flag};
-use crate::wire::{Decoded, KEY_BYTES_MAX, Limits, Tag, Wire};
+use crate::wire::{Decoded, Dialect, KEY_BYTES_MAX, Limits, Tag, Wire};
 use crate::{Call, Condition, Expiry, Refusal, RefusalKind, Reply, Request, Scope};
 
 const LENGTH_BYTES: usize = 4;
@@ -26,6 +26,11 @@ pub struct Echo {
 impl Nmdb {
     pub fn stream() -> Self {
         Self { datagram_bytes_max: None, greeted: false }
+    }
+
+    /// A stream whose client has said HELLO.
+    pub fn greeted() -> Self {
+        Self { greeted: true, ..Self::stream() }
     }
 
     /// `decode` then takes its whole input as one message.
@@ -222,7 +227,10 @@ impl Wire for Nmdb {
                 self.begin(echo.id, code, 0, out);
             }
             Reply::Conflict => self.begin(echo.id, code::NOMATCH, 0, out),
-            Reply::Integer(number) => self.with_blob(echo, code::OK, &[], &number.to_be_bytes(), out),
+            Reply::Integer(number) => {
+                self.greeted |= echo.command == command::HELLO;
+                self.with_blob(echo, code::OK, &[], &number.to_be_bytes(), out);
+            }
             Reply::Bytes(bytes) => self.with_blob(echo, code::OK, &[], bytes, out),
             Reply::Counters(counters) => {
                 let bytes: Vec<u8> = counters.iter().flat_map(|counter| counter.to_be_bytes()).collect();
@@ -245,17 +253,25 @@ impl Wire for Nmdb {
 
     #[inline]
     fn tag(echo: &Echo) -> Tag {
-        Tag(u64::from(echo.command) << 32 | u64::from(echo.id))
+        Tag(u64::from(echo.flags & flag::DIRECT) << 48 | u64::from(echo.command) << 32 | u64::from(echo.id))
     }
 
     fn refuse(&self, tag: Tag, refusal: &Refusal, out: &mut Vec<u8>) {
-        let extended = self.is_extended((tag.0 >> 32) as u16);
+        let extended = self.is_extended((tag.0 >> 32) as u16) || tag.0 >> 48 != 0;
         let message_bytes = if extended { 4 + refusal.message.len() } else { 0 };
         self.begin(tag.0 as u32, code::ERR, 4 + message_bytes, out);
         out.extend_from_slice(&error_number(refusal.kind, extended).to_be_bytes());
         if extended {
             put_blob(out, refusal.message.as_bytes());
         }
+    }
+
+    fn dialect(&self, echo: &Echo) -> Option<Dialect> {
+        let dialect = match self.datagram_bytes_max {
+            Some(bytes_max) => Dialect::NmdbDatagram { reply_bytes_max: bytes_max as u32 },
+            None => Dialect::NmdbStream { greeted: self.greeted },
+        };
+        (echo.flags & flag::DIRECT == 0).then_some(dialect)
     }
 
     #[inline]

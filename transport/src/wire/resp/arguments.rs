@@ -44,6 +44,11 @@ impl OwnedArguments {
         Arguments { bytes: &self.bytes, count: self.count }
     }
 
+    /// As a client would send them.
+    pub fn to_request(&self) -> Vec<u8> {
+        [format!("*{}\r\n", self.count).as_bytes(), &self.bytes].concat()
+    }
+
     pub fn size_bytes(&self) -> usize {
         self.bytes.capacity()
     }

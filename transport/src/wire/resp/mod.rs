@@ -12,7 +12,7 @@ pub use encode::Part;
 pub use inline::split_inline;
 
 use super::text::{LineFinder, put_line, trim_line};
-use super::{Decoded, Limits, Tag, Wire};
+use super::{Decoded, Dialect, Limits, Tag, Wire};
 use crate::{Call, Condition, Expiry, Refusal, RefusalKind, Reply, Request, Scope};
 use arguments::{DIGITS_MAX, bulk, length_line};
 use encode::{put_bulk, put_header, put_integer, put_part};
@@ -94,6 +94,10 @@ fn plain_request(input: &[u8]) -> Option<(Request<'_>, usize)> {
 }
 
 impl Resp {
+    pub fn speaking(resp3: bool) -> Self {
+        Self { resp3, ..Self::default() }
+    }
+
     fn decode_array<'a>(&mut self, input: &'a [u8], limits: &Limits) -> Decoded<'a, ()> {
         let Some((count, start)) = length_line(input, 0, b'*') else { return no_length_line(input, 0, b'*') };
         if count > WORDS_MAX.min(limits.request_bytes / BULK_BYTES_MIN) {
@@ -224,6 +228,10 @@ impl Wire for Resp {
         }
     }
 
+    fn dialect(&self, (): &()) -> Option<Dialect> {
+        Some(Dialect::Redis { resp3: self.resp3 })
+    }
+
     #[inline]
     fn peek<'a>(&self, input: &'a [u8], mut key: impl FnMut(&'a [u8])) -> Option<usize> {
         if let Some((Request::Get { key: name } | Request::Set { key: name, .. }, used)) = plain_request(input) {
@@ -254,6 +262,9 @@ pub fn error_text(refusal: &Refusal) -> String {
         RefusalKind::Busy => "TRYAGAIN",
         RefusalKind::Store => "MISCONF",
         RefusalKind::Conflict => "CONFLICT",
+        RefusalKind::Moved => "MOVED",
+        RefusalKind::CrossSlot => "CROSSSLOT",
+        RefusalKind::Unavailable => "CLUSTERDOWN",
         _ => "ERR",
     };
     format!("{code} {refusal}")

@@ -42,6 +42,7 @@ fn parse_digest(word: &[u8]) -> Option<Digest> {
 #[derive(Clone)]
 struct Script {
     function: Function,
+    source: Rc<[u8]>,
     may_write: bool,
 }
 
@@ -79,6 +80,10 @@ impl Scripts {
         self.cache.borrow().scripts.get(digest).cloned()
     }
 
+    pub fn source(&self, digest: &[u8]) -> Option<Rc<[u8]>> {
+        Some(self.find(&parse_digest(digest)?)?.source)
+    }
+
     fn load(&self, source: &[u8]) -> Outcome<Digest> {
         let (digest, bytes) = (digest(source), source.len() + OVERHEAD_BYTES);
         if self.find(&digest).is_some() {
@@ -95,7 +100,9 @@ impl Scripts {
             cache.bytes -= freed;
         }
         let (body, may_write) = read_shebang(source)?;
-        cache.scripts.insert(digest, Script { function: self.interpreter()?.compile(body)?, may_write });
+        cache
+            .scripts
+            .insert(digest, Script { function: self.interpreter()?.compile(body)?, source: source.into(), may_write });
         cache.order.push_back((digest, bytes));
         cache.bytes += bytes;
         Ok(digest)

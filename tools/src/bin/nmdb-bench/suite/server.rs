@@ -97,6 +97,22 @@ impl Suite {
         self.start("fixed reply", Side::Limit, vec![(Protocol::Nmdb, address)], Durability::Cache, command)
     }
 
+    /// Only its address is of use: it speaks none of the generator's protocols.
+    pub fn etcd(&self) -> Result<Server> {
+        let [address, peer] = free_addresses()?;
+        let (url, peer) = (format!("http://{address}"), format!("http://{peer}"));
+        let mut command = Command::new("etcd");
+        command.args(["--listen-client-urls", &url, "--advertise-client-urls", &url, "--listen-peer-urls", &peer]);
+        command.args(["--initial-advertise-peer-urls", &peer, "--initial-cluster", &format!("default={peer}")]);
+        self.start("etcd", Side::Ours, vec![(Protocol::Nmdb, address)], Durability::Cache, command)
+    }
+
+    pub fn manager(&self, location: &[&str], node: SocketAddr) -> Result<Server> {
+        let mut command = Command::new(sibling("nmdb-manager")?);
+        command.args(location).args(["--node", &node.to_string()]);
+        self.start("nmdb-manager", Side::Ours, Vec::new(), Durability::Cache, command)
+    }
+
     fn start(
         &self,
         name: &'static str,

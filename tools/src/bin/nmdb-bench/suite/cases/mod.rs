@@ -1,5 +1,6 @@
 //! The groups of cases, in the order in which they run.
 
+mod cluster;
 mod durable;
 mod hits;
 mod latency;
@@ -35,6 +36,7 @@ pub const GROUPS: &[Group] = &[
         run: mirrors::acknowledged,
     },
     Group { name: "copies", about: "p99.9 during a backup and a full copy to a mirror", run: mirrors::copies },
+    Group { name: "cluster", about: "the cached slot map against a random node, at 2 and 3 nodes", run: cluster::run },
     Group { name: "scale", about: "CPU per request with 10 million keys and 10,000 connections", run: scale::run },
     Group { name: "outside", about: "CPU per request under valkey-benchmark", run: outside::run },
     Group { name: "postgres", about: "cached reads by primary key, beside pgbench", run: postgres::run },

@@ -20,7 +20,7 @@ use serde_json::json;
 
 use super::loader::Loader;
 use super::{IN_KEYS, progress};
-use crate::session::{Session, read_password};
+use crate::session::Session;
 use crate::{Exit, output};
 
 /// Only this many skipped keys are named.
@@ -70,7 +70,7 @@ pub fn run(session: &mut Session, arguments: &Arguments) -> Result<Exit> {
             if user.is_some_and(|user| user.contains(':')) {
                 bail!("give Redis's password with --source-password-file, where other users cannot see it");
             }
-            let password = source_password_file.as_deref().map(read_password).transpose()?;
+            let password = source_password_file.as_deref().map(nmdb_client::read_password).transpose()?;
             redis::import(connect(address, 6379, timeout)?, user, password.as_deref(), &mut sink)
         }
         Some(("memcached", address)) => memcached::import(|| connect(address, 11211, timeout), &mut sink),

@@ -1,0 +1,91 @@
+//! Deleting the records of slots that the partition does not own.
+//!
+//! No client reaches those slots, and no move brings them in before they are gone from the log's note.
+//! So a key that a page shows can be deleted without another look.
+
+use nmdb_backend::{Change, KeyspaceId};
+use nmdb_mirror::cluster::Slots;
+use nmdb_transport::Level;
+
+use super::{SLOTS_NOTE, held, hold, may_write, note};
+use crate::cluster::gate;
+use crate::cluster::walk::{Step, Walk};
+use crate::engine::Engine;
+
+#[derive(Default)]
+pub struct Purge {
+    running: Option<(Walk, Slots)>,
+    /// The layout's revision, and whether a move was coming in, when there was last nothing to delete.
+    clean_at: Option<(u64, bool)>,
+    /// On a mirror: the note as last seen, the slots in it, and the walk that evicts those which have left it.
+    seen: (Vec<u8>, Slots),
+    evicting: Vec<Walk>,
+}
+
+type Doomed = Vec<(KeyspaceId, Vec<u8>, bool)>;
+
+fn next_keys(walk: &mut Walk, engine: &mut Engine) -> Result<(Step, Doomed), String> {
+    let mut keys = Doomed::new();
+    let step = walk.advance(engine, |visit| keys.push((visit.keyspace, visit.key.into(), visit.is_stored)))?;
+    Ok((step, keys))
+}
+
+impl Purge {
+    pub fn is_running(&self) -> bool {
+        self.running.is_some()
+    }
+
+    /// Returns whether it has more to do at once.
+    pub fn serve(&mut self, engine: &mut Engine, taking: Option<&Slots>) -> bool {
+        let moment = Some((gate(engine).layout.revision, taking.is_some()));
+        if self.running.is_none() && self.clean_at != moment {
+            let owned = gate(engine).led().map(|partition| partition.slots.clone()).unwrap_or_default();
+            let doomed = held(engine).without(&owned).without(taking.unwrap_or(&owned));
+            self.clean_at = moment.filter(|_| doomed.is_empty());
+            self.running = (!doomed.is_empty()).then(|| (Walk::new(engine, doomed.clone(), false), doomed));
+        }
+        let has_more = self.evict(engine);
+        let Some((walk, doomed)) = self.running.as_mut().filter(|_| may_write(engine)) else { return has_more };
+        let Ok((step, keys)) = next_keys(walk, engine) else {
+            // The store has logged its failure, and the next turn starts over.
+            self.running = None;
+            return has_more;
+        };
+        let changes = keys.iter().map(|&(keyspace, ref key, is_stored)| match is_stored {
+            true => Change::Stored { keyspace, key, record: None },
+            false => Change::Cached { keyspace, key, record: None },
+        });
+        if !keys.is_empty() {
+            engine.write(&changes.collect::<Vec<_>>(), Level::Async);
+        }
+        if step == Step::Done {
+            hold(engine, &held(engine).without(doomed));
+            self.running = None;
+        }
+        has_more || step != Step::Waiting
+    }
+
+    /// A mirror may have cache-only items that its primary had evicted, and so did not delete. They would
+    /// come back to life, out of date, if their slots returned.
+    pub fn serve_as_mirror(&mut self, engine: &mut Engine, is_due: bool) -> bool {
+        (self.running, self.clean_at) = (None, None);
+        let text = note(engine, SLOTS_NOTE).unwrap_or_default();
+        if text != self.seen.0 {
+            let (_, before) = std::mem::replace(&mut self.seen, (text.into(), held(engine)));
+            let gone = before.without(&self.seen.1);
+            self.evicting.extend((!gone.is_empty()).then(|| Walk::of_cache(engine, gone)));
+        }
+        if is_due { self.evict(engine) } else { !self.evicting.is_empty() }
+    }
+
+    fn evict(&mut self, engine: &mut Engine) -> bool {
+        let Some(walk) = self.evicting.last_mut() else { return false };
+        let (step, keys) = next_keys(walk, engine).unwrap_or((Step::Done, Doomed::new()));
+        for (keyspace, key, _) in keys {
+            let hash = engine.hasher.hash(keyspace, &key);
+            engine.buckets.iter_mut().for_each(|bucket| bucket.cache.remove(hash, keyspace, &key, true));
+        }
+        self.evicting.pop_if(|_| step == Step::Done);
+        true
+    }
+}

@@ -1,0 +1,54 @@
+//! What a daemon knows of its cluster, and what follows from that for it.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Move, Partition, PartitionId, Stage};
+use crate::replication::NodeId;
+
+/// All partitions as of one revision of etcd. A daemon never goes back to an older one.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Layout {
+    pub cluster: u64,
+    pub revision: u64,
+    pub tipc_instance: u32,
+    pub partitions: Vec<Partition>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Duty<'a> {
+    /// A spare, or a primary that has restarted: it keeps its log as it is, and serves nothing.
+    Idle,
+    Lead(&'a Partition),
+    /// With `is_newcomer`, the partition counts on nothing that the node holds.
+    Follow {
+        partition: &'a Partition,
+        is_newcomer: bool,
+    },
+}
+
+impl Layout {
+    pub fn duty(&self, address: &str, id: NodeId) -> Duty<'_> {
+        let Some(partition) = self.partitions.iter().find(|partition| partition.has(address)) else {
+            return Duty::Idle;
+        };
+        match partition.mirrors.iter().find(|mirror| mirror.node.address == address) {
+            Some(mirror) => Duty::Follow { partition, is_newcomer: mirror.stage == Stage::Assigned },
+            None if partition.primary.id == id => Duty::Lead(partition),
+            None => Duty::Idle,
+        }
+    }
+
+    pub fn partition(&self, id: PartitionId) -> Option<&Partition> {
+        self.partitions.iter().find(|partition| partition.id == id)
+    }
+
+    /// The move to `target` that can still end in a hand-over, with its source.
+    pub fn incoming(&self, target: &Partition) -> Option<(PartitionId, &Move)> {
+        let mut moves = self.partitions.iter().filter_map(|source| Some((source.id, source.outgoing.as_ref()?)));
+        moves.find(|(_, incoming)| (incoming.to, incoming.to_epoch) == (target.id, target.epoch))
+    }
+
+    pub fn tipc_instance_of(&self, partition: &Partition) -> u32 {
+        self.tipc_instance.wrapping_add(partition.id)
+    }
+}

@@ -1,0 +1,34 @@
+//! The cluster: the records that etcd holds, and every decision that is taken on them.
+//!
+//! A manager reads a [`State`] and its daemon's [`Report`], and its [`Steward`] makes a [`Proposal`] of
+//! them, which etcd accepts only if the records that it rests on are unchanged. A daemon gets the
+//! [`Layout`], and finds its [`Duty`] there. Timing decides only when something is proposed, never
+//! whether it is safe.
+
+mod failover;
+mod growth;
+mod handover;
+mod layout;
+mod membership;
+mod placement;
+mod plan;
+mod records;
+mod report;
+mod slots;
+mod state;
+mod steward;
+mod triggers;
+
+pub use failover::{force_primary, request_switchover};
+pub use growth::Growth;
+pub use layout::{Duty, Layout};
+pub use placement::{create, drain};
+pub use plan::{SlotLoad, Survey, rebalance};
+pub use records::{
+    FORMAT, Listener, Load, Member, Mirror, Move, NodeSettings, Package, Partition, PartitionId, Plan, Reason,
+    Registration, Settings, Stage, Triggers,
+};
+pub use report::{MoveState, Report};
+pub use slots::Slots;
+pub use state::{BadRecord, Key, Proposal, Rejected, State};
+pub use steward::Steward;

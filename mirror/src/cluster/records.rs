@@ -1,0 +1,226 @@
+//! What etcd holds. These are a stored format: `docs/cluster.md` lists the keys.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::Slots;
+use crate::replication::{NodeId, Reign, Rule};
+
+/// Every value states this. A manager acts on no cluster that has a record in a later one.
+pub const FORMAT: u64 = 1;
+
+pub type PartitionId = u32;
+
+/// When to rebalance without being asked. `None` leaves it to the cluster's setting, and 0 is off.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Triggers {
+    /// A node holds more than this many bytes, or keys.
+    pub bytes: Option<u64>,
+    pub keys: Option<u64>,
+    /// This long has passed since the last rebalancing.
+    pub every_s: Option<u64>,
+    /// At its recent growth, a node is full within this long.
+    pub forecast_s: Option<u64>,
+    /// There have been enough spare nodes for a new partition for this long.
+    pub added_s: Option<u64>,
+}
+
+impl Triggers {
+    #[must_use]
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            bytes: self.bytes.or(other.bytes),
+            keys: self.keys.or(other.keys),
+            every_s: self.every_s.or(other.every_s),
+            forecast_s: self.forecast_s.or(other.forecast_s),
+            added_s: self.added_s.or(other.added_s),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct NodeSettings {
+    pub triggers: Triggers,
+    /// In place of what the daemon reports.
+    pub capacity_bytes: Option<u64>,
+    pub drained: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    /// Random. Each partition's log names it, which tells this cluster's data from any other.
+    pub id: u64,
+    /// For each partition.
+    pub mirrors: usize,
+    /// What a new partition's record gets.
+    pub minimum: usize,
+    /// Spare nodes that are kept for replacing mirrors, and not made into partitions.
+    pub spares: usize,
+    /// A mirror that is away for this long is replaced.
+    pub replace_after_s: u64,
+    /// A partition serves this TIPC instance plus its id.
+    pub tipc_instance: u32,
+    pub triggers: Triggers,
+    pub nodes: BTreeMap<String, NodeSettings>,
+}
+
+impl Settings {
+    pub fn new(id: u64, mirrors: usize) -> Self {
+        let triggers = Triggers { forecast_s: Some(3600), added_s: Some(30), ..Triggers::default() };
+        let nodes = BTreeMap::new();
+        Self { id, mirrors, minimum: 0, spares: 0, replace_after_s: 10, tipc_instance: 10, triggers, nodes }
+    }
+
+    pub fn triggers_of(&self, address: &str) -> Triggers {
+        self.nodes.get(address).map_or(self.triggers, |node| node.triggers.or(self.triggers))
+    }
+
+    pub fn is_drained(&self, address: &str) -> bool {
+        self.nodes.get(address).is_some_and(|node| node.drained)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listener {
+    pub bucket: String,
+    pub protocol: String,
+    pub endpoint: String,
+}
+
+/// One life of one node.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    /// Its TCP listener, which is also its name.
+    pub address: String,
+    pub host: String,
+    pub id: NodeId,
+    pub listeners: Vec<Listener>,
+}
+
+impl Member {
+    pub fn endpoints<'a>(&'a self, bucket: &'a str, protocol: &'a str) -> impl Iterator<Item = &'a str> {
+        let matching = self.listeners.iter().filter(move |at| at.bucket == bucket && at.protocol == protocol);
+        matching.map(|listener| listener.endpoint.as_str())
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Load {
+    pub bytes: u64,
+    pub keys: u64,
+    pub capacity_bytes: u64,
+    pub growth_bytes_per_s: u64,
+}
+
+/// What a manager says of its daemon while that answers. It is the only record with a lease.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Registration {
+    pub node: Member,
+    /// False with the null store.
+    pub stores: bool,
+    pub has_data: bool,
+    /// The cluster that its log is from.
+    pub cluster: Option<u64>,
+    /// The highest that it knows.
+    pub epoch: u64,
+    /// Whether it is the primary in that epoch.
+    pub is_serving: bool,
+    /// Reign, epoch and sequence of its log, while that stands still and lacks nothing that it acknowledged.
+    pub log: Option<(Reign, u64, u64)>,
+    pub load: Load,
+}
+
+/// How far a mirror has come. The primary waits for it from `Awaited` on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Stage {
+    Assigned,
+    Awaited,
+    /// It holds every acknowledged write, and so may be promoted.
+    InSync,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mirror {
+    pub node: Member,
+    pub stage: Stage,
+}
+
+/// Slots on their way to another partition. It ends with the hand-over, or with an abort that removes it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Move {
+    /// The revision at which it was proposed, which no other move of its source has.
+    pub id: u64,
+    pub to: PartitionId,
+    pub to_epoch: u64,
+    pub slots: Slots,
+    /// The copy has caught up, and the source may freeze the slots.
+    pub is_closing: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Partition {
+    pub id: PartitionId,
+    pub epoch: u64,
+    pub primary: Member,
+    pub mirrors: Vec<Mirror>,
+    /// With fewer mirrors than this, writes are refused.
+    pub minimum: usize,
+    pub slots: Slots,
+    pub outgoing: Option<Move>,
+    /// The mirror that the primary is handing over to.
+    pub successor: Option<String>,
+}
+
+impl Partition {
+    pub fn in_sync(&self) -> impl Iterator<Item = &Member> {
+        self.mirrors.iter().filter(|mirror| mirror.stage == Stage::InSync).map(|mirror| &mirror.node)
+    }
+
+    /// The primary, and all its mirrors.
+    pub fn nodes(&self) -> impl Iterator<Item = &Member> {
+        std::iter::once(&self.primary).chain(self.mirrors.iter().map(|mirror| &mirror.node))
+    }
+
+    pub fn has(&self, address: &str) -> bool {
+        self.nodes().any(|node| node.address == address)
+    }
+
+    pub fn rule(&self) -> Rule {
+        let awaited = self.mirrors.iter().filter(|mirror| mirror.stage >= Stage::Awaited);
+        Rule::Every { members: awaited.map(|mirror| mirror.node.id).collect(), minimum: self.minimum }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reason {
+    Manual,
+    Added,
+    Drained,
+    Bytes,
+    Keys,
+    Time,
+    Forecast,
+}
+
+/// Slots that move together.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Package {
+    pub from: PartitionId,
+    pub to: PartitionId,
+    pub slots: Slots,
+    pub bytes: u64,
+}
+
+/// The latest rebalancing. A package is done once its source no longer has its slots.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Plan {
+    pub reason: Reason,
+    pub packages: Vec<Package>,
+    /// Partitions that are removed once they are empty.
+    pub retiring: Vec<PartitionId>,
+}

@@ -1,0 +1,54 @@
+//! The cluster's decisions: seeded histories of up to 200 managers, and the planner on its own.
+
+mod planning;
+mod world;
+
+use nmdb_mirror::cluster::{self, Reason};
+use world::World;
+
+fn seeds(count: u64) -> impl Iterator<Item = u64> {
+    let chosen = std::env::var("NMDB_SEED").ok().map(|seed| seed.parse().expect("NMDB_SEED must be a number"));
+    let seeds: Vec<_> = chosen.map_or_else(|| (0..count).map(|_| fastrand::u64(..)).collect(), |seed| vec![seed]);
+    seeds.into_iter().inspect(|seed| println!("NMDB_SEED={seed}"))
+}
+
+/// A cluster grows by a third and loses a node to a drain, while daemons and managers come and go.
+fn grow_under_faults(seed: u64, nodes: usize, mirrors: usize, rounds: usize) {
+    let mut world = World::create(seed, nodes * 3 / 4, mirrors);
+    world.settle();
+    world.add_nodes(nodes - nodes * 3 / 4);
+    for round in 0..rounds {
+        if round == rounds / 2 {
+            world.operate(|state| cluster::drain(state, "node-0", true));
+        }
+        world.disturb();
+        world.round();
+    }
+    world.heal();
+    world.settle();
+    assert!(world.state.partition_of("node-0").is_none());
+    assert!(world.state.partitions.len() >= (nodes - 1) / (mirrors + 1) - 1, "spare nodes were left unused");
+    assert!(world.count_events("moved") > 0);
+    world.rebalance(Reason::Manual);
+    world.assert_even();
+    assert!(world.rebalance(Reason::Manual).packages.is_empty(), "it does not settle");
+}
+
+#[test]
+fn two_hundred_nodes_grow_fail_over_and_settle() {
+    seeds(1).for_each(|seed| grow_under_faults(seed, 200, 1, 100));
+}
+
+#[test]
+fn small_clusters_keep_the_rules_under_many_faults() {
+    seeds(10).for_each(|seed| grow_under_faults(seed, 12, 1 + seed as usize % 2, 300));
+}
+
+#[test]
+fn copies_are_placed_on_different_hosts() {
+    let world = World::create(1, 30, 2);
+    for partition in world.state.partitions.values() {
+        let hosts: std::collections::BTreeSet<_> = partition.nodes().map(|node| &node.host).collect();
+        assert_eq!(hosts.len(), 3, "{partition:?}");
+    }
+}

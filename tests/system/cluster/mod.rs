@@ -1,0 +1,6 @@
+//! Clusters of real daemons and managers on a real etcd.
+
+mod clients;
+mod failover;
+mod faults;
+mod rebalancing;

@@ -1,0 +1,136 @@
+//! `nmdb-manager`: acts for one `--managed` daemon on its cluster's records in etcd.
+//!
+//! It keeps nothing that matters, so it may be killed at any moment. Each round hands the daemon the
+//! layout, registers what the daemon reports, and commits what the steward proposes.
+
+mod daemon;
+mod planner;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Result, bail, ensure};
+use clap::Parser;
+use daemon::Daemon;
+use nmdb_client::{Endpoint, Options};
+use nmdb_cluster::{Etcd, Location};
+use nmdb_mirror::cluster::{Load, Registration, Steward};
+use planner::Planner;
+
+const ROUND: Duration = Duration::from_millis(50);
+/// The same while slots are moving, since their clients wait from the freeze to the hand-over.
+const ROUND_IN_A_MOVE: Duration = Duration::from_millis(5);
+const RECONNECT: Duration = Duration::from_millis(250);
+/// A change of the load alone is registered at most this often.
+const LOAD_PERIOD: Duration = Duration::from_secs(2);
+
+/// Registers an nmdb daemon with its cluster, and runs failover and rebalancing for it.
+#[derive(Parser)]
+#[command(name = "nmdb-manager", version)]
+struct Arguments {
+    #[command(flatten)]
+    location: Location,
+    /// The daemon's TCP listener, as other nodes and clients reach it
+    #[arg(long, env = "NMDB_NODE", value_name = "ADDR:PORT", value_parser = parse_node)]
+    node: SocketAddr,
+    /// Nodes that fail together have the same host [default: the node's IP address]
+    #[arg(long, env = "NMDB_HOST", value_name = "NAME")]
+    host: Option<String>,
+    /// Log in to the daemons with the password in this file
+    #[arg(long, env = "NMDB_PASSWORD_FILE", value_name = "FILE")]
+    password_file: Option<PathBuf>,
+}
+
+fn parse_node(text: &str) -> Result<SocketAddr> {
+    let Endpoint::Tcp(address) = text.parse()? else { bail!("it must be a TCP address") };
+    ensure!(!address.ip().is_unspecified(), "it must be an address that other hosts can connect to");
+    Ok(address)
+}
+
+fn log(text: impl std::fmt::Display) {
+    let line = format!("{} {text}\n", humantime::format_rfc3339_millis(SystemTime::now()));
+    let _ = std::io::Write::write_all(&mut std::io::stdout(), line.as_bytes());
+}
+
+/// Logs a failure once, however often it repeats.
+#[derive(Default)]
+struct Trouble(Option<String>);
+
+impl Trouble {
+    fn note<T>(&mut self, result: Result<T>) -> Option<T> {
+        let cause = result.as_ref().err().map(|error| format!("{error:#}"));
+        cause.iter().filter(|_| cause != self.0).for_each(log);
+        self.0 = cause;
+        result.ok()
+    }
+}
+
+struct Manager {
+    daemon: Daemon,
+    daemon_trouble: Trouble,
+    planner: Planner,
+}
+
+impl Manager {
+    /// Runs until the connection to etcd fails.
+    fn run(&mut self, mut etcd: Etcd) -> Result<()> {
+        let (start, mut steward) = (Instant::now(), Steward::default());
+        let mut registered_at = None::<Instant>;
+        loop {
+            etcd.renew()?;
+            let address = self.daemon.address();
+            let Some(report) = self.daemon_trouble.note(self.daemon.exchange(etcd.state())) else {
+                if etcd.state().nodes.contains_key(&address) {
+                    etcd.deregister(&address)?;
+                }
+                steward = Steward::default();
+                etcd.wait(ROUND)?;
+                continue;
+            };
+            let recorded = registered_at.zip(etcd.state().nodes.get(&address));
+            if recorded.is_none_or(|(at, old)| is_news(old, &report.registration, at.elapsed())) {
+                if recorded.is_none() {
+                    log(format_args!("registering {address}"));
+                }
+                etcd.register(&report.registration)?;
+                registered_at = Some(Instant::now());
+            }
+            let proposal = steward.decide(start.elapsed(), etcd.state(), &report);
+            match proposal.or_else(|| self.planner.poll(etcd.state(), steward.due())) {
+                Some(proposal) if etcd.commit(&proposal)? => proposal.event.iter().for_each(log),
+                Some(_) => {}
+                None => etcd.wait(if report.outgoing.is_some() { ROUND_IN_A_MOVE } else { ROUND })?,
+            }
+        }
+    }
+}
+
+/// Every manager hears of every registration, so small changes of the load are not worth one.
+fn is_news(old: &Registration, new: &Registration, age: Duration) -> bool {
+    let figures = |load: Load| [load.bytes, load.keys, load.capacity_bytes, load.growth_bytes_per_s];
+    let mut pairs = figures(old.load).into_iter().zip(figures(new.load));
+    *old != Registration { load: old.load, ..new.clone() }
+        || age >= LOAD_PERIOD && pairs.any(|(old, new)| old.abs_diff(new) > old / 100)
+}
+
+fn main() -> ExitCode {
+    let Arguments { mut location, node, host, password_file } = Arguments::parse();
+    let password = match password_file.as_deref().map(nmdb_client::read_password).transpose() {
+        Ok(password) => password,
+        Err(error) => {
+            eprintln!("nmdb-manager: {error}");
+            return ExitCode::from(2);
+        }
+    };
+    let options = Options { password, ..Options::default() };
+    let daemon = Daemon::new(node, host, options.clone());
+    let mut manager = Manager { daemon, daemon_trouble: Trouble::default(), planner: Planner::new(options) };
+    let mut etcd_trouble = Trouble::default();
+    loop {
+        etcd_trouble.note(Etcd::connect(&location).and_then(|etcd| manager.run(etcd)));
+        location.etcd.rotate_left(1);
+        std::thread::sleep(RECONNECT);
+    }
+}
