@@ -12,7 +12,7 @@ const INDEX_BITS: u32 = 31;
 const FINE_BYTES_MAX: usize = 256;
 const FINE_CLASSES: usize = FINE_BYTES_MAX / 4;
 /// A class of small items gets huge pages from this size on, and is charged for one more of them.
-const HUGE_FROM_BYTES: usize = 16 << 20;
+const HUGE_FROM_BYTES: usize = 24 << 20;
 const HUGE_CELL_BYTES_MAX: usize = 8 << 10;
 /// What a class may keep mapped beyond its end, so that it doesn't trim on every removal.
 const SLACK_BYTES: usize = 16 << 10;

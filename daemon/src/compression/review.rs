@@ -173,7 +173,11 @@ impl Engine {
                 .filter_map(|number| Some((number, compression.codecs.dictionary(number)?)))
                 .collect(),
         };
-        let thread = std::thread::Builder::new().name("training".into()).spawn(|| review.run());
+        let thread = std::thread::Builder::new().name("training".into()).spawn(|| {
+            let verdicts = review.run();
+            crate::process::trim_heap();
+            verdicts
+        });
         thread.inspect_err(|error| log::warn!("cannot train a dictionary: {error}")).ok().map(Stage::Training)
     }
 

@@ -30,8 +30,10 @@ impl Pool {
     /// An empty buffer with room for `bytes`, or for [`LARGEST_BYTES`] if that is less.
     pub fn take(&mut self, bytes: usize) -> Vec<u8> {
         let capacity = bytes.clamp(1 << SMALLEST, LARGEST_BYTES).next_power_of_two();
-        let class = &mut self.classes[(capacity.ilog2() - SMALLEST) as usize];
-        let Some(buffer) = class.spare.pop() else { return Vec::with_capacity(capacity) };
+        // A larger one will do. Otherwise buffers that grew while they were lent would pile up, each used once.
+        let mut large_enough = self.classes[(capacity.ilog2() - SMALLEST) as usize..].iter_mut();
+        let found = large_enough.find_map(|class| Some((class.spare.pop()?, class)));
+        let Some((buffer, class)) = found else { return Vec::with_capacity(capacity) };
         class.unneeded = class.unneeded.min(class.spare.len());
         self.bytes -= buffer.capacity();
         buffer
@@ -52,5 +54,21 @@ impl Pool {
             self.bytes -= class.spare.drain(..class.unneeded).map(|buffer| buffer.capacity()).sum::<usize>();
             class.unneeded = class.spare.len();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Pool;
+
+    #[test]
+    fn buffers_that_grow_while_lent_do_not_pile_up() {
+        let mut pool = Pool::default();
+        for _ in 0..100 {
+            let mut buffer = pool.take(100);
+            buffer.reserve_exact(32 << 10);
+            pool.give(buffer);
+        }
+        assert_eq!(pool.bytes(), 32 << 10);
     }
 }

@@ -22,7 +22,7 @@ const SCAN_KEYS: usize = 200_000;
 const BATCH: usize = 200;
 
 const ENTRANTS: [(&str, Side); 5] = [
-    ("nmdb, lru", Side::Ours),
+    ("nmdb, lru", Side::Reported),
     ("nmdb, frequency", Side::Ours),
     ("Valkey, allkeys-lru", Side::Peer),
     ("Valkey, allkeys-lfu", Side::Peer),
