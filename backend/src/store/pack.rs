@@ -2,8 +2,10 @@
 
 use crate::bytes::{Reader, put_blob};
 
-/// A pack of several records is split when it is longer than this.
+/// A pack of several records is split when it is longer than this. Large packs make a round quick if it
+/// changes most of their records, but slow if it changes few, so one that had few changes is cut smaller.
 const PACK_BYTES_MAX: usize = 2048;
+const SPARSE_PACK_BYTES_MAX: usize = 640;
 
 /// Each key and record, with the offset at which they end.
 pub fn records(pack: &[u8]) -> impl Iterator<Item = (&[u8], &[u8], usize)> {
@@ -20,12 +22,12 @@ pub struct Edit {
     merged: usize,
     new: Vec<u8>,
     last_key: Vec<u8>,
-    pub is_changed: bool,
+    pub changes: usize,
 }
 
 impl Edit {
     pub fn new(bound: Vec<u8>, old: Vec<u8>) -> Self {
-        Self { bound, new: Vec::with_capacity(2 * old.len()), old, merged: 0, last_key: Vec::new(), is_changed: false }
+        Self { bound, new: Vec::with_capacity(2 * old.len()), old, merged: 0, last_key: Vec::new(), changes: 0 }
     }
 
     /// Whether `key` belongs in this pack and can be its next change.
@@ -46,7 +48,7 @@ impl Edit {
     /// Writes or deletes the record of the key that was sought last.
     pub fn put(&mut self, record: Option<&[u8]>) {
         let old = records(&self.old[self.merged..]).next().filter(|(found, ..)| **found == *self.last_key);
-        self.is_changed |= old.is_some() || record.is_some();
+        self.changes += usize::from(old.is_some() || record.is_some());
         self.merged += old.map_or(0, |(.., end)| end);
         if let Some(record) = record {
             put_blob(&mut self.new, &self.last_key);
@@ -58,7 +60,9 @@ impl Edit {
     /// is empty if no record is left.
     pub fn finish(&self) -> Vec<(Vec<u8>, Vec<u8>)> {
         let all = [&self.new[..], &self.old[self.merged..]].concat();
-        let even = all.len() / all.len().div_ceil(PACK_BYTES_MAX).max(1);
+        let is_sparse = 4 * self.changes < records(&all).count();
+        let even =
+            all.len() / all.len().div_ceil(if is_sparse { SPARSE_PACK_BYTES_MAX } else { PACK_BYTES_MAX }).max(1);
         let (mut packs, mut start) = (Vec::new(), 0);
         for (key, _, end) in records(&all).filter(|&(.., end)| end < all.len()) {
             if end - start >= even {

@@ -92,7 +92,7 @@ impl Sled {
 
     /// After an error the edit stays, so that a sync can't succeed without it.
     fn write_edit(&self, edit: &mut Option<Edit>) -> Result<()> {
-        match edit.as_ref().filter(|edit| edit.is_changed).map(Edit::finish).as_deref() {
+        match edit.as_ref().filter(|edit| edit.changes > 0).map(Edit::finish).as_deref() {
             None => {}
             Some([(bound, pack)]) if pack.is_empty() => drop(self.db.remove(bound)?),
             Some([(bound, pack)]) => drop(self.db.insert(bound, pack.as_slice())?),

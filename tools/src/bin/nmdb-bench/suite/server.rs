@@ -150,6 +150,11 @@ impl Suite {
 }
 
 impl Server {
+    /// Adds flags for later restarts.
+    pub fn add_flags(&mut self, flags: &[&str]) {
+        self.command.args(flags);
+    }
+
     pub fn pid(&self) -> u32 {
         self.child.id()
     }

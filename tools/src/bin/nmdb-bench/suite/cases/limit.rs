@@ -14,7 +14,7 @@ use crate::suite::server::Server;
 use crate::workload::{Distribution, Durability, Mix, Workload};
 use crate::{load, process};
 
-const MEMORY_BYTES: u64 = 128 << 20;
+const MEMORY_BYTES: u64 = 64 << 20;
 const VALUE_BYTES: usize = 1000;
 const SLOW_CLIENTS: usize = 40;
 const STORES: [&str; 3] = ["null", "sled", "fjall"];
@@ -35,7 +35,7 @@ pub fn run(suite: &mut Suite) -> Result<()> {
         let (memory, name) = (MEMORY_BYTES as f64, format!("nmdb -b {store}"));
         let bound = if store == "null" { 1.1 * memory + 32e6 } else { 1.5 * memory };
         let row = Row::new(
-            &format!("peak RSS with --memory 128M and ten times the data, -b {store}"),
+            &format!("peak RSS with --memory 64M and ten times the data, -b {store}"),
             Unit::Bytes,
             &[Goal::Absolute(bound)],
         );

@@ -16,7 +16,10 @@ const MEMORY_MEGABYTES_MIN: u64 = 32;
 pub fn run(suite: &mut Suite) -> Result<()> {
     let all = Workload { keys: suite.scaled(10_000_000), ..suite.workload() };
     let megabytes = ((all.keys * (KEY_BYTES + all.value_size as u64) / 10) >> 20).max(MEMORY_MEGABYTES_MIN);
-    let mut nmdb = suite.nmdb(Durability::Async, &["--memory", &format!("{megabytes}M")])?.preloaded(&all)?;
+    // Loading is not what is measured, and is several times quicker in large rounds.
+    let mut nmdb = suite.nmdb(Durability::Async, &["--memory", "2G"])?.preloaded(&all)?;
+    nmdb.add_flags(&["--memory", &format!("{megabytes}M")]);
+    suite.restart(&mut nmdb, Signal::SIGTERM)?;
     restarts(suite, &mut nmdb, &all)?;
     hits_beside_disk_reads(suite, &nmdb, &all)
 }
