@@ -28,7 +28,7 @@ fn grow_under_faults(seed: u64, nodes: usize, mirrors: usize, rounds: usize) {
     world.settle();
     assert!(world.state.partition_of("node-0").is_none());
     assert!(world.state.partitions.len() >= (nodes - 1) / (mirrors + 1) - 1, "spare nodes were left unused");
-    assert!(world.count_events("moved") > 0);
+    assert!(world.count_events("is the primary") > 0, "there was no failover");
     world.rebalance(Reason::Manual);
     world.assert_even();
     assert!(world.rebalance(Reason::Manual).packages.is_empty(), "it does not settle");

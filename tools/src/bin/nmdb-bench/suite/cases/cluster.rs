@@ -39,8 +39,9 @@ pub fn run(suite: &mut Suite) -> Result<()> {
             std::thread::sleep(Duration::from_millis(50));
         }
         ensure!(cli(&["create", "--mirrors", "0"])?.is_object(), "the cluster was not created");
-        let mut client = Client::connect(&addresses[0])?;
-        (0..KEYS).try_for_each(|key| client.set(key.to_be_bytes(), [b'v'; 100]))?;
+        let keys: Vec<_> = (0..KEYS).map(u32::to_be_bytes).collect();
+        let sets = keys.iter().map(|key| nmdb_client::Command::Set { key, value: &[b'v'; 100] }.into());
+        Client::connect(&addresses[0])?.pipeline(&sets.collect::<Vec<_>>())?;
 
         let row =
             Row::new(&format!("GET in a cluster of {count}"), Unit::PerSecond, &[Goal::Times(times, Side::Baseline)]);
