@@ -9,9 +9,10 @@ export PATH := $(PATH):$(HOME)/.cargo/bin
 RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
 NODE_MODULES := $(HOME)/.cache/nmdb/node/node_modules
 BINARIES := nmdb nmdb-manager nmdb-cli nmdb-stats nmdb-bench
+PAGE := daemon/src/monitor/page/page.js
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
-.PHONY: build run cluster test test-guest carrier-costs lint bench soak fuzz install
+.PHONY: build run cluster test test-guest carrier-costs lint bench soak soak-cluster fuzz deb check-install fixtures install
 
 build:
 	scripts/setup build
@@ -38,6 +39,7 @@ test:
 test-guest:
 	scripts/setup build guest
 	cargo build --workspace
+	scripts/build-deb $(dir $(RELEASE))debug -Znone
 	cargo test --workspace --test guest --config 'target."cfg(unix)".runner = "$(CURDIR)/tests/run-guest-tests"' -- $(ARGS)
 
 carrier-costs:
@@ -50,6 +52,8 @@ lint:
 	git grep -lE '^#!/.*\b(ba)?sh$$' -- ':!*.md' ':!*.rs' | xargs shellcheck
 	$(HOME)/.cache/nmdb/python/bin/ruff check --no-cache tests/clients
 	cd tests/clients && NODE_PATH=$(NODE_MODULES) $(NODE_MODULES)/.bin/eslint .
+	NODE_PATH=$(NODE_MODULES) $(NODE_MODULES)/.bin/eslint --config tests/clients/eslint.config.js $(PAGE)
+	$(NODE_MODULES)/.bin/tsc --allowJs --checkJs --noEmit --strict --target es2022 $(PAGE)
 
 bench: build
 	scripts/setup bench
@@ -61,10 +65,28 @@ soak:
 	cargo build --workspace --profile profiling
 	cargo test --workspace --profile profiling --test system -- --ignored --nocapture --test-threads 1 $(ARGS)
 
+# All protocols on a mirrored cluster, with kills and full disks. It needs root.
+MINUTES ?= 20
+soak-cluster:
+	NMDB_SOAK_MINUTES=$(MINUTES) $(MAKE) soak ARGS=cluster::soak::
+
 # Ten minutes for each parser. ARGS="60 resp" gives one parser a minute.
 fuzz:
 	scripts/setup build fuzz
 	scripts/fuzz $(ARGS)
+
+deb: build
+	scripts/setup deb
+	scripts/build-deb $(RELEASE)
+
+check-install:
+	scripts/setup build
+	scripts/check-install
+
+# Once for each release: the databases and the backup that all later ones must open.
+fixtures:
+	cargo build --workspace
+	NMDB_FIXTURES=$(CURDIR)/tests/data/releases/$(VERSION) cargo test --workspace --test system -- --ignored fresh_fixtures
 
 # Run `make` first: this builds nothing, so that it can run under sudo.
 install:
@@ -77,5 +99,13 @@ install:
 	for unit in systemd/*.service; do \
 		sed 's|/usr/bin/nmdb|$(PREFIX)/bin/nmdb|' $$unit >$(DESTDIR)$(PREFIX)/lib/systemd/system/$${unit##*/}; \
 	done
+	sed -E '/^Description=/s/nmdb/& %i/; s|/nmdb\.toml|/%i.toml|; /^[A-Za-z]+Directory=/s/nmdb$$/&-%i/' \
+		$(DESTDIR)$(PREFIX)/lib/systemd/system/nmdb.service >$(DESTDIR)$(PREFIX)/lib/systemd/system/nmdb@.service
+	for program in $(filter-out nmdb-stats,$(BINARIES)); do \
+		$(RELEASE)/$$program --write-manuals $(DESTDIR)$(PREFIX)/share || exit; \
+	done
+	install -m 644 -t $(DESTDIR)$(PREFIX)/share/man/man1 packaging/nmdb-stats.1
+	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/doc/nmdb docs/*
+	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/nmdb packaging/alerts.yml
 	install -D -m 644 systemd/nmdb.sysusers $(DESTDIR)$(PREFIX)/lib/sysusers.d/nmdb.conf
 	test -e $(DESTDIR)/etc/nmdb/nmdb.toml || install -D -m 644 systemd/nmdb.toml $(DESTDIR)/etc/nmdb/nmdb.toml

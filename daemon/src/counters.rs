@@ -16,6 +16,13 @@ macro_rules! counters {
     };
 }
 
+impl Counters {
+    /// Over all carriers.
+    pub fn requests(&self) -> u64 {
+        self.all().filter(|(name, ..)| name.starts_with("messages_")).map(|(.., count)| count).sum()
+    }
+}
+
 /// The first ones are the original's STATS reply, in its order.
 pub const CLASSIC_COUNT: usize = 23;
 

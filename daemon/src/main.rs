@@ -14,6 +14,7 @@ mod counters;
 mod database;
 mod engine;
 mod logging;
+mod monitor;
 mod postgres;
 mod process;
 mod replication;

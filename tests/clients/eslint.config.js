@@ -2,4 +2,10 @@
 
 const { recommended } = require("@eslint/js").configs;
 
-module.exports = [recommended, { languageOptions: { sourceType: "commonjs", globals: { process: "readonly" } } }];
+const browser = ["AbortSignal", "document", "fetch", "performance", "setTimeout"].map((name) => [name, "readonly"]);
+
+module.exports = [
+  recommended,
+  { languageOptions: { sourceType: "commonjs", globals: { process: "readonly" } } },
+  { files: ["**/page.js"], languageOptions: { sourceType: "module", globals: Object.fromEntries(browser) } },
+];

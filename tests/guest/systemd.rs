@@ -1,11 +1,11 @@
-//! The shipped unit under a real systemd, with all its hardening.
+//! The Debian package and its units under a real systemd, with all its hardening.
 
 use std::fs;
 use std::path::Path;
 
 use nmdb_tests::carriers::{fresh_instance, rdma_host, run};
 use nmdb_tests::conformance::client;
-use nmdb_tests::{artifact, repository, wait_until};
+use nmdb_tests::{artifact, wait_until};
 
 /// Stops the service, and shows its journal if the test has failed.
 struct Service;
@@ -13,9 +13,9 @@ struct Service;
 impl Drop for Service {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            println!("{}", run("journalctl --no-pager --unit nmdb"));
+            println!("{}", run("journalctl --no-pager --unit nmdb*"));
         }
-        run("systemctl stop nmdb");
+        run("systemctl stop nmdb nmdb@second");
     }
 }
 
@@ -24,17 +24,26 @@ fn property(name: &str) -> String {
 }
 
 #[test]
-fn the_unit_serves_tipc_and_rdma_unprivileged_and_comes_back_after_a_crash() {
+fn the_package_serves_tipc_and_rdma_unprivileged_and_comes_back_after_a_crash() {
     assert!(Path::new("/run/in-guest").exists(), "this test installs files, so it runs only in the guest");
     let (instance, rdma) = (fresh_instance(), format!("{}:26011", rdma_host()));
-    fs::copy(artifact("nmdb"), "/usr/bin/nmdb").unwrap();
-    fs::copy(repository("systemd/nmdb.service"), "/run/systemd/system/nmdb.service").unwrap();
-    fs::create_dir_all("/etc/nmdb").unwrap();
-    let defaults = fs::read_to_string(repository("systemd/nmdb.toml")).unwrap();
-    fs::write("/etc/nmdb/nmdb.toml", format!("tipc-lower = {instance}\nrdma = \"{rdma}\"\n{defaults}")).unwrap();
-    run(&format!("systemd-sysusers {}", repository("systemd/nmdb.sysusers").display()));
+    let package = artifact(&format!("nmdb_{}_amd64.deb", env!("CARGO_PKG_VERSION")));
     let _service = Service;
-    run("systemctl start nmdb");
+    // Other packages' triggers, such as that of the manual's index, take minutes under emulation.
+    run(&format!("dpkg --no-triggers --install {}", package.display()));
+    assert_eq!(property("UnitFileState"), "enabled");
+    let files = fs::read_to_string("/var/lib/dpkg/info/nmdb.list").unwrap();
+    for file in
+        ["share/man/man1/nmdb-cli-top.1.gz", "share/zsh/vendor-completions/_nmdb", "lib/libnmdb.so", "include/nmdb.h"]
+    {
+        assert!(files.contains(file), "{file}");
+    }
+    let defaults = fs::read_to_string("/etc/nmdb/nmdb.toml").unwrap();
+    fs::write("/etc/nmdb/nmdb.toml", format!("tipc-lower = {instance}\nrdma = \"{rdma}\"\n{defaults}")).unwrap();
+    run("systemctl restart nmdb");
+    run("systemd-analyze security --threshold=25 nmdb");
+    let findings = run("/usr/bin/nmdb-cli doctor");
+    assert!(["rxe0 is active", "ok       sctp", "no bearer"].iter().all(|it| findings.contains(it)), "{findings}");
 
     let pid = property("MainPID");
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
@@ -52,6 +61,15 @@ fn the_unit_serves_tipc_and_rdma_unprivileged_and_comes_back_after_a_crash() {
     for endpoint in &endpoints {
         assert_eq!(client(endpoint).get(endpoint).unwrap().unwrap(), b"served");
     }
+    run("systemctl reload nmdb");
+    wait_until("journald has the reload", || run("journalctl --unit nmdb --priority 6..6").contains("reloaded the"));
+
+    let config = "unix = '/run/nmdb-second/socket'\ndisable = ['tcp', 'udp', 'sctp', 'tipc']\n";
+    fs::write("/etc/nmdb/second.toml", config).unwrap();
+    run("systemctl start nmdb@second");
+    client("unix:///run/nmdb-second/socket").set_sync("apart", "served").unwrap();
+    assert!(Path::new("/var/lib/nmdb-second/database/FORMAT").exists());
+
     run("systemctl stop nmdb");
     assert_eq!(property("Result"), "success");
 }

@@ -4,6 +4,7 @@
 
 mod binaries;
 pub mod carriers;
+mod certificate;
 pub mod cluster;
 pub mod conformance;
 mod daemon;
@@ -16,9 +17,11 @@ pub mod raw;
 pub mod redis;
 pub mod template;
 mod wait;
+pub mod web;
 mod writers;
 
 pub use binaries::{artifact, repository, tool};
+pub use certificate::make_certificate;
 pub use daemon::{Builder, Daemon};
 pub use disk::Disk;
 pub use process::{Process, run};

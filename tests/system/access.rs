@@ -6,7 +6,7 @@ use std::process::Command;
 use nmdb_client::Client;
 use nmdb_tests::raw::{connect, read_until_closed};
 use nmdb_tests::redis::Redis;
-use nmdb_tests::{Daemon, run, wait_until};
+use nmdb_tests::{Daemon, make_certificate, wait_until};
 
 use crate::memcached::{ask_text, packet, read_packet};
 
@@ -105,9 +105,7 @@ fn every_protocol_is_served_over_tls() {
     let builder = builder.args(["--memcached", "tls://127.0.0.1:0"]);
     assert!(builder.refused().contains("--tls-certificate"));
     let [certificate, key] = ["certificate.pem", "key.pem"].map(|name| builder.scratch(name).display().to_string());
-    let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=nmdb \
-                   -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
-    run(Command::new("openssl").args(request.split_whitespace()).args(["-out", &certificate, "-keyout", &key]));
+    make_certificate(&certificate, &key);
     let daemon = builder.args(["--tls-certificate", &certificate, "--tls-key", &key]).start();
 
     Client::connect(&format!("{}?ca={certificate}", daemon.endpoint("tls"))).unwrap().set(b"k", b"hidden").unwrap();

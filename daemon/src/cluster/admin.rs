@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use nmdb_backend::Marks;
-use nmdb_mirror::cluster::{Duty, Layout, Member, MoveState, Partition, Registration, Report};
+use nmdb_mirror::cluster::{Duty, Layout, Member, Move, MoveState, Partition, Registration, Report};
 use nmdb_mirror::replication::{MirrorState, NodeId, Role, Status};
 use nmdb_transport::RefusalKind;
 use serde::Deserialize;
@@ -130,7 +130,17 @@ pub fn slots(engine: &mut Engine, bucket: usize) -> Result<Value, Halt> {
 
 /// The cluster's part of the `status` report.
 pub fn status(gate: &Gate) -> Value {
+    let describe = |partition @ Partition { id, epoch, primary, slots, .. }: &Partition| {
+        let mirrors: Vec<_> = partition.in_sync().map(|mirror| &mirror.address).collect();
+        json!({ "id": id, "epoch": epoch, "primary": primary.address, "mirrors": mirrors, "slots": slots.len() })
+    };
+    let moves = gate.layout.partitions.iter().filter_map(|source| {
+        let Move { to, slots, is_closing, .. } = source.outgoing.as_ref()?;
+        Some(json!({ "from": source.id, "to": to, "slots": slots.len(), "closing": is_closing }))
+    });
     json!({
+        "partitions": gate.layout.partitions.iter().map(describe).collect::<Value>(),
+        "moves": moves.collect::<Value>(),
         "revision": gate.layout.revision,
         "partition": gate.partition().map(|partition| partition.id),
         "slots": gate.partition().map_or(0, |partition| partition.slots.len()),

@@ -12,6 +12,7 @@ use crate::view::View;
 #[derive(Deserialize)]
 #[serde(tag = "command", rename_all = "kebab-case")]
 enum Command {
+    Top,
     Status,
     Conflicts(crate::postgres::Conflicts),
     Slots,
@@ -28,6 +29,7 @@ enum Command {
 pub fn run(view: &mut View<'_>, client: &Client, json: &[u8], out: &mut impl Sink) -> Result<(), Halt> {
     let unknown = |error| Halt::refuse(RefusalKind::UnknownCommand, format!("not an admin command: {error}"));
     let answer = match serde_json::from_slice(json).map_err(unknown)? {
+        Command::Top => crate::monitor::top(view.engine(), client),
         Command::Order => {
             let order: Order = serde_json::from_slice(json).map_err(unknown)?;
             client.require_operator()?;

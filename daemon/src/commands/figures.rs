@@ -30,7 +30,6 @@ impl Figures {
         let (cache_bytes, cache_bytes_max) = (bucket.cache.bytes(), bucket.cache.settings().bytes_max);
         let (hits, misses, removals) = (bucket.hits, bucket.misses, bucket.cache.removals());
         let engine = view.engine();
-        let messages = engine.counters.all().filter(|(name, ..)| name.starts_with("messages_"));
         Self {
             uptime_s: (engine.now.instant - engine.started).as_secs(),
             user_time: usage.map(|usage| seconds(usage.user_time())).unwrap_or_default(),
@@ -38,7 +37,7 @@ impl Figures {
             connections: engine.gauges.connections,
             connections_accepted: engine.counters.connections_accepted,
             connections_refused: engine.counters.connections_refused,
-            requests: messages.map(|(.., count)| count).sum(),
+            requests: engine.counters.requests(),
             cache_bytes,
             cache_bytes_max,
             hits,

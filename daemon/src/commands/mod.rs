@@ -7,7 +7,7 @@ mod figures;
 mod link;
 pub mod memcached;
 pub mod redis;
-mod status;
+pub mod status;
 
 use std::net::SocketAddr;
 
@@ -71,6 +71,11 @@ impl Client {
             return Ok(());
         }
         Err(Halt::refuse(RefusalKind::Unauthenticated, "this needs a stream to one of the default bucket's listeners"))
+    }
+
+    /// A client of the default bucket is told of all buckets, any other only of its own.
+    pub fn visible_buckets(&self, count: usize) -> std::ops::Range<usize> {
+        if self.bucket == 0 { 0..count } else { self.bucket..self.bucket + 1 }
     }
 
     /// Checks a password. Where none is set, any will do.

@@ -1,19 +1,38 @@
 //! The `status` report. Its field names are a promise to programs that read it.
 
+use std::convert::Infallible;
+
+use nmdb_transport::{Carrier, Scope};
 use serde_json::{Map, Value, json};
 
 use super::Client;
 use crate::engine::{DATABASES, Engine, Halt};
-use crate::view::View;
+use crate::view::{KeyCount, View};
 
-/// A client of the default bucket is told of all buckets, any other only of its own.
 pub fn report(view: &mut View<'_>, client: &Client) -> Result<Value, Halt> {
-    let shown = if client.bucket == 0 { 0..view.engine().buckets.len() } else { client.bucket..client.bucket + 1 };
+    describe(view, client, View::count_roughly)
+}
+
+/// The report on all buckets, at once: it does not wait for the store to count keys.
+pub fn snapshot(engine: &mut Engine) -> Value {
+    let (client, mut ticket) = (Client::new(0, Carrier::Tcp, None, true), None);
+    let mut view = View::new(engine, &mut ticket, 0, 0, Scope::Bucket);
+    let Ok(report) =
+        describe(&mut view, &client, |view, bucket, number| Ok::<_, Infallible>(view.estimate(bucket, number)));
+    report
+}
+
+fn describe<'a, E>(
+    view: &mut View<'a>,
+    client: &Client,
+    count: impl Fn(&mut View<'a>, usize, u8) -> Result<KeyCount, E>,
+) -> Result<Value, E> {
+    let shown = client.visible_buckets(view.engine().buckets.len());
     let (mut buckets, mut all_keys, mut is_exact) = (Vec::new(), 0, true);
     for index in shown {
         let mut keys = 0;
         for number in 0..DATABASES as u8 {
-            let count = view.count_roughly(index, number)?;
+            let count = count(view, index, number)?;
             keys += count.keys;
             is_exact &= count.is_exact;
         }
@@ -62,6 +81,7 @@ pub fn report(view: &mut View<'_>, client: &Client) -> Result<Value, Halt> {
         "buckets": buckets,
         "counters": engine.counters.all().map(|(name, _, value)| (name.into(), value.into())).collect::<Map<_, _>>(),
     });
+    crate::monitor::report(engine, &mut report);
     crate::replication::report(engine, &mut report);
     engine.cluster.iter().for_each(|gate| report["cluster"] = crate::cluster::status(gate));
     add_disk(engine, &mut report);
@@ -77,8 +97,8 @@ fn add_disk(engine: &Engine, report: &mut Value) {
         "queued_bytes": disk.queued_bytes(),
         "segments": figures.segments,
         "dropped_segments": figures.dropped_segments,
-        "syncs": figures.syncs,
-        "sync_seconds": figures.sync_time.as_secs_f64(),
+        "syncs": figures.syncs.count(),
+        "sync_seconds": figures.syncs.sum.as_secs_f64(),
         "failure": disk.failure().or(disk.progress.shortage.as_deref()),
     });
     report["store"] = json!({

@@ -1,9 +1,11 @@
 //! From the command line and the config file to a checked [`Config`].
 
 mod bucket;
+mod description;
 mod options;
 mod password;
 mod replication;
+mod settings;
 mod values;
 
 use std::ffi::OsString;
@@ -13,12 +15,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 pub use bucket::{BucketConfig, ListenerConfig, Protocol};
-use clap::Parser;
 use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser};
 use nmdb_backend::store::{self, Engine};
 use options::Options;
 pub use password::Password;
 pub use replication::ReplicationConfig;
+pub use settings::Settings;
 use values::{Backend, Size, Text};
 
 use crate::budget::Budget;
@@ -52,9 +55,12 @@ pub struct Config {
     pub foreground: bool,
     pub passive: bool,
     pub read_only: bool,
+    pub metrics: Option<std::net::SocketAddr>,
+    pub settings: Settings,
 }
 
 pub fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Action> {
+    nmdb_manual::write_if_asked::<Options>();
     let arguments: Vec<_> = arguments.into_iter().collect();
     let mut options = match Options::try_parse_from(&arguments) {
         Ok(options) => options,
@@ -65,13 +71,16 @@ pub fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Action> {
             return Ok(Action::Print { text: usage.to_string(), status: ExitCode::from(u8::from(!is_success)) });
         }
     };
+    let mut file = toml::Table::new();
     if let Some(path) = &options.config {
-        options = read_file(path).with_context(|| format!("in the config file {}", path.display()))?;
+        (options, file) = read_file(path).with_context(|| format!("in the config file {}", path.display()))?;
         options.try_update_from(&arguments)?;
     }
-    let config = Config::new(&options)?;
+    let config = Config::new(&options, Settings::new(file, &Options::command().try_get_matches_from(&arguments)?))?;
     Ok(if options.check {
         Action::Print { text: "the configuration is valid".into(), status: ExitCode::SUCCESS }
+    } else if options.describe {
+        Action::Print { text: description::describe(&config).to_string(), status: ExitCode::SUCCESS }
     } else if options.salvage {
         Action::Salvage(config.directory)
     } else {
@@ -79,8 +88,9 @@ pub fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Action> {
     })
 }
 
-fn read_file(path: &Path) -> Result<Options> {
-    Ok(toml::from_str(&decode_text(std::fs::read(path)?)?.replace("\r\n", "\n").replace('\r', "\n"))?)
+fn read_file(path: &Path) -> Result<(Options, toml::Table)> {
+    let text = decode_text(std::fs::read(path)?)?.replace("\r\n", "\n").replace('\r', "\n");
+    Ok((toml::from_str(&text)?, text.parse()?))
 }
 
 /// UTF-8, or UTF-16 as Windows editors save it, without the byte order mark.
@@ -97,7 +107,7 @@ fn decode_text(bytes: Vec<u8>) -> Result<String> {
 }
 
 impl Config {
-    fn new(options: &Options) -> Result<Self> {
+    fn new(options: &Options, settings: Settings) -> Result<Self> {
         let size = |option: Option<Text<Size>>, default: usize| option.map_or(default, |Text(Size(bytes))| bytes);
         let memory = size(options.memory, 256 << 20);
         ensure!(memory >= MEMORY_BYTES_MIN, "--memory is {memory} bytes, and must be 1M or more; is its unit missing?");
@@ -132,6 +142,8 @@ impl Config {
             foreground: options.foreground.unwrap_or(false),
             passive: options.passive.unwrap_or(false),
             read_only: options.read_only.unwrap_or(false),
+            metrics: options.metrics.map(|Text(address)| address),
+            settings,
         })
     }
 }

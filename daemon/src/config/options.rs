@@ -25,6 +25,10 @@ pub struct Options {
     #[arg(long)]
     #[serde(skip)]
     pub check: bool,
+    /// Print the listeners and limits that the options amount to, as JSON, and exit
+    #[arg(long)]
+    #[serde(skip)]
+    pub describe: bool,
     /// Keep what is readable of a damaged journal, and exit
     #[arg(long)]
     #[serde(skip)]
@@ -148,6 +152,9 @@ pub struct Options {
     #[arg(long, num_args = 0, default_missing_value = "true")]
     pub managed: Option<bool>,
 
+    /// Serve HTTP: /metrics, /healthz, and a status page at /
+    #[arg(long, value_name = "ADDR:PORT")]
+    pub metrics: Option<Text<SocketAddr>>,
     /// Append the log to this file; - is standard output [default: -]
     #[arg(short = 'o', long, value_name = "FILE")]
     pub log_file: Option<PathBuf>,

@@ -96,8 +96,7 @@ pub struct Figures {
     pub dropped_segments: u64,
     pub rounds: u64,
     pub in_round: bool,
-    pub syncs: u64,
-    pub sync_time: std::time::Duration,
+    pub syncs: crate::monitor::Histogram,
 }
 
 pub struct DatabaseThread {

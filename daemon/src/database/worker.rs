@@ -18,6 +18,7 @@ pub use self::mirror::MirrorJob;
 use self::mirror::Mirroring;
 use super::{AfterCount, Counted, Figures, Job, News, Progress, Question};
 use crate::clock::Now;
+use crate::monitor::Histogram;
 
 /// An async write is synced after this at the latest. With the loop's tick, that is within a second.
 const SYNC_DELAY: Duration = Duration::from_millis(500);
@@ -81,7 +82,7 @@ pub struct Worker {
     written_at: Instant,
     round_began_at: Instant,
     appended_bytes: u64,
-    syncs: (u64, Duration),
+    syncs: Histogram,
 }
 
 /// Notes a failure or its end, and logs only the change. Returns the result's value.
@@ -125,7 +126,7 @@ impl Worker {
             written_at: now.instant,
             round_began_at: now.instant,
             appended_bytes: 0,
-            syncs: (0, Duration::ZERO),
+            syncs: Histogram::default(),
         }
     }
 
@@ -239,7 +240,7 @@ impl Worker {
         if self.sync_at.take_if(|at| *at <= self.now.instant || is_large || self.is_stopping).is_some() {
             let began = Instant::now();
             note(&mut self.troubles.journal, "the journal", self.database.journal.sync());
-            self.syncs = (self.syncs.0 + 1, self.syncs.1 + began.elapsed());
+            self.syncs.record(began.elapsed(), 1);
             self.report();
         }
         if self.troubles.journal.is_none() && !self.is_stopping && self.is_due(self.troubles.spare.as_ref()) {
@@ -385,8 +386,7 @@ impl Worker {
                 dropped_segments: journal.dropped_segments(),
                 rounds: database.rounds(),
                 in_round: database.is_in_round(),
-                syncs: self.syncs.0,
-                sync_time: self.syncs.1,
+                syncs: self.syncs,
             };
         }
         if progress != self.reported {

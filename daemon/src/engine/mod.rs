@@ -36,6 +36,7 @@ use crate::compression::Compression;
 use crate::config::Config;
 use crate::counters::Counters;
 use crate::database::{DatabaseThread, Job, News};
+use crate::monitor::Monitor;
 use crate::replication;
 use crate::view::{Group, Resumes};
 
@@ -82,6 +83,7 @@ pub struct Engine {
     pub store_name: &'static str,
     pub counters: Counters,
     pub gauges: Gauges,
+    pub monitor: Monitor,
     /// Executes every request and answers none.
     pub is_passive: bool,
     pub is_read_only: bool,
@@ -140,6 +142,7 @@ impl Engine {
             store_name: config.store.map_or("null", |engine| engine.name),
             counters: Counters::default(),
             gauges: Gauges::default(),
+            monitor: Monitor::new(config.buckets.len(), now.instant),
             is_passive: config.passive,
             is_read_only: config.read_only,
         };

@@ -68,7 +68,7 @@ pub struct Links {
     streams: HashMap<StreamId, LinkId>,
     arrivals: VecDeque<(LinkId, Arrival)>,
     made: u64,
-    password: Vec<u8>,
+    pub password: Vec<u8>,
     own: Option<Endpoint>,
     /// The listener's wildcard or loopback address, which would not tell hosts apart, until a better one is known.
     vague_ip: Option<IpAddr>,

@@ -188,4 +188,9 @@ impl Replication {
             }
         }
     }
+
+    /// For the logins to peers from now on.
+    pub fn set_password(&mut self, password: &[u8]) {
+        self.links.password = password.to_vec();
+    }
 }

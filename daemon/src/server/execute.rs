@@ -61,6 +61,7 @@ pub fn execute<W: Wire>(
     (call, echo): (&Call<'_>, &W::Echo<'_>),
     out: &mut Vec<u8>,
 ) -> Result<Marks, Halt> {
+    let sample = engine.monitor.sampler.choose();
     let Asker { client, ticket, reply_bytes_now } = asker;
     let (start, reply_bytes_max) = (out.len(), engine.budget.message_bytes_max);
     // Counted first, since STATS includes itself.
@@ -81,6 +82,9 @@ pub fn execute<W: Wire>(
             client.database = view.database();
             let need = view.commit();
             commands::count_request(&mut engine.counters, call);
+            if let Some(sample) = sample {
+                engine.monitor.record(sample, client, &call.request);
+            }
             return Ok(need);
         }
         Err(halt) => halt,
@@ -122,6 +126,9 @@ pub fn count_invalid(counters: &mut Counters, carrier: Carrier, refusal: Option<
 pub fn verdict(engine: &mut Engine, need: &Marks, held_at: std::time::Instant) -> Option<Result<(), Refusal>> {
     let is_cut = engine.replication.cut_at.is_some_and(|cut_at| held_at <= cut_at && *need != Marks::default());
     if !is_cut && engine.acknowledged.covers(need) {
+        if held_at != engine.now.instant && *need != Marks::default() {
+            engine.monitor.holds.record(engine.now.instant - held_at, 1);
+        }
         return Some(Ok(()));
     }
     let cause = match engine.log.disk.as_ref().and_then(|disk| disk.failure()) {

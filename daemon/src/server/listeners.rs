@@ -78,7 +78,7 @@ pub fn announced(
 }
 
 /// The bucket's guard that a carrier would let clients around, unless the config allows that.
-fn unenforceable(bucket: &BucketConfig, carrier: Carrier) -> Option<&'static str> {
+pub fn unenforceable(bucket: &BucketConfig, carrier: Carrier) -> Option<&'static str> {
     match carrier {
         _ if bucket.open_datagrams || carrier.is_stream() => None,
         _ if bucket.password.is_some() => Some("a password"),

@@ -8,6 +8,7 @@ mod held;
 mod listeners;
 mod prefetch;
 mod protocols;
+mod reload;
 mod session;
 mod sessions;
 
@@ -20,6 +21,7 @@ use datagrams::{Datagrams, Port};
 pub use execute::{Asker, execute, verdict};
 use foldhash::HashMap;
 use listeners::Listener;
+pub use listeners::unenforceable;
 use nmdb_transport::Carrier;
 use nmdb_transport::reactor::{Event, ListenerId, Reactor, StreamId, WatchId};
 pub use protocols::AnyWire;
@@ -53,6 +55,9 @@ pub struct Server {
     replication: Replication,
     cluster: Option<Box<Cluster>>,
     connections_max: usize,
+    /// As of the start.
+    settings: crate::config::Settings,
+    http: Option<crate::monitor::Http>,
     signals: Signals,
     signal_watch: WatchId,
     database_watch: Option<WatchId>,
@@ -83,6 +88,8 @@ impl Server {
                 Box::new(Cluster::new(config, &mut engine, announced, listeners::allows_tipc(config)))
             }),
             listeners,
+            settings: config.settings.clone(),
+            http: config.metrics.map(|address| crate::monitor::Http::listen(&mut reactor, address)).transpose()?,
             signal_watch: reactor.watch(signals.fd())?,
             database_watch: engine.log.disk.as_ref().map(|disk| reactor.watch(disk.thread.fd())).transpose()?,
             reactor,
@@ -180,11 +187,15 @@ impl Server {
         if is_tick || self.maintain_at.is_some_and(|at| is_idle || now >= at) {
             self.maintain_at = self.engine.maintain().then(|| Instant::now() + MAINTENANCE_PERIOD);
         }
+        if !is_idle {
+            self.engine.monitor.turns.record(now.elapsed(), 1);
+        }
         if is_tick { self.tick() } else { Ok(()) }
     }
 
     fn handle(&mut self, event: Event) {
         match event {
+            _ if self.http.as_mut().is_some_and(|http| http.handle(event, &mut self.engine, &mut self.reactor)) => {}
             _ if self.replication.handle(event, &mut self.reactor) => {}
             _ if self.cluster.as_mut().is_some_and(|it| it.handle(event, &mut self.engine, &mut self.reactor)) => {}
             Event::Input(id) | Event::Drained(id) => self.sessions.note_activity(&self.engine, id, false),
@@ -230,7 +241,7 @@ impl Server {
                 self.reactor.stop_listening();
                 self.sessions.end_all();
             }
-            Signal::Reload => crate::logging::reopen(),
+            Signal::Reload => self.reload(),
             Signal::ReadOnly => {
                 self.engine.is_read_only = true;
                 log::info!("now read-only");
@@ -253,6 +264,8 @@ impl Server {
         gauges.buffered_bytes = self.reactor.buffered_bytes() + self.datagrams.waiting_bytes();
         self.carrier_watch.tick(&mut self.engine, &self.reactor);
         self.engine.share_memory();
+        crate::monitor::tick(&mut self.engine);
+        self.http.iter_mut().for_each(|http| http.tick(&mut self.engine, &mut self.reactor));
         self.engine.check_database_thread()
     }
 }

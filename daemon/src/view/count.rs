@@ -42,6 +42,16 @@ impl View<'_> {
         }
     }
 
+    /// The same without waiting, from the store's census as it was last heard.
+    pub fn estimate(&self, bucket: usize, number: u8) -> KeyCount {
+        let bucket = &self.engine.buckets[bucket];
+        let counted = bucket.keyspaces[usize::from(number)].and_then(|id| Some((id, bucket.cache.tally(id)?)));
+        let Some((keyspace, tally)) = counted else { return KeyCount { keys: 0, is_exact: true } };
+        let is_exact = tally.complete || self.engine.log.disk.is_none();
+        let census = self.engine.monitor.stored_keys.get(&keyspace).filter(|_| !is_exact);
+        KeyCount { keys: census.map_or(0, |keys| *keys).max(tally.stored) + tally.cache_only, is_exact }
+    }
+
     fn count_committed(&mut self, bucket: usize, keyspace: KeyspaceId, may_estimate: bool) -> Result<KeyCount, Halt> {
         let tally = self.engine.buckets[bucket].cache.tally(keyspace).copied();
         let has_store = self.engine.log.disk.is_some() && self.engine.buckets[bucket].table.is_none();

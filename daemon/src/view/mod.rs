@@ -15,6 +15,7 @@ mod rows_end;
 mod watch;
 mod write;
 
+pub use count::KeyCount;
 pub use group::Group;
 pub use listing::{Filter, Listing, Resumes, cursors_near};
 use nmdb_backend::{KeyHash, KeyspaceId, Marks};

@@ -33,7 +33,7 @@ pub struct Cluster {
     pub nodes: Vec<Node>,
     pub etcd: Process,
     etcd_command: Command,
-    url: String,
+    pub url: String,
     _directory: TempDir,
 }
 

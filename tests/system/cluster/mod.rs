@@ -3,4 +3,6 @@
 mod clients;
 mod failover;
 mod faults;
+mod monitoring;
 mod rebalancing;
+mod soak;

@@ -41,7 +41,11 @@ fn provider() -> Arc<rustls::crypto::CryptoProvider> {
 }
 
 /// A listener's certificate and key.
-pub struct Acceptor(Arc<ServerConfig>);
+pub struct Acceptor {
+    config: Arc<ServerConfig>,
+    chain: PathBuf,
+    key: PathBuf,
+}
 
 impl Acceptor {
     pub fn load(chain: &Path, key: &Path) -> io::Result<Self> {
@@ -51,11 +55,16 @@ impl Acceptor {
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(certificates, secret))
             .map_err(|cause| unusable(&format!("private key for {}", chain.display()), key, cause))?;
-        Ok(Self(Arc::new(config)))
+        Ok(Self { config: Arc::new(config), chain: chain.into(), key: key.into() })
+    }
+
+    /// Reads the same files again.
+    pub fn renewed(&self) -> io::Result<Self> {
+        Self::load(&self.chain, &self.key)
     }
 
     pub fn accept(&self, socket: Socket) -> io::Result<Session> {
-        Ok(Session::new(socket, ServerConnection::new(self.0.clone()).map_err(io::Error::other)?.into()))
+        Ok(Session::new(socket, ServerConnection::new(self.config.clone()).map_err(io::Error::other)?.into()))
     }
 }
 

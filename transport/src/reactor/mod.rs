@@ -114,6 +114,17 @@ impl Reactor {
         })
     }
 
+    /// Reads every TLS listener's files again, for new connections. After an error all keep their old certificates.
+    pub fn renew_certificates(&mut self) -> io::Result<()> {
+        let acceptors = self.listeners.iter_mut().filter_map(|listener| match &mut listener.source {
+            Source::Streams { tls, .. } => tls.as_mut(),
+            _ => None,
+        });
+        let pairs = acceptors.map(|old| old.renewed().map(|new| (old, new))).collect::<io::Result<Vec<_>>>()?;
+        pairs.into_iter().for_each(|(old, new)| *old = new);
+        Ok(())
+    }
+
     /// Opens a TIPC socket on another service type than the clients'. Reach it with [`Peer::tipc_multicast`].
     pub fn listen_tipc(&mut self, service: u32, instance: u32) -> Result<ListenerId, ListenError> {
         let endpoint = Endpoint::Tipc { lower: instance, upper: instance };

@@ -62,6 +62,14 @@ pub fn run(view: &mut View<'_>, client: &mut Client, arguments: Arguments<'_>, o
     outcome
 }
 
+/// Shows a known command's name and first key to `look`.
+pub fn with_subject<T>(arguments: Arguments<'_>, look: impl FnOnce(&'static str, Option<&[u8]>) -> T) -> Option<T> {
+    with_words(arguments, |words| {
+        let command = words.first().and_then(|_| table::resolve(words).ok())?;
+        Some(look(command.name, command.keys_in(words).next()))
+    })
+}
+
 fn with_words<T>(arguments: Arguments<'_>, work: impl FnOnce(Words) -> T) -> T {
     let count = arguments.len();
     if count > STACK_WORDS_MAX {

@@ -5,12 +5,14 @@
 
 mod cluster;
 mod data;
+mod doctor;
 mod mirrors;
 mod output;
 mod postgres;
 mod prompt;
 mod session;
 mod status;
+mod top;
 mod transfer;
 
 use std::io;
@@ -36,6 +38,10 @@ enum Command {
     Data(data::Command),
     #[command(flatten)]
     Status(status::Command),
+    /// Watch the server's load, its hottest and largest keys, and its slowest requests
+    Top(top::Arguments),
+    /// Check this host and a configuration, and say how to mend what is wrong
+    Doctor(doctor::Arguments),
     #[command(flatten)]
     Postgres(postgres::Command),
     #[command(flatten)]
@@ -52,6 +58,8 @@ fn run(command: Command, session: &mut Session) -> anyhow::Result<Exit> {
         Command::Data(command) => data::run(command, session),
         Command::Status(command) => status::run(command, session),
         Command::Postgres(command) => postgres::run(command, session),
+        Command::Top(arguments) => top::run(&arguments, session),
+        Command::Doctor(arguments) => doctor::run(&arguments, session),
         Command::Mirrors(command) => mirrors::run(command, session),
         Command::Transfer(command) => transfer::run(command, session),
         Command::Cluster(command) => cluster::run(*command, session),
@@ -81,6 +89,7 @@ fn conclude(result: anyhow::Result<Exit>) -> Exit {
 }
 
 fn main() -> ExitCode {
+    nmdb_manual::write_if_asked::<Arguments>();
     let Arguments { command, settings } = Arguments::parse();
     let mut session = Session::new(settings);
     let result = match command {

@@ -116,6 +116,7 @@ fn is_news(old: &Registration, new: &Registration, age: Duration) -> bool {
 }
 
 fn main() -> ExitCode {
+    nmdb_manual::write_if_asked::<Arguments>();
     let Arguments { mut location, node, host, password_file } = Arguments::parse();
     let password = match password_file.as_deref().map(nmdb_client::read_password).transpose() {
         Ok(password) => password,

@@ -1,0 +1,72 @@
+//! Choosing the requests to time.
+//!
+//! After each tick every request is chosen, and the chance then halves with each few samples. So a
+//! quiet server times everything, and a busy one some thousand requests a second. A sample stands
+//! for as many requests as its chance was one in, and the gaps are random, so no pattern of
+//! requests biases the estimates.
+
+use std::time::Instant;
+
+const SAMPLES_PER_HALVING: u32 = 8;
+const HALVINGS_MAX: u32 = 16;
+
+#[derive(Default)]
+pub struct Sampler {
+    /// Requests to pass over before the next sample.
+    gap: u32,
+    /// Since the tick.
+    samples: u32,
+    random: fastrand::Rng,
+}
+
+pub struct Sample {
+    pub began: Instant,
+    /// The requests that it stands for.
+    pub weight: u32,
+}
+
+impl Sampler {
+    /// Call it as a request begins.
+    #[inline]
+    pub fn choose(&mut self) -> Option<Sample> {
+        if self.gap == 0 {
+            return Some(self.take());
+        }
+        self.gap -= 1;
+        None
+    }
+
+    #[cold]
+    fn take(&mut self) -> Sample {
+        let weight = self.weight();
+        self.samples = self.samples.saturating_add(1);
+        let chance = 1.0 / f64::from(self.weight());
+        self.gap = ((1.0 - self.random.f64()).ln() / (1.0 - chance).ln()) as u32;
+        Sample { began: Instant::now(), weight }
+    }
+
+    fn weight(&self) -> u32 {
+        1 << (self.samples / SAMPLES_PER_HALVING).min(HALVINGS_MAX)
+    }
+
+    pub fn restart(&mut self) {
+        (self.gap, self.samples) = (0, 0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn few_samples_add_up_to_about_all_requests() {
+        let mut sampler = Sampler { random: fastrand::Rng::with_seed(1), ..Sampler::default() };
+        let mut weights = Vec::new();
+        for _ in 0..200 {
+            sampler.restart();
+            weights.extend((0..10_000).filter_map(|_| sampler.choose()).map(|sample| sample.weight));
+        }
+        assert!(weights.len() < 20_000, "{}", weights.len());
+        assert!((1_900_000..2_100_000).contains(&weights.iter().sum::<u32>()));
+    }
+}

@@ -1,0 +1,129 @@
+//! What earlier releases wrote must still open. `tests/data/releases` has a directory for each, which never changes.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use nmdb_client::Store;
+use nmdb_tests::mirrors::operate;
+use nmdb_tests::redis::Redis;
+use nmdb_tests::{Builder, Daemon, repository, run, value, wait_for_within};
+
+const STORES: [&str; 2] = ["sled", "fjall"];
+const PROFILES: usize = 3000;
+/// Several of sled's chunks, and too long to be compressed.
+const LARGE_BYTES: usize = 70_000;
+/// In the year 2200.
+const EXPIRES_MS: &str = "7258118400000";
+
+fn builder(store: &str) -> Builder {
+    Daemon::builder().redis().args(["-b", store, "--journal-size", "256K", "--compress"])
+}
+
+fn profile(number: usize) -> String {
+    format!(
+        r#"{{"id":{number},"locale":"en-GB","newsletter":false,"theme":"as the system has it","roles":["reader"]}}"#
+    )
+}
+
+fn write_stored(daemon: &Daemon) {
+    let (mut client, mut redis) = (daemon.client(), Redis::connect(daemon.redis()));
+    let mut write_profiles = || (0..PROFILES).for_each(|n| client.set(format!("profile:{n}"), profile(n)).unwrap());
+    write_profiles();
+    wait_for_within(Duration::from_secs(180), "there is a dictionary", || {
+        daemon.status()["buckets"][0]["compression"][0]["dictionary"].as_u64()
+    });
+    write_profiles();
+    client.set("large", value("large", 1, LARGE_BYTES)).unwrap();
+    let _ = client.store("flagged", "v", Store { flags: 0xdead_beef, ..Store::default() }).unwrap();
+    let expiring = format!("SET expiring v PXAT {EXPIRES_MS}");
+    let field = format!("HPEXPIREAT hash {EXPIRES_MS} FIELDS 1 b");
+    for line in
+        ["MSET plain v replaced old deleted v", "HSET hash a 1 b 2", &expiring, &field, "SELECT 3", "SET other v"]
+    {
+        assert!(!redis.ask(line).starts_with('-'), "{line}");
+    }
+}
+
+fn write_journaled(daemon: &Daemon) {
+    let mut client = daemon.client();
+    let _ = client.store("expired", "v", Store { ttl: Some(Duration::from_millis(1)), ..Store::default() }).unwrap();
+    client.set(format!("profile:{PROFILES}"), profile(PROFILES)).unwrap();
+    client.del("deleted").unwrap();
+    client.set_sync("replaced", "new").unwrap();
+}
+
+#[track_caller]
+fn assert_holds_everything(daemon: &Daemon) {
+    let (mut client, mut redis) = (daemon.client(), Redis::connect(daemon.redis()));
+    for number in (0..=PROFILES).step_by(50) {
+        assert_eq!(client.get(format!("profile:{number}")).unwrap(), Some(profile(number).into()));
+    }
+    assert_eq!(client.keys("profile:*").count(), PROFILES + 1);
+    assert_eq!(client.get("large").unwrap(), Some(value("large", 1, LARGE_BYTES)));
+    assert_eq!(client.fetch("flagged").unwrap().unwrap().flags, 0xdead_beef);
+    for (line, reply) in [
+        ("MGET plain replaced deleted expired other", "[v new nil nil nil]"),
+        ("HMGET hash a b", "[1 2]"),
+        ("PEXPIRETIME expiring", EXPIRES_MS),
+        ("HPEXPIRETIME hash FIELDS 2 a b", &format!("[-1 {EXPIRES_MS}]")),
+        ("SELECT 3", "OK"),
+        ("GET other", "v"),
+    ] {
+        assert_eq!(redis.ask(line), reply, "{line}");
+    }
+}
+
+fn assert_opens(release: &Path) {
+    for store in STORES {
+        let builder = builder(store);
+        run(Command::new("tar")
+            .arg("-xf")
+            .arg(release.join(format!("{store}.tar.gz")))
+            .current_dir(builder.scratch("")));
+        let mut daemon = builder.start();
+        assert_holds_everything(&daemon);
+        daemon.client().set_sync("later", "v").unwrap();
+        daemon.stop();
+        daemon.restart();
+        assert_holds_everything(&daemon);
+    }
+    let daemon = Daemon::builder().redis().start();
+    operate(&daemon, &["restore", release.join("backup.nmdb").to_str().unwrap()]);
+    assert_holds_everything(&daemon);
+}
+
+#[test]
+fn the_databases_and_the_backup_of_every_release_open() {
+    let releases = repository("tests/data/releases");
+    assert!(releases.join(env!("CARGO_PKG_VERSION")).exists(), "this release has none; run `make fixtures`");
+    fs::read_dir(releases).unwrap().for_each(|release| assert_opens(&release.unwrap().path()));
+}
+
+#[test]
+#[ignore = "`make fixtures` runs it, and keeps the files in NMDB_FIXTURES"]
+fn fresh_fixtures_open() {
+    let scratch = tempfile::tempdir().unwrap();
+    let release = std::env::var_os("NMDB_FIXTURES").map_or_else(|| scratch.path().join("release"), Into::into);
+    fs::create_dir(&release).expect("a release's fixtures are written only once");
+    for store in STORES {
+        let mut daemon = builder(store).start();
+        write_stored(&daemon);
+        daemon.stop();
+        daemon.restart();
+        let stopped_at = fs::read(daemon.directory().join("checkpoint")).unwrap()[..8].to_vec();
+        write_journaled(&daemon);
+        daemon.kill();
+        let applied = fs::read(daemon.directory().join("checkpoint")).unwrap()[..8].to_vec();
+        assert_eq!(applied, stopped_at, "the last writes were to stay in the journal; try again on a quieter machine");
+        let mut tar = Command::new("tar");
+        tar.args(["--sparse", "--owner=0", "--group=0", "-czf"]).arg(release.join(format!("{store}.tar.gz")));
+        run(tar.arg("database").current_dir(daemon.scratch("")));
+        if store == STORES[0] {
+            daemon.restart();
+            operate(&daemon, &["backup", release.join("backup.nmdb").to_str().unwrap()]);
+        }
+    }
+    assert_opens(&release);
+}

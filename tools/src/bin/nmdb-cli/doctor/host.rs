@@ -1,0 +1,80 @@
+//! Whether this host has the files, memory and disk space that the configuration needs, and a healthy etcd.
+
+use std::io::{Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use indicatif::BinaryBytes;
+use nix::sys::resource::{Resource, getrlimit};
+
+use super::{Config, Finding, Level};
+
+/// Descriptors for the journal, the store and the listeners.
+const OWN_FILES: u64 = 256;
+const ETCD_TIMEOUT: Duration = Duration::from_secs(5);
+const ETCD_ANSWER_BYTES_MAX: u64 = 16 << 10;
+
+pub fn check(config: &Config) -> impl Iterator<Item = Finding> {
+    let disk = config.directory.as_deref().map(|directory| disk(directory, config.journal_bytes));
+    [Some(files(config.connections_max)), memory(config.memory_bytes), disk].into_iter().flatten()
+}
+
+/// The daemon raises its soft limit to the hard one.
+fn files(connections: u64) -> Finding {
+    let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(_, hard)| hard);
+    let needed = connections.saturating_add(OWN_FILES);
+    let remedy = format!("use the systemd unit, run `ulimit -n {needed}`, or lower `max-connections`");
+    let text = format!("{limit} files may be open, for up to {connections} connections");
+    Finding::ok("files", text).unless(limit >= needed, Level::Note, remedy)
+}
+
+fn memory(wanted: u64) -> Option<Finding> {
+    let total = nix::sys::sysinfo::sysinfo().ok()?.ram_total();
+    let text = format!("the daemon may use {} of the host's {}", BinaryBytes(wanted), BinaryBytes(total));
+    Some(Finding::ok("memory", text).unless(wanted < total, Level::Problem, "lower `memory`"))
+}
+
+fn disk(directory: &Path, journal_bytes: u64) -> Finding {
+    let shown = directory.display();
+    if directory.is_file() {
+        let remedy = "choose a directory; `nmdb-cli import` loads the original nmdb's files";
+        return Finding::bad("disk", Level::Problem, format!("{shown} is a file"), remedy);
+    }
+    // The directory is made at the first start, so its nearest parent counts until then.
+    let places = std::path::absolute(directory).unwrap_or_else(|_| directory.into());
+    let Some(disk) = places.ancestors().find_map(|place| nix::sys::statvfs::statvfs(place).ok()) else {
+        return Finding::bad("disk", Level::Problem, format!("{shown} can't be measured"), "choose another `database`");
+    };
+    let free = disk.blocks_available().saturating_mul(disk.fragment_size());
+    let text =
+        format!("{shown} has {} free; the journal takes up to {}", BinaryBytes(free), BinaryBytes(journal_bytes));
+    let remedy = "make room for the journal and as much again for the store, or lower `journal-size`";
+    Finding::ok("disk", text).unless(free / 2 >= journal_bytes, Level::Problem, remedy)
+}
+
+pub fn etcd(url: &str) -> Finding {
+    match ask_health(url) {
+        Ok(()) => Finding::ok("etcd", format!("{url} is healthy")),
+        Err(error) => {
+            let remedy = "start a majority of etcd's members, and check their --listen-client-urls";
+            Finding::bad("etcd", Level::Problem, format!("{url}: {error:#}"), remedy)
+        }
+    }
+}
+
+/// A member is healthy only while it has a leader and no alarm.
+fn ask_health(url: &str) -> Result<()> {
+    let place = url.strip_prefix("http://").unwrap_or(url).trim_end_matches('/');
+    let addresses = place.to_socket_addrs().context("it is not http://HOST:PORT")?;
+    let attempts = addresses.map(|address| TcpStream::connect_timeout(&address, ETCD_TIMEOUT));
+    let mut stream = attempts.reduce(Result::or).context("it has no address")?.context("cannot connect")?;
+    stream.set_read_timeout(Some(ETCD_TIMEOUT))?;
+    stream.write_all(format!("GET /health HTTP/1.0\r\nHost: {place}\r\n\r\n").as_bytes())?;
+    let mut answer = String::new();
+    stream.take(ETCD_ANSWER_BYTES_MAX).read_to_string(&mut answer).context("it does not answer")?;
+    let verdict = answer.lines().last().unwrap_or_default();
+    ensure!(verdict.contains(r#""health":"true""#), "it is not healthy: {verdict}");
+    Ok(())
+}
