@@ -1,7 +1,8 @@
 //! Far more data than memory.
 
-use nmdb_client::{Answer, Command, Operation};
-use nmdb_tests::{Daemon, value};
+use nmdb_client::{Answer, Command, Level, Operation};
+use nmdb_tests::redis::Redis;
+use nmdb_tests::{Daemon, Writers, value};
 
 const VALUE_BYTES: usize = 4096;
 const BATCH: usize = 256;
@@ -39,4 +40,15 @@ fn data_larger_than_memory_all_reads_back() {
 #[ignore = "long; `make soak` runs it"]
 fn two_gigabytes_pass_through_256_megabytes() {
     assert!(write_and_read_back(2048, "256M") < 512);
+}
+
+#[test]
+fn an_atomic_write_larger_than_the_queue_gets_through_beside_small_ones() {
+    let daemon = Daemon::builder().args(["--memory", "8M"]).redis().start();
+    let (mut redis, large) = (Redis::connect(daemon.redis()), "v".repeat(600 << 10));
+    Writers::new(1, &[Level::Async; 4], 100).write_while(&daemon.endpoint("tcp"), |progress| {
+        progress.wait_for_more(100);
+        redis.call(&["MSET", "a", &large, "b", &large, "c", &large]);
+    });
+    assert_eq!(redis.ask("EXISTS a b c"), "3");
 }

@@ -37,9 +37,9 @@ fn acknowledged_writes_survive_a_hundred_kills() {
 }
 
 /// The first cut comes before any round. The later ones come during a round, after segments were dropped.
-fn cut_power_under_load(value_bytes: usize, cuts: usize) {
+fn cut_power_under_load(store: &str, value_bytes: usize, cuts: usize) {
     let Some(mut disk) = Disk::new(1024) else { return };
-    let start = |disk: &Disk| small_daemon().directory(disk.path("database")).start();
+    let start = |disk: &Disk| small_daemon().args(["-b", store]).directory(disk.path("database")).start();
     let mut daemon = start(&disk);
     let mut writers = Writers::new(seeds(1).next().unwrap(), &[Level::Sync; 16], value_bytes);
     for cut in 0..cuts {
@@ -64,18 +64,25 @@ fn cut_power_under_load(value_bytes: usize, cuts: usize) {
 
 #[test]
 fn small_sync_writes_survive_power_cuts() {
-    cut_power_under_load(100, 3);
+    cut_power_under_load("sled", 100, 3);
 }
 
 #[test]
 fn large_sync_writes_survive_power_cuts() {
-    cut_power_under_load(20_000, 3);
+    cut_power_under_load("sled", 20_000, 3);
+}
+
+#[test]
+fn sync_writes_survive_power_cuts_in_fjall_too() {
+    cut_power_under_load("fjall", 20_000, 3);
 }
 
 #[test]
 #[ignore = "long; `make soak` runs it"]
 fn sync_writes_survive_many_power_cuts() {
-    [100, 20_000, 300_000].into_iter().for_each(|value_bytes| cut_power_under_load(value_bytes, 15));
+    for store in ["sled", "fjall"] {
+        [100, 20_000, 300_000].into_iter().for_each(|value_bytes| cut_power_under_load(store, value_bytes, 15));
+    }
 }
 
 /// Shows that the simulated cut has teeth, and why there is a journal.

@@ -15,6 +15,8 @@ pub struct Log {
     sequence: Sequence,
     /// The turn's journaled entries, and behind them those of the group that is being written.
     pub buffer: Vec<u8>,
+    /// The length of the turn's journaled entries.
+    entered_bytes: usize,
     /// The last sequence in `buffer`.
     buffered: Sequence,
     wants_sync: bool,
@@ -116,6 +118,7 @@ impl Log {
         Self {
             sequence: last,
             buffer: Batch::buffer(0),
+            entered_bytes: 0,
             buffered: last,
             wants_sync: false,
             tap: None,
@@ -137,19 +140,14 @@ impl Log {
         let Some(disk) = &self.disk else { return Ok(()) };
         let cause = match &disk.appender {
             Ok(appender) if appender.has_room() && disk.progress.has_room => {
-                let is_short =
-                    disk.queued_bytes() + self.buffer.len() < disk.queue_bytes_max || !self.has_unsynced(disk);
+                // The running command's own entries don't count, or a large group could wait for ever behind small ones.
+                let is_short = disk.queued_bytes() + self.entered_bytes < disk.queue_bytes_max;
                 return if is_short { Ok(()) } else { Err(Halt::Stall) };
             }
             Ok(_) => disk.progress.shortage.as_ref().ok_or(Halt::Stall)?,
             Err(cause) => cause,
         };
         Err(Halt::refuse(RefusalKind::Store, format!("the journal takes no writes: {cause}")))
-    }
-
-    /// Whether waiting can make room. If not, one large group is what fills the buffer.
-    fn has_unsynced(&self, disk: &Disk) -> bool {
-        disk.queued_bytes() > 0 || self.buffered > disk.appended
     }
 
     /// Enters the groups from `start` on in `buffer`, the last of which has `sequence`. Returns
@@ -174,7 +172,7 @@ impl Log {
             let journaled = entries(&all).filter(|(entry, _)| entry.change.is_journaled());
             journaled.for_each(|(_, bytes)| self.buffer.extend_from_slice(bytes));
         }
-        self.buffered = mix.last_journaled;
+        (self.buffered, self.entered_bytes) = (mix.last_journaled, self.buffer.len() - Batch::EMPTY_BYTES);
         self.wants_sync |= level == Level::Sync;
         *if level == Level::Sync { &mut need.synced } else { &mut need.written } = sequence;
         need
@@ -193,6 +191,7 @@ impl Log {
             } else {
                 std::mem::replace(&mut self.buffer, Batch::buffer((length + length / 4).min(BUFFER_BYTES_KEPT)))
             };
+            self.entered_bytes = 0;
             disk.append(bytes, self.buffered, std::mem::take(&mut self.wants_sync));
         }
         if self.buffer.capacity() > BUFFER_BYTES_KEPT + Batch::EMPTY_BYTES {
