@@ -347,8 +347,18 @@ fn a_manager_can_halt_promote_and_set_the_rule_and_a_cut_off_primary_stops_readi
     let [one, two] = [(); 2].map(|()| Daemon::builder().arg("--managed").start());
     let admin = |daemon: &Daemon, request| daemon.client().admin(&request);
     let every = |members: &[&serde_json::Value]| json!({ "every": { "members": members, "minimum": 0 } });
-    assert_eq!(one.client().get("key").unwrap_err().refusal_kind(), Some(RefusalKind::NotPrimary));
-    assert_eq!(admin(&one, json!({ "command": "lead", "epoch": 5, "rule": every(&[]) })).unwrap()["epoch"], 5);
+    // A managed server serves only the slots of its layout, so it is promoted by one that gives it all.
+    let lead = |daemon: &Daemon, epoch: u64| {
+        let mut manage = json!({ "command": "manage", "address": daemon.endpoint("tcp") });
+        let node = admin(daemon, manage.clone()).unwrap()["registration"]["node"].take();
+        let alone =
+            json!({ "id": 0, "epoch": epoch, "primary": node, "mirrors": [], "minimum": 0, "slots": [[0, 16383]] });
+        manage["layout"] = json!({ "cluster": 1, "revision": epoch, "tipc_instance": 10, "partitions": [alone] });
+        admin(daemon, manage).unwrap();
+        wait_until("it leads", || daemon.status()["role"] == "primary" && daemon.status()["epoch"] == epoch);
+    };
+    assert_eq!(one.client().get("key").unwrap_err().refusal_kind(), Some(RefusalKind::Unavailable));
+    lead(&one, 5);
     admin(&two, json!({ "command": "follow", "primary": one.endpoint("tcp") })).unwrap();
     let id = &two.status()["node"];
     wait_until("the newcomer holds everything", || {
@@ -360,7 +370,7 @@ fn a_manager_can_halt_promote_and_set_the_rule_and_a_cut_off_primary_stops_readi
     let position = admin(&two, json!({ "command": "halt", "fence": 6 })).unwrap();
     assert_eq!(position["sequence"], one.status()["sequence"]);
     assert!(admin(&two, json!({ "command": "lead", "epoch": 5, "rule": every(&[]) })).is_err());
-    admin(&two, json!({ "command": "lead", "epoch": 6, "rule": every(&[]) })).unwrap();
+    lead(&two, 6);
     two.client().set("key", "newer").unwrap();
     assert!(client.get("key").is_err() && client.set("key", "older").is_err());
 }

@@ -55,7 +55,7 @@ pub enum Job {
 }
 
 pub enum News {
-    Progress(Progress),
+    Progress(Box<Progress>),
     Spare(Arc<Segment>),
     Repaired(Appender),
     Answer(Answer),

@@ -391,7 +391,7 @@ impl Worker {
         }
         if progress != self.reported {
             self.reported = progress.clone();
-            self.news.push(News::Progress(progress));
+            self.news.push(News::Progress(Box::new(progress)));
         }
         // The loop always reads its news, unless it has stopped and wants none.
         if !self.news.is_empty() && self.post.news.send(std::mem::take(&mut self.news)).is_ok() {

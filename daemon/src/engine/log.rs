@@ -103,7 +103,7 @@ impl Disk {
                 if let Some(cause) = &progress.failure {
                     self.give_up_appender(cause.clone());
                 }
-                self.progress = progress;
+                self.progress = *progress;
             }
             News::Spare(spare) => self.appender.iter_mut().for_each(|appender| appender.add_spare(spare.clone())),
             News::Repaired(appender) => (self.written, self.appender) = (appender.last(), Ok(appender)),

@@ -21,6 +21,8 @@ pub const TURN_REQUESTS_MAX: usize = 128;
 const TURN_BYTES_MAX: usize = 256 << 10;
 /// A stream's requests wait while this much of its replies is unsent or held.
 const OUTPUT_BYTES_MAX: usize = 256 << 10;
+/// The same, while other streams have used up the budget for replies.
+const SHORT_OUTPUT_BYTES_MAX: usize = 8 << 10;
 /// The same, before the client has logged in.
 const LOGIN_OUTPUT_BYTES_MAX: usize = 4 << 10;
 /// Requests and replies above this size draw on the budget for buffers.
@@ -65,6 +67,8 @@ pub struct Session {
     /// What it has drawn on the budgets for large requests and replies.
     pub input_drawn: usize,
     pub output_drawn: usize,
+    /// Its unsent and held replies, when it was last looked at.
+    pub output_left: usize,
     /// When it last sent or read anything while it had drawn on those.
     pub moved_at: Instant,
 }
@@ -86,13 +90,18 @@ impl Session {
             is_holding: false,
             input_drawn: 0,
             output_drawn: 0,
+            output_left: 0,
             moved_at: now,
         }
     }
 
     #[inline]
-    fn output_bytes_max(&self) -> usize {
-        if self.client.is_logged_in { OUTPUT_BYTES_MAX } else { LOGIN_OUTPUT_BYTES_MAX }
+    fn output_bytes_max(&self, may_reply_large: bool) -> usize {
+        match (self.client.is_logged_in, may_reply_large) {
+            (true, true) => OUTPUT_BYTES_MAX,
+            (true, false) => SHORT_OUTPUT_BYTES_MAX,
+            (false, _) => LOGIN_OUTPUT_BYTES_MAX,
+        }
     }
 
     /// Runs requests until there is a reason to pause. Large replies wait unless `may_reply_large`.
@@ -119,7 +128,7 @@ impl Session {
                 break Pause::Done;
             } else if rest.len() < self.needed {
                 break if self.has_ended { Pause::Done } else { Pause::Input };
-            } else if output.len() - gone + self.held.memory_bytes() >= self.output_bytes_max() {
+            } else if output.len() - gone + self.held.memory_bytes() >= self.output_bytes_max(may_reply_large) {
                 // Only output that a flush could not finish is followed by an event.
                 break if requests > 0 { Pause::Share } else { Pause::Output };
             } else if requests == TURN_REQUESTS_MAX || input.len() - rest.len() >= TURN_BYTES_MAX {

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use foldhash::HashMap;
-use nmdb_transport::reactor::{Reactor, StreamId};
+use nmdb_transport::reactor::{Reactor, Stream, StreamId};
 
 use super::prefetch::Prefetch;
 use super::protocols::{AnyWire, with_wire};
@@ -55,6 +55,13 @@ fn enqueue(queue: &mut Vec<StreamId>, session: &mut Session) {
     if !std::mem::replace(&mut session.is_queued, true) {
         queue.push(session.id);
     }
+}
+
+/// Replies cost their whole buffer until the last byte has gone.
+fn redraw_output(total: &mut usize, session: &mut Session, stream: &mut Stream) {
+    let unsent = if stream.unsent() > 0 { stream.buffers().1.capacity() } else { 0 };
+    let drawn = unsent + session.held.bytes.len();
+    *total = *total - std::mem::replace(&mut session.output_drawn, drawn) + drawn;
 }
 
 impl Sessions {
@@ -144,10 +151,9 @@ impl Sessions {
         let may_reply_large = self.output_drawn - session.output_drawn < budget;
         with_wire!(wire, wire => session.serve(wire, engine, stream, &mut self.prefetch, may_reply_large));
 
-        let output = stream.unsent() + session.held.bytes.len();
-        if output > LARGE_BYTES || session.output_drawn > 0 {
-            self.output_drawn = self.output_drawn - session.output_drawn + output;
-            session.output_drawn = output;
+        session.output_left = stream.unsent() + session.held.bytes.len();
+        if session.output_left > LARGE_BYTES || session.output_drawn > 0 {
+            redraw_output(&mut self.output_drawn, session, stream);
             self.replied_large.push(id);
         }
         let limits = engine.budget.limits(session.client.is_logged_in);
@@ -210,12 +216,12 @@ impl Sessions {
         self.replied_large.dedup();
         self.replied_large.retain(|&id| {
             let Some(Entry { session, .. }) = find(&mut self.entries, id) else { return false };
-            let left = reactor.stream(id).map_or(0, |stream| stream.unsent()) + session.held.bytes.len();
-            if left < session.output_drawn || !session.held.is_empty() {
+            let Some(stream) = reactor.stream(id) else { return false };
+            let left = stream.unsent() + session.held.bytes.len();
+            if left < std::mem::replace(&mut session.output_left, left) || !session.held.is_empty() {
                 session.moved_at = engine.now.instant;
             }
-            self.output_drawn = self.output_drawn - session.output_drawn + left;
-            session.output_drawn = left;
+            redraw_output(&mut self.output_drawn, session, stream);
             left > 0
         });
         let has_room = self.output_drawn < before.min(engine.budget.buffers);

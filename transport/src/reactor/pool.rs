@@ -4,6 +4,8 @@
 const SMALLEST: u32 = 9;
 /// Classes double in size, up to 2 MiB. Larger buffers go back to the allocator.
 const CLASSES: usize = 13;
+/// The first classes, up to 128 KiB, stand in for each other.
+const SMALL_CLASSES: usize = 9;
 /// Beyond this, returned buffers are freed.
 const POOL_BYTES_MAX: usize = 32 << 20;
 pub const LARGEST_BYTES: usize = 1 << (SMALLEST as usize + CLASSES - 1);
@@ -14,6 +16,8 @@ struct Class {
     spare: Vec<Vec<u8>>,
     /// This many have not been needed since the last trim.
     unneeded: usize,
+    /// Lent and not yet returned, as far as a buffer keeps its size.
+    lent: usize,
 }
 
 #[derive(Default)]
@@ -30,8 +34,9 @@ impl Pool {
     /// An empty buffer with room for `bytes`, or for [`LARGEST_BYTES`] if that is less.
     pub fn take(&mut self, bytes: usize) -> Vec<u8> {
         let capacity = bytes.clamp(1 << SMALLEST, LARGEST_BYTES).next_power_of_two();
-        // A larger one will do. Otherwise buffers that grew while they were lent would pile up, each used once.
-        let mut large_enough = self.classes[(capacity.ilog2() - SMALLEST) as usize..].iter_mut();
+        let index = (capacity.ilog2() - SMALLEST) as usize;
+        self.classes[index].lent += 1;
+        let mut large_enough = self.classes[index..SMALL_CLASSES.max(index + 1)].iter_mut();
         let found = large_enough.find_map(|class| Some((class.spare.pop()?, class)));
         let Some((buffer, class)) = found else { return Vec::with_capacity(capacity) };
         class.unneeded = class.unneeded.min(class.spare.len());
@@ -41,10 +46,19 @@ impl Pool {
 
     pub fn give(&mut self, mut buffer: Vec<u8>) {
         let capacity = buffer.capacity();
-        if (1 << SMALLEST..=LARGEST_BYTES).contains(&capacity) && self.bytes + capacity <= POOL_BYTES_MAX {
+        if !(1 << SMALLEST..=LARGEST_BYTES).contains(&capacity) {
+            return;
+        }
+        let index = (capacity.ilog2() - SMALLEST) as usize;
+        let class = &mut self.classes[index];
+        // Buffers that grew while they were lent must not pile up: a small one stands in for the next
+        // that is asked for, and a large one is kept only if its size was asked for.
+        let is_wanted = index < SMALL_CLASSES || class.lent > 0;
+        class.lent = class.lent.saturating_sub(1);
+        if is_wanted && self.bytes + capacity <= POOL_BYTES_MAX {
             buffer.clear();
             self.bytes += capacity;
-            self.classes[(capacity.ilog2() - SMALLEST) as usize].spare.push(buffer);
+            class.spare.push(buffer);
         }
     }
 
@@ -63,12 +77,14 @@ mod tests {
 
     #[test]
     fn buffers_that_grow_while_lent_do_not_pile_up() {
-        let mut pool = Pool::default();
-        for _ in 0..100 {
-            let mut buffer = pool.take(100);
-            buffer.reserve_exact(32 << 10);
-            pool.give(buffer);
+        for (grown, kept) in [(32 << 10, 32 << 10), (1 << 20, 0)] {
+            let mut pool = Pool::default();
+            for _ in 0..100 {
+                let mut buffer = pool.take(100);
+                buffer.reserve_exact(grown);
+                pool.give(buffer);
+            }
+            assert_eq!(pool.bytes(), kept);
         }
-        assert_eq!(pool.bytes(), 32 << 10);
     }
 }
