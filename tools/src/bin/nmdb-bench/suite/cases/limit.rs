@@ -17,15 +17,13 @@ use crate::{load, process};
 const MEMORY_BYTES: u64 = 64 << 20;
 const VALUE_BYTES: usize = 1000;
 const SLOW_CLIENTS: usize = 40;
-const STORES: [&str; 3] = ["null", "sled", "fjall"];
+/// Each store, with how many times the memory it is given. sled would take minutes over more.
+const STORES: [(&str, u64); 3] = [("null", 10), ("fjall", 10), ("sled", 3)];
 
 pub fn run(suite: &mut Suite) -> Result<()> {
-    let all = Workload {
-        keys: suite.scaled(10 * MEMORY_BYTES / VALUE_BYTES as u64),
-        value_size: VALUE_BYTES,
-        ..suite.workload()
-    };
-    for store in STORES {
+    for (store, times) in STORES {
+        let keys = suite.scaled(times * MEMORY_BYTES / VALUE_BYTES as u64);
+        let all = Workload { keys, value_size: VALUE_BYTES, ..suite.workload() };
         let durability = if store == "null" { Durability::Cache } else { Durability::Async };
         let flags = ["-b", store, "--memory", &MEMORY_BYTES.to_string()];
         let server = suite.nmdb(durability, &flags)?.preloaded(&all)?;
@@ -35,7 +33,7 @@ pub fn run(suite: &mut Suite) -> Result<()> {
         let (memory, name) = (MEMORY_BYTES as f64, format!("nmdb -b {store}"));
         let bound = if store == "null" { 1.1 * memory + 32e6 } else { 1.5 * memory };
         let row = Row::new(
-            &format!("peak RSS with --memory 64M and ten times the data, -b {store}"),
+            &format!("peak RSS with --memory 64M and {times} times the data, -b {store}"),
             Unit::Bytes,
             &[Goal::Absolute(bound)],
         );
