@@ -10,9 +10,10 @@ RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
 NODE_MODULES := $(HOME)/.cache/nmdb/node/node_modules
 BINARIES := nmdb nmdb-manager nmdb-cli nmdb-stats nmdb-bench
 PAGE := daemon/src/monitor/page/page.js
+IN_GUEST := --config 'target."cfg(unix)".runner = "$(CURDIR)/tests/run-guest-tests"'
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
-.PHONY: build run cluster test test-guest carrier-costs lint bench soak soak-cluster fuzz deb check-install fixtures install
+.PHONY: build run cluster test test-guest carrier-costs lint bench soak soak-guest soak-cluster fuzz deb check-install fixtures install
 
 build:
 	scripts/setup build
@@ -40,10 +41,10 @@ test-guest:
 	scripts/setup build guest
 	cargo build --workspace
 	scripts/build-deb $(dir $(RELEASE))debug -Znone
-	cargo test --workspace --test guest --config 'target."cfg(unix)".runner = "$(CURDIR)/tests/run-guest-tests"' -- $(ARGS)
+	cargo test --workspace --test guest $(IN_GUEST) -- $(ARGS)
 
 carrier-costs:
-	$(MAKE) test-guest ARGS='--ignored --nocapture costs::'
+	$(MAKE) soak-guest ARGS=costs::
 
 lint:
 	scripts/setup build lint
@@ -64,6 +65,13 @@ soak:
 	scripts/setup build test
 	cargo build --workspace --profile profiling
 	cargo test --workspace --profile profiling --test system -- --ignored --nocapture --test-threads 1 $(ARGS)
+
+# The long runs in the guest, one at a time, on optimised binaries.
+soak-guest:
+	scripts/setup build test guest
+	cargo build --workspace --profile profiling
+	IN_GUEST_TIMEOUT=7200 cargo test --workspace --profile profiling --test guest $(IN_GUEST) -- \
+		--ignored --nocapture --test-threads 1 $(ARGS)
 
 # All protocols on a mirrored cluster, with kills and full disks. It needs root.
 MINUTES ?= 20

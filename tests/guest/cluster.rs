@@ -6,6 +6,7 @@ use nmdb_tests::cluster::Cluster;
 use nmdb_tests::{PATIENCE, wait_until};
 
 #[test]
+#[ignore = "nine emulated processes miss their leases unless they are optimised; `make soak-guest` runs it"]
 fn a_cluster_serves_and_fails_over_with_its_clients_on_tipc_and_rdma() {
     let (mut cluster, instance) = (Cluster::with_nodes(4, || daemon_on("rdma")), fresh_instance());
     cluster.operate(&format!("create --mirrors 1 --tipc-instance {instance}"));

@@ -39,7 +39,9 @@ fn the_package_serves_tipc_and_rdma_unprivileged_and_comes_back_after_a_crash() 
         assert!(files.contains(file), "{file}");
     }
     let defaults = fs::read_to_string("/etc/nmdb/nmdb.toml").unwrap();
-    fs::write("/etc/nmdb/nmdb.toml", format!("tipc-lower = {instance}\nrdma = \"{rdma}\"\n{defaults}")).unwrap();
+    // The guest's disk is too small for the default journal, as `doctor` would say.
+    let own = format!("tipc-lower = {instance}\nrdma = \"{rdma}\"\njournal-size = \"64M\"\n");
+    fs::write("/etc/nmdb/nmdb.toml", own + &defaults).unwrap();
     run("systemctl restart nmdb");
     run("systemd-analyze security --threshold=25 nmdb");
     let findings = run("/usr/bin/nmdb-cli doctor");

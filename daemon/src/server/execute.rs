@@ -4,6 +4,7 @@ use nmdb_backend::Marks;
 use nmdb_transport::wire::Wire;
 use nmdb_transport::{Call, Carrier, Refusal, RefusalKind, Reply};
 
+use super::session::LARGE_BYTES;
 use crate::commands::{self, Client, Sink};
 use crate::counters::Counters;
 use crate::engine::{Engine, Halt, Ticket};
@@ -92,6 +93,10 @@ pub fn execute<W: Wire>(
     // A refusal can tell of a write too, as that of a wrong kind does.
     let need = view.abandon();
     out.truncate(start);
+    // Many streams may each try a large reply in one turn, and must not each keep its memory.
+    if out.capacity() - start > 4 * LARGE_BYTES {
+        out.shrink_to(start + LARGE_BYTES);
+    }
     let Halt::Refuse(refusal) = halt else {
         *messages(&mut engine.counters, client.carrier) -= 1;
         return Err(halt);
