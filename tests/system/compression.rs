@@ -11,7 +11,7 @@ use serde_json::Value;
 /// Training takes a while in a build without optimisation.
 const TRAINING_TIME_MAX: Duration = Duration::from_secs(180);
 
-fn profile(number: u64) -> String {
+pub fn profile(number: u64) -> String {
     let (id, plan) = (fastrand::Rng::with_seed(number).u32(..), ["free", "team"][number as usize % 2]);
     format!(
         r#"{{"id":{id},"plan":"{plan}","locale":"en-GB","newsletter":false,"theme":"as the system has it","roles":["reader"]}}"#
@@ -25,11 +25,11 @@ fn invoice(number: u64) -> String {
     )
 }
 
-fn items(numbers: Range<u64>, value: fn(u64) -> String) -> Vec<(String, String)> {
+pub fn items(numbers: Range<u64>, value: fn(u64) -> String) -> Vec<(String, String)> {
     numbers.map(|number| (format!("data:{number}"), value(number))).collect()
 }
 
-fn write(daemon: &Daemon, items: &[(String, String)], level: Level) {
+pub fn write(daemon: &Daemon, items: &[(String, String)], level: Level) {
     let sets = items.iter().map(|(key, value)| Operation {
         command: Command::Set { key: key.as_bytes(), value: value.as_bytes() },
         level,
@@ -38,7 +38,7 @@ fn write(daemon: &Daemon, items: &[(String, String)], level: Level) {
 }
 
 #[track_caller]
-fn assert_holds(daemon: &Daemon, items: &[(String, String)]) {
+pub fn assert_holds(daemon: &Daemon, items: &[(String, String)]) {
     let fetches: Vec<Operation<'_>> =
         items.iter().map(|(key, _)| Command::Fetch { key: key.as_bytes() }.into()).collect();
     for ((key, value), answer) in items.iter().zip(daemon.client().pipeline(&fetches).unwrap()) {
@@ -48,7 +48,7 @@ fn assert_holds(daemon: &Daemon, items: &[(String, String)]) {
 
 /// Waits until the one class has a dictionary after `older`, and a good ratio. Returns that dictionary.
 #[track_caller]
-fn await_dictionary(daemon: &Daemon, older: u64) -> u64 {
+pub fn await_dictionary(daemon: &Daemon, older: u64) -> u64 {
     wait_for_within(TRAINING_TIME_MAX, "the class is compressed", || {
         let class: &Value = &daemon.status()["buckets"][0]["compression"][0];
         class["dictionary"].as_u64().filter(|&number| number > older && class["ratio"].as_f64() > Some(2.0))

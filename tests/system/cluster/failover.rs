@@ -89,3 +89,17 @@ fn a_single_server_becomes_a_cluster_with_its_data() {
     assert!(partitions(&status).iter().all(|partition| partition["slots"].as_u64() > Some(7000)), "{status}");
     assert_eq!(count_filled(&mut cluster.client(), "old", KEYS, b"kept"), KEYS);
 }
+
+#[test]
+fn a_partition_below_its_minimum_of_mirrors_takes_no_writes_until_one_is_back() {
+    let mut cluster = Cluster::with_nodes(2, Daemon::builder);
+    cluster.operate("create --mirrors 1 --min-mirrors 1");
+    let (mut client, mirror) = (cluster.client(), 1 - cluster.primary(0));
+    client.set("key", "mirrored").unwrap();
+    cluster.nodes[mirror].daemon.kill();
+    assert!(client.set("other", "alone").is_err());
+    cluster.nodes[mirror].daemon.restart();
+    cluster.wait_until_whole(1);
+    nmdb_tests::wait_until("writes resume", || client.set("other", "mirrored").is_ok());
+    assert_eq!(client.get("key").unwrap().unwrap(), b"mirrored");
+}

@@ -80,3 +80,19 @@ fn an_added_node_is_taken_in_unasked_and_a_drained_one_is_emptied() {
     assert_eq!((partitions(&status).len(), &status["drained"]), (1, &json!([cluster.nodes[0].address])));
     assert_eq!(count_filled(&mut client, "key", KEYS / 10, VALUE), KEYS / 10);
 }
+
+#[test]
+fn compressed_records_move_to_a_partition_that_lacks_their_dictionary() {
+    use crate::compression::{assert_holds, await_dictionary, items, profile, write};
+
+    let mut cluster = Cluster::with_nodes(1, || Daemon::builder().arg("--compress"));
+    cluster.operate("create --mirrors 0");
+    let all = items(0..4000, profile);
+    write(&cluster.nodes[0].daemon, &all[..3000], Level::Async);
+    await_dictionary(&cluster.nodes[0].daemon, 0);
+    write(&cluster.nodes[0].daemon, &all[3000..], Level::Async);
+    cluster.add(Daemon::builder(), &[]);
+    assert_eq!(partitions(&cluster.operate("rebalance")).len(), 2);
+    assert!(cluster.nodes[1].daemon.status()["keys"].as_u64() > Some(1000));
+    assert_holds(&cluster.nodes[1].daemon, &all);
+}
