@@ -44,8 +44,13 @@ fn the_package_serves_tipc_and_rdma_unprivileged_and_comes_back_after_a_crash() 
     fs::write("/etc/nmdb/nmdb.toml", own + &defaults).unwrap();
     run("systemctl restart nmdb");
     run("systemd-analyze security --threshold=25 nmdb");
-    let findings = run("/usr/bin/nmdb-cli doctor");
-    assert!(["rxe0 is active", "ok       sctp", "no bearer"].iter().all(|it| findings.contains(it)), "{findings}");
+    // The RDMA listener is beyond loopback and has no password, which is a problem.
+    let doctor = std::process::Command::new("/usr/bin/nmdb-cli").arg("doctor").output().unwrap();
+    let findings = String::from_utf8_lossy(&doctor.stdout);
+    assert_eq!(doctor.status.code(), Some(1), "{findings}");
+    for finding in ["rxe0 is active", "ok       sctp", "no bearer", "ok       disk", "set `password-file` or `allow`"] {
+        assert!(findings.contains(finding), "{finding}: {findings}");
+    }
 
     let pid = property("MainPID");
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();

@@ -30,9 +30,7 @@ pub fn daemon_on(carrier: &str) -> Builder {
 #[track_caller]
 pub fn run(line: &str) -> String {
     let mut words = line.split_whitespace();
-    let output = Command::new(words.next().expect("a program")).args(words).output().expect("the program exists");
-    assert!(output.status.success(), "`{line}` failed: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8_lossy(&output.stdout).into_owned()
+    crate::run(Command::new(words.next().expect("a program")).args(words))
 }
 
 /// Two network namespaces, each a TIPC node, joined by an Ethernet bearer. Needs root.
