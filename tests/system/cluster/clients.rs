@@ -1,6 +1,6 @@
 //! Clients of other protocols: those that follow redirects, and those that are forwarded.
 
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
 use std::process::Command;
 
 use nmdb_client::{Client, Options};
@@ -75,6 +75,16 @@ fn any_node_redirects_or_forwards_in_every_protocol() {
         );
         assert_eq!(near.status()["counters"]["requests_forwarded"], forwarded);
     }
+}
+
+#[test]
+fn a_multi_get_with_too_many_keys_to_forward_is_refused() {
+    let cluster = Cluster::with_nodes(2, || Daemon::builder().memcached().args(["--memory", "128M"]));
+    cluster.operate("create --mirrors 0");
+    let mut memcached = connect(cluster.nodes[cluster.primary(0)].daemon.memcached());
+    memcached.write_all(format!("get{}\r\nget a b\r\n", " a".repeat(150_000)).as_bytes()).unwrap();
+    let replies: Vec<_> = BufReader::new(memcached).lines().take(2).map(Result::unwrap).collect();
+    assert!(replies[0].starts_with("SERVER_ERROR too many keys") && replies[1] == "END", "{replies:?}");
 }
 
 #[test]

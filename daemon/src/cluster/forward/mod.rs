@@ -168,7 +168,7 @@ pub fn forward<W: Wire>(
     (call, echo, message): (&Call<'_>, &W::Echo<'_>, &[u8]),
     elsewhere: Elsewhere,
 ) -> Result<Rc<Promise>, Halt> {
-    let (bucket, room) = (engine.buckets[client.bucket].config.name.clone(), engine.budget.buffers);
+    let (bucket, budget) = (engine.buckets[client.bucket].config.name.clone(), engine.budget);
     let (gate, preamble) = (gate(engine), std::mem::take(&mut client.preamble));
     let dialect = match wire.dialect(echo) {
         None => return Err(redirect(gate, elsewhere, &bucket, Protocol::Nmdb).into()),
@@ -178,11 +178,11 @@ pub fn forward<W: Wire>(
         Some(dialect) => dialect,
     };
     // A transaction has ended with its halt, and so cannot be run again.
-    if gate.outbox.bytes >= room && preamble.is_empty() {
+    if gate.outbox.bytes >= budget.buffers && preamble.is_empty() {
         return Err(Halt::Stall);
     }
-    let (parts, join) = match (split(&call.request, message), elsewhere.reach) {
-        (Some(split), _) => split,
+    let (parts, join) = match (split(&call.request, message, budget.message_bytes_max), elsewhere.reach) {
+        (Some((parts, join)), _) => (parts?, join),
         (None, Reach::One) => (vec![(elsewhere.slot, [&preamble, message].concat())], Join::Same),
         (None, Reach::All) if preamble.is_empty() => {
             let slots = gate.layout.partitions.iter().filter_map(|partition| partition.slots.iter().next());
@@ -231,22 +231,36 @@ pub fn divert<W: Wire>(
 }
 
 /// A multi-get as one request for each key, so that each finds its owner however the slots move.
-fn split(request: &Request<'_>, message: &[u8]) -> Option<(Parts, Join)> {
+fn split(request: &Request<'_>, message: &[u8], bytes_max: usize) -> Option<(Result<Parts, Refusal>, Join)> {
     match *request {
         Request::Memcached(memcached) => {
             let Command::GetMany { keys, touch } = memcached.command() else { return None };
             let words = message.split(|&byte| byte == b' ').filter(|word| !word.is_empty());
             let head = words.take(1 + usize::from(touch.is_some())).collect::<Vec<_>>().join(&b' ');
             let part = |key| (Slot::of(key), [&head[..], b" ", key, b"\r\n"].concat());
-            Some((keys.map(part).collect(), Join::MemcachedValues))
+            Some((collect_within(keys.map(part), bytes_max), Join::MemcachedValues))
         }
         Request::Redis(mut words) => {
             words.next().filter(|name| name.eq_ignore_ascii_case(b"mget"))?;
             let part = |key| (Slot::of(key), OwnedArguments::from_iter([&b"mget"[..], key]).to_request());
-            Some((words.map(part).collect(), Join::RedisArray))
+            Some((collect_within(words.map(part), bytes_max), Join::RedisArray))
         }
         _ => None,
     }
+}
+
+/// A part costs far more than its key did in the request. The limit also keeps a part's index within its id.
+fn collect_within(parts: impl Iterator<Item = (Slot, Vec<u8>)>, bytes_max: usize) -> Result<Parts, Refusal> {
+    let (mut collected, mut bytes) = (Parts::new(), 0);
+    for (slot, request) in parts {
+        bytes += request.len() + PART_OVERHEAD_BYTES;
+        if bytes > bytes_max {
+            let message = format!("too many keys to forward at once; ask for at most {}", collected.len());
+            return Err(Refusal::new(RefusalKind::ReplyTooLarge, message));
+        }
+        collected.push((slot, request));
+    }
+    Ok(collected)
 }
 
 impl Join {
