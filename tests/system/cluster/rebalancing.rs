@@ -1,5 +1,6 @@
 //! Moving slots while clients work.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -76,6 +77,10 @@ fn an_added_node_is_taken_in_unasked_and_a_drained_one_is_emptied() {
     cluster.add(null(), &[]);
     cluster
         .wait_for("there are two partitions", |status| partitions(status).len() == 2 && status["slots_to_move"] == 0);
+    let first = &cluster.nodes[0].daemon;
+    wait_until("the source deletes what it gave away", || first.status()["keys"].as_u64() < Some(KEYS as u64 / 10));
+    let listed: BTreeSet<_> = client.keys("key*").map(Result::unwrap).collect();
+    assert_eq!(listed.len(), KEYS / 10, "a client from before the move lists the new partition too");
     let status = cluster.operate(&format!("drain {}", cluster.nodes[0].address));
     assert_eq!((partitions(&status).len(), &status["drained"]), (1, &json!([cluster.nodes[0].address])));
     assert_eq!(count_filled(&mut client, "key", KEYS / 10, VALUE), KEYS / 10);

@@ -207,6 +207,14 @@ impl Client {
         self.router.as_ref().map(Router::primaries).unwrap_or_default()
     }
 
+    /// Asks for a newer slot map. Otherwise that happens only when a request for a key goes astray.
+    pub(crate) fn renew_map(&mut self) {
+        self.find_cluster();
+        if let Some(router) = &mut self.router {
+            router.renew_map(&self.options);
+        }
+    }
+
     fn find_cluster(&mut self) {
         if let (None, [server]) = (&self.router, &mut self.servers[..])
             && self.options.routes

@@ -70,6 +70,7 @@ impl Client {
 
     /// All keys that match a glob, by one whole scan; in a cluster, of one partition after the other.
     pub fn keys(&mut self, pattern: impl AsRef<[u8]>) -> Keys<'_> {
+        self.renew_map();
         let (partitions, page) = (self.primaries(), Vec::new().into_iter());
         let cursor = partitions.is_empty().then_some(0);
         Keys { client: self, partitions, partition: None, pattern: pattern.as_ref().to_vec(), cursor, page }

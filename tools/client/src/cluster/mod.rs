@@ -51,6 +51,10 @@ impl Router {
         self.map.partitions.iter().map(|partition| partition.primary.clone()).collect()
     }
 
+    pub fn renew_map(&mut self, options: &Options) {
+        self.refresh(0, true, options);
+    }
+
     /// Every operation has a key.
     pub fn run(&mut self, operations: &[Operation<'_>], options: &Options) -> Result<Vec<Answer>> {
         let (start, mut pause) = (Instant::now(), Duration::ZERO);
