@@ -98,7 +98,7 @@ fn import_copies_the_strings_and_hashes_of_redis_and_names_what_it_skips() {
     let (daemon, address) = (Daemon::builder().redis().start(), raw::free_address());
     let valkey = std::env::home_dir().unwrap().join(".cache/nmdb/valkey/bin/valkey-server");
     let flags = ["--bind", "127.0.0.1", "--port", &address.port().to_string(), "--save", "", "--requirepass", "secret"];
-    let _valkey = serve(Command::new(valkey).args(flags), address);
+    let _valkey = serve(Command::new(valkey).args(flags).args(["--databases", "256"]), address);
     let many: String = (0..1000).map(|index| format!("SET key{index} v\r\n")).collect();
     let rest = "SET brief v EX 1000\r\nLPUSH list a\r\nSELECT 2\r\nHSET hash a 1 b 2\r\nEXPIRE hash 1000\r\nQUIT\r\n";
     converse(address, &format!("AUTH secret\r\n{many}{rest}"));
@@ -111,6 +111,10 @@ fn import_copies_the_strings_and_hashes_of_redis_and_names_what_it_skips() {
     assert!(daemon.client().fetch("brief").unwrap().unwrap().ttl_ms > Some(900_000));
     let replies = converse(daemon.redis(), "GET key999\r\nSELECT 2\r\nHGET hash b\r\nPERSIST hash\r\nQUIT\r\n");
     assert_eq!(replies, "$1\r\nv\r\n+OK\r\n$1\r\n2\r\n:1\r\n+OK\r\n");
+
+    converse(address, "AUTH secret\r\nSELECT 255\r\nSET last v\r\nQUIT\r\n");
+    let said = refusal(&daemon, &["import", &source, "--source-password-file", text(&password)]);
+    assert!(said.contains("no database 255"), "{said}");
 }
 
 #[test]

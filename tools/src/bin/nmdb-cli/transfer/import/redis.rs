@@ -96,7 +96,9 @@ pub fn import(
         if number != "0" {
             redis.call(&[b"SELECT", number.as_bytes()])?.into_bytes()?;
         }
-        import_database(&mut redis, number.parse().with_context(|| format!("nmdb has no database {number}"))?, sink)?;
+        // The server refuses numbers that it lacks, but takes the last for a backup's lazy writes and drops those.
+        let parsed = number.parse().ok().filter(|parsed| *parsed != u8::MAX);
+        import_database(&mut redis, parsed.with_context(|| format!("nmdb has no database {number}"))?, sink)?;
     }
     Ok(())
 }
