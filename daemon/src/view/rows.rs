@@ -36,7 +36,7 @@ pub struct RowRun {
 }
 
 impl RowRun {
-    fn draft(&self, key: &str) -> Option<&Draft> {
+    pub(super) fn draft(&self, key: &str) -> Option<&Draft> {
         if self.drafts.is_empty() { None } else { self.index.get(key).map(|&at| &self.drafts[at]) }
     }
 

@@ -65,7 +65,7 @@ impl View<'_> {
         for key in std::mem::take(&mut self.table().run.read).split_terminator('\0') {
             let row = self.find_clean_row(key, false).map(|source| self.copy_at(source).row);
             // A write's own row is checked with it, and may have been read from the write alone.
-            if !self.table().run.drafts.iter().any(|draft| draft.key == key && draft.write.is_some()) {
+            if self.table().run.draft(key).is_none_or(|draft| draft.write.is_none()) {
                 self.table().run.unchanged.insert(key.into(), row?);
             }
         }
