@@ -3,7 +3,9 @@
 
 use foldhash::HashSet;
 use nmdb_transport::reactor::{Event, Reactor, StreamId};
-use nmdb_transport::wire::nmdb::{Answer, Command, Fields, Response};
+use nmdb_transport::wire::nmdb::Fields;
+
+use super::Greeting;
 
 const HEAD_BYTES: usize = 5;
 /// What a channel reads ahead.
@@ -17,8 +19,7 @@ pub struct Channels {
 
 pub struct Channel {
     pub stream: StreamId,
-    /// Answers to the login and the LINK request that are still to come.
-    greetings: usize,
+    greeting: Greeting,
 }
 
 impl Channels {
@@ -28,19 +29,15 @@ impl Channels {
 
     pub fn accept(&mut self, stream: StreamId) -> Channel {
         self.open.insert(stream);
-        Channel { stream, greetings: 0 }
+        Channel { stream, greeting: Greeting::default() }
     }
 
     pub fn connect(&mut self, reactor: &mut Reactor, address: &str, protocol: &str) -> Result<Channel, String> {
         // Only a numeric address, since the loop must not wait for a resolver.
         let endpoint = address.parse().map(nmdb_transport::Endpoint::Tcp).map_err(|_| "its address is not numeric")?;
         let stream = reactor.connect(&endpoint).map_err(|error| error.to_string())?;
-        let greeting = [Command::Hello { password: &self.password }, Command::Link { protocol: protocol.as_bytes() }];
-        if let Some(stream) = reactor.stream(stream) {
-            greeting.iter().for_each(|command| command.encode_frame(1, 0, stream.buffers().1));
-        }
         self.open.insert(stream);
-        Ok(Channel { stream, greetings: greeting.len() })
+        Ok(Channel { stream, greeting: Greeting::send(reactor, stream, &self.password, protocol) })
     }
 
     pub fn is_open(&self, channel: &Channel) -> bool {
@@ -64,7 +61,7 @@ pub fn send(reactor: &mut Reactor, stream: StreamId, kind: u8, parts: &[&[u8]]) 
 
 impl Channel {
     pub fn is_greeted(&self) -> bool {
-        self.greetings == 0
+        self.greeting.is_answered()
     }
 
     pub fn unsent(&self, reactor: &mut Reactor) -> usize {
@@ -77,14 +74,8 @@ impl Channel {
             return Ok(None);
         }
         let Some(stream) = reactor.stream(self.stream) else { return Ok(None) };
-        while self.greetings > 0 {
-            let frame = Response::decode_frame(stream.buffers().0).map_err(|garbled| garbled.to_string())?;
-            let Some((response, length)) = frame else { return Ok(None) };
-            if let Ok(Answer::Refused(refusal)) = response.answer(Command::Link { protocol: &[] }.number()) {
-                return Err(refusal.to_string());
-            }
-            stream.consume(length);
-            self.greetings -= 1;
+        if !self.greeting.hear(stream)? {
+            return Ok(None);
         }
         let mut fields = Fields(stream.buffers().0);
         let (Some(length), Some(&[kind])) = (fields.u32(), fields.bytes(1)) else { return Ok(None) };

@@ -8,10 +8,9 @@ use foldhash::HashMap;
 use nmdb_backend::Epoch;
 use nmdb_mirror::replication::{LOAD_PROTOCOL, LinkId, Message, Node, PROTOCOL};
 use nmdb_transport::reactor::{Event, ListenerId, Peer, Reactor, StreamId};
-use nmdb_transport::wire::nmdb::{Answer, Command, Response};
 use nmdb_transport::{Carrier, Endpoint};
 
-use crate::cluster::{FORWARD_PROTOCOL, MOVE_PROTOCOL};
+use crate::cluster::{FORWARD_PROTOCOL, Greeting, MOVE_PROTOCOL};
 use crate::config::ReplicationConfig;
 
 /// The TIPC service type of the log: the one after the clients'.
@@ -50,8 +49,7 @@ pub enum Arrival {
 
 struct Link {
     stream: StreamId,
-    /// Replies to the login and the LINK request that come before the first frame.
-    greetings: usize,
+    greeting: Greeting,
     frame_bytes_max: usize,
 }
 
@@ -161,18 +159,17 @@ impl Links {
     }
 
     pub fn accept(&mut self, stream: StreamId, peer: Option<SocketAddr>) {
-        let id = self.add(Some(Link { stream, greetings: 0, frame_bytes_max: INPUT_BYTES }));
+        let id = self.add(Some(Link { stream, greeting: Greeting::default(), frame_bytes_max: INPUT_BYTES }));
         self.arrivals.extend([(id, Arrival::Opened(peer)), (id, Arrival::Frames)]);
     }
 
     pub fn connect(&mut self, reactor: &mut Reactor, address: &str) -> LinkId {
         let stream = address.parse().ok().and_then(|endpoint| reactor.connect(&endpoint).ok());
-        let greeting = [Command::Hello { password: &self.password }, Command::Link { protocol: PROTOCOL.as_bytes() }];
-        if let Some(stream) = stream.and_then(|stream| reactor.stream(stream)) {
-            greeting.iter().for_each(|command| command.encode_frame(1, 0, stream.buffers().1));
-        }
-        let greetings = greeting.len();
-        self.add(stream.map(|stream| Link { stream, greetings, frame_bytes_max: Message::BYTES_MAX }))
+        let link = stream.map(|stream| {
+            let greeting = Greeting::send(reactor, stream, &self.password, PROTOCOL);
+            Link { stream, greeting, frame_bytes_max: Message::BYTES_MAX }
+        });
+        self.add(link)
     }
 
     pub fn send(&mut self, reactor: &mut Reactor, link: LinkId, message: &Message<'_>) {
@@ -264,21 +261,13 @@ impl Link {
     /// Moves the whole frames of the input to `frames`. Returns false if the link must close after them.
     fn take_frames(&mut self, reactor: &mut Reactor, frames: &mut Vec<u8>) -> bool {
         let Some(stream) = reactor.stream(self.stream) else { return true };
-        while self.greetings > 0 {
-            let refusal = match Response::decode_frame(stream.buffers().0) {
-                Ok(None) => return true,
-                Ok(Some((response, length))) => match response.answer(Command::Link { protocol: &[] }.number()) {
-                    Ok(Answer::Refused(refusal)) => refusal.message,
-                    _ => {
-                        stream.consume(length);
-                        self.greetings -= 1;
-                        continue;
-                    }
-                },
-                Err(garbled) => garbled.to_string().into(),
-            };
-            Message::Refuse(&refusal).encode(frames);
-            return false;
+        match self.greeting.hear(stream) {
+            Ok(true) => {}
+            Ok(false) => return true,
+            Err(cause) => {
+                Message::Refuse(&cause).encode(frames);
+                return false;
+            }
         }
         let (input, mut whole) = (stream.buffers().0, 0);
         while let Some(bytes) = Message::frame_bytes(&input[whole..]).filter(|bytes| whole + bytes <= input.len()) {

@@ -41,18 +41,14 @@ const CLUSTER_NOTE: &str = "cluster/id";
 const SLOTS_NOTE: &str = "cluster/slots";
 const FREEZE_NOTE: &str = "cluster/freeze";
 
-fn note<'a>(engine: &'a Engine, name: &'a str) -> Option<&'a [u8]> {
-    engine.catalog.notes(name).find_map(|(found, value)| (found == name).then_some(value))
-}
-
 /// The cluster that the log is from.
 pub fn cluster_of(engine: &Engine) -> Option<u64> {
-    note(engine, CLUSTER_NOTE)?.try_into().ok().map(u64::from_le_bytes)
+    engine.catalog.note(CLUSTER_NOTE)?.try_into().ok().map(u64::from_le_bytes)
 }
 
 /// The slots that may have records here.
 fn held(engine: &Engine) -> Slots {
-    note(engine, SLOTS_NOTE).and_then(|json| serde_json::from_slice(json).ok()).unwrap_or_default()
+    engine.catalog.note(SLOTS_NOTE).and_then(|json| serde_json::from_slice(json).ok()).unwrap_or_default()
 }
 
 fn hold(engine: &mut Engine, slots: &Slots) {
@@ -133,7 +129,7 @@ impl Moves {
             engine.write(&[Change::Note { name: CLUSTER_NOTE, value: Some(&cluster.to_le_bytes()) }], Level::Async);
         }
         // The layout has no move that is frozen here, so the last one's end is recorded.
-        if !is_frozen && note(engine, FREEZE_NOTE).is_some() {
+        if !is_frozen && engine.catalog.note(FREEZE_NOTE).is_some() {
             engine.write(&[Change::Note { name: FREEZE_NOTE, value: None }], Level::Async);
         }
     }

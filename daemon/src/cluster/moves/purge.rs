@@ -7,7 +7,7 @@ use nmdb_backend::{Change, KeyspaceId};
 use nmdb_mirror::cluster::Slots;
 use nmdb_transport::Level;
 
-use super::{SLOTS_NOTE, held, hold, may_write, note};
+use super::{SLOTS_NOTE, held, hold, may_write};
 use crate::cluster::gate;
 use crate::cluster::walk::{Step, Walk};
 use crate::engine::Engine;
@@ -69,7 +69,7 @@ impl Purge {
     /// come back to life, out of date, if their slots returned.
     pub fn serve_as_mirror(&mut self, engine: &mut Engine, is_due: bool) -> bool {
         (self.running, self.clean_at) = (None, None);
-        let text = note(engine, SLOTS_NOTE).unwrap_or_default();
+        let text = engine.catalog.note(SLOTS_NOTE).unwrap_or_default();
         if text != self.seen.0 {
             let (_, before) = std::mem::replace(&mut self.seen, (text.into(), held(engine)));
             let gone = before.without(&self.seen.1);

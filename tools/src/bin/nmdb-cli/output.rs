@@ -55,6 +55,19 @@ pub fn json_bytes(bytes: &[u8]) -> Value {
     }
 }
 
+/// Aligned columns under a heading.
+pub fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let rows = std::iter::once(heading.map(String::from)).chain(rows);
+    let rows: Vec<_> = rows.map(|row| row.map(|cell| printable(cell.as_bytes()))).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).fold(0, usize::max));
+    let line = |row: &[String; N]| {
+        let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        cells.join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
 /// JSON for a person: names and values in two columns, and nested parts indented below them.
 pub fn outline(value: &Value) -> String {
     let mut lines = Vec::new();

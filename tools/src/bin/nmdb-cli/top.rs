@@ -70,16 +70,10 @@ fn time(value: &Value) -> String {
     duration.map_or("-".into(), |duration| format!("{duration:.0?}"))
 }
 
-/// Aligned columns under a heading, or nothing without rows.
+/// Nothing without rows.
 fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> Option<String> {
-    let rows: Vec<_> = std::iter::once(heading.map(str::to_owned)).chain(rows).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).fold(0, usize::max));
-    let line = |row: &[String; N]| {
-        let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        cells.join("  ").trim_end().to_owned()
-    };
-    (rows.len() > 1).then(|| rows.iter().map(line).collect::<Vec<_>>().join("\n"))
+    let mut rows = rows.peekable();
+    rows.peek().is_some().then(|| output::table(heading, rows))
 }
 
 fn summary(Reading { status, at, .. }: &Reading, earlier: &Reading) -> Vec<String> {

@@ -9,19 +9,9 @@ use nmdb_cluster::Event;
 use nmdb_mirror::cluster::{Partition, Plan, Stage, State};
 use serde_json::{Value, json};
 
+use crate::output::table;
 use crate::session::Session;
 use crate::{Exit, output};
-
-fn table<const N: usize>(head: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
-    let printable = |row: [String; N]| row.map(|cell| output::printable(cell.as_bytes()));
-    let rows: Vec<_> = std::iter::once(head.map(String::from)).chain(rows).map(printable).collect();
-    let widths: [usize; N] = std::array::from_fn(|column| rows.iter().fold(0, |max, row| max.max(row[column].len())));
-    let line = |row: &[String; N]| {
-        let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        cells.join("  ").trim_end().to_owned()
-    };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
-}
 
 fn print(session: &Session, json: &Value, text: impl FnOnce() -> String) -> Result<Exit> {
     output::line(if session.settings.json { json.to_string() } else { text() })?;
