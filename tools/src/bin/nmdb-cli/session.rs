@@ -11,7 +11,7 @@ use crate::output;
 
 #[derive(clap::Args)]
 pub struct Settings {
-    /// HOST:PORT, udp://, sctp://, rdma://, unix://PATH or tipc://INSTANCE; a comma-separated list is tried in order
+    /// HOST:PORT, tls://, udp://, sctp://, rdma://, unix://PATH or tipc://INSTANCE; a comma-separated list is tried in order
     #[arg(short, long, global = true, env = "NMDB_SERVER", default_value = "127.0.0.1:26010")]
     pub server: String,
     /// Log in with the password in this file
