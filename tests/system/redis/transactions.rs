@@ -1,7 +1,7 @@
 //! `MULTI` and `WATCH`.
 
-use nmdb_tests::Daemon;
 use nmdb_tests::redis::Redis;
+use nmdb_tests::{Daemon, wait_until};
 
 use crate::buckets::uncached;
 
@@ -58,4 +58,29 @@ fn transactions_and_scripts_are_whole_after_a_kill() {
         let [a, b] = ["GET a", "GET b"].map(|line| redis.ask(line).parse::<u32>().unwrap());
         assert!(a == b && a >= 20 * round, "{a} and {b}");
     }
+}
+
+#[test]
+fn all_connections_share_a_bound_that_one_transaction_at_a_time_may_exceed() {
+    let daemon = Daemon::builder().redis().args(["--memory", "16M"]).start();
+    let [mut large, mut small, mut late] = [(); 3].map(|()| Redis::connect(daemon.redis()));
+    let set = |kilobytes: usize| format!("SET k {}", "v".repeat(kilobytes << 10));
+    let begin = |redis: &mut Redis, kilobytes: usize| [redis.ask("MULTI"), redis.ask(&set(kilobytes))];
+    assert_eq!(begin(&mut large, 2000), ["OK", "QUEUED"]);
+    assert_eq!(begin(&mut small, 600), ["OK", "QUEUED"]);
+
+    let cause = "of all clients exceed 1048576 bytes";
+    assert!(begin(&mut late, 600)[1].contains(cause));
+    assert_eq!(late.ask("SET other v"), "QUEUED");
+    assert!(late.ask("EXEC").starts_with("-EXECABORT"));
+    assert!(late.ask(&format!("WATCH{}", " key".repeat(5000))).contains(cause));
+    assert_eq!(transact(&mut late, &["EXISTS k other"]), "[0]");
+
+    assert_eq!(small.ask("EXEC"), "[OK]");
+    assert_eq!(transact(&mut late, &[&set(600)]), "[OK]");
+    drop(large);
+    wait_until("a closed connection has given its turn back", || {
+        begin(&mut late, 2000);
+        late.ask("EXEC") == "[OK]"
+    });
 }

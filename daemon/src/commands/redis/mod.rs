@@ -4,6 +4,7 @@
 //! transaction and random numbers only when it is known to be over.
 
 mod bits;
+mod claim;
 mod cluster;
 mod connection;
 mod context;
@@ -101,7 +102,7 @@ fn dispatch(cx: &mut Context, words: Words) -> Outcome {
                 true => Err(complaint(format_args!("Command '{}' not allowed inside a transaction", command.name))),
                 false => Ok(command),
             });
-            transaction.queue(command, words, cx.view.engine().budget.message_bytes_max)?;
+            transaction.queue(command, words, &cx.view.engine().budget)?;
             cx.out.status("QUEUED")
         }
         _ => command?.run(cx, words),

@@ -2,10 +2,12 @@
 
 use nmdb_transport::wire::resp::{OwnedArguments, Part};
 
+use super::claim::Claim;
 use super::context::{Context, Outcome, Words, complaint, error};
 use super::keys::in_database;
 use super::table::{Command, flag};
 use super::{reply_or_halt, with_words};
+use crate::budget::Budget;
 use crate::view::{View, Watch};
 
 /// What one connection can watch at a time.
@@ -16,8 +18,8 @@ const WATCH_OVERHEAD_BYTES: usize = 128;
 #[derive(Default)]
 pub struct Transaction {
     commands: Vec<(&'static Command, OwnedArguments)>,
-    bytes: usize,
-    /// A command could not be queued, so none will run.
+    claim: Claim,
+    /// A command could not be queued, so none will run, and none is kept.
     is_spoilt: bool,
 }
 
@@ -26,18 +28,25 @@ impl Transaction {
         self.commands.iter().map(|(_, arguments)| arguments)
     }
 
-    pub fn queue(&mut self, command: Outcome<&'static Command>, words: Words, bytes_max: usize) -> Outcome {
-        let was_spoilt = std::mem::replace(&mut self.is_spoilt, true);
-        let (command, arguments) = (command?, OwnedArguments::from_iter(words.iter().copied()));
-        self.bytes += 2 * size_of::<(&Command, OwnedArguments)>() + arguments.size_bytes();
-        if self.bytes > bytes_max {
-            self.commands = Vec::new();
+    pub fn queue(&mut self, command: Outcome<&'static Command>, words: Words, budget: &Budget) -> Outcome {
+        let outcome =
+            command.and_then(|command| if self.is_spoilt { Ok(()) } else { self.keep(command, words, budget) });
+        if outcome.is_err() {
+            *self = Self { is_spoilt: true, ..Self::default() };
+        }
+        outcome
+    }
+
+    fn keep(&mut self, command: &'static Command, words: Words, budget: &Budget) -> Outcome {
+        let (arguments, bytes_max) = (OwnedArguments::from_iter(words.iter().copied()), budget.message_bytes_max);
+        let bytes = 2 * size_of::<(&Command, OwnedArguments)>() + arguments.size_bytes();
+        if self.claim.bytes() + bytes > bytes_max {
             return Err(complaint(format_args!(
                 "the transaction exceeds {bytes_max} bytes; split it or raise --memory"
             )));
         }
+        self.claim.grow(bytes, budget.buffers)?;
         self.commands.push((command, arguments));
-        self.is_spoilt = was_spoilt;
         Ok(())
     }
 }
@@ -45,7 +54,7 @@ impl Transaction {
 #[derive(Default)]
 pub struct Watched {
     watches: Vec<Watch>,
-    bytes: usize,
+    claim: Claim,
 }
 
 impl Watched {
@@ -119,13 +128,14 @@ fn preload(view: &mut View, transaction: &Transaction) -> Outcome {
 
 pub fn watch(cx: &mut Context, words: Words) -> Outcome {
     let (keys, watched) = (&words[1..], &mut cx.connection.watched);
-    let bytes = watched.bytes + keys.iter().map(|key| key.len() + WATCH_OVERHEAD_BYTES).sum::<usize>();
-    if bytes > WATCHED_BYTES_MAX {
+    let bytes = keys.iter().map(|key| key.len() + WATCH_OVERHEAD_BYTES).sum::<usize>();
+    if watched.claim.bytes() + bytes > WATCHED_BYTES_MAX {
         return Err(complaint(format_args!("a connection can watch at most {WATCHED_BYTES_MAX} bytes of keys")));
     }
     cx.view.preload(keys.iter().copied())?;
-    watched.watches.extend(keys.iter().map(|key| cx.view.watch(key)).collect::<Result<Vec<_>, _>>()?);
-    watched.bytes = bytes;
+    let watches = keys.iter().map(|key| cx.view.watch(key)).collect::<Result<Vec<_>, _>>()?;
+    watched.claim.grow(bytes, cx.view.engine().budget.buffers)?;
+    watched.watches.extend(watches);
     cx.out.ok()
 }
 
