@@ -87,3 +87,15 @@ fn a_script_that_waits_for_the_store_takes_effect_once_even_under_pcall() {
     assert_eq!([redis.eval(script), redis.ask("GET runs")], ["10", "1"]);
     assert!(daemon.status()["counters"]["db_hits"].as_u64() > Some(1));
 }
+
+#[test]
+fn cached_scripts_keep_to_their_part_of_the_memory_and_a_bad_one_displaces_none() {
+    let daemon = Daemon::builder().redis().args(["--memory", "16M"]).start();
+    let mut redis = Redis::connect(daemon.redis());
+    let padded = |code: &str| format!("{code} --{}", "-".repeat(100_000));
+    let mut load = |code: &str| redis.call(&["SCRIPT", "LOAD", &padded(code)]).to_string();
+    let digests = ["return 1", "return 2", "return 3"].map(&mut load).join(" ");
+    assert!(load("return return").contains("Error compiling script"));
+    assert_eq!(redis.ask(&format!("SCRIPT EXISTS {digests}")), "[0 1 1]");
+    assert_eq!(redis.eval(&format!("return 4 --{}", "-".repeat(1 << 20))), "4");
+}

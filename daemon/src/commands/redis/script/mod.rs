@@ -21,7 +21,7 @@ use super::context::{Context, Failure, Outcome, Words, complaint, error, shown};
 use super::words::{integer, is};
 use interpreter::{Interpreter, Invocation};
 
-/// Beyond this much source the oldest scripts are forgotten. Clients load them again on `NOSCRIPT`.
+/// The most source in a bucket's cache, and so in one script.
 const CACHE_BYTES_MAX: usize = 4 << 20;
 /// What a script counts as, beside its source.
 const OVERHEAD_BYTES: usize = 512;
@@ -71,6 +71,13 @@ fn read_shebang(source: &[u8]) -> Outcome<(&[u8], bool)> {
     Ok((body, !words.any(|word| word == b"no-writes")))
 }
 
+/// A bucket's equal part of what all may keep. Beyond it the oldest scripts are forgotten, and clients load
+/// them again on `NOSCRIPT`.
+fn cache_bytes_max(cx: &mut Context) -> usize {
+    let engine = cx.view.engine();
+    (engine.budget.buffers / 4 / engine.buckets.len()).min(CACHE_BYTES_MAX)
+}
+
 impl Scripts {
     fn interpreter(&self) -> Outcome<&Interpreter> {
         self.interpreter.get_or_init(Interpreter::new).as_ref().map_err(complaint)
@@ -84,7 +91,8 @@ impl Scripts {
         Some(self.find(&parse_digest(digest)?)?.source)
     }
 
-    fn load(&self, source: &[u8]) -> Outcome<Digest> {
+    /// The newest script stays even if it alone exceeds `bytes_max`.
+    fn load(&self, source: &[u8], bytes_max: usize) -> Outcome<Digest> {
         let (digest, bytes) = (digest(source), source.len() + OVERHEAD_BYTES);
         if self.find(&digest).is_some() {
             return Ok(digest);
@@ -92,17 +100,16 @@ impl Scripts {
         if bytes > CACHE_BYTES_MAX {
             return Err(complaint(format_args!("a script must be smaller than {CACHE_BYTES_MAX} bytes")));
         }
+        let (body, may_write) = read_shebang(source)?;
+        let script = Script { function: self.interpreter()?.compile(body)?, source: source.into(), may_write };
         let cache = &mut *self.cache.borrow_mut();
-        while cache.bytes + bytes > CACHE_BYTES_MAX
+        while cache.bytes + bytes > bytes_max
             && let Some((oldest, freed)) = cache.order.pop_front()
         {
             cache.scripts.remove(&oldest);
             cache.bytes -= freed;
         }
-        let (body, may_write) = read_shebang(source)?;
-        cache
-            .scripts
-            .insert(digest, Script { function: self.interpreter()?.compile(body)?, source: source.into(), may_write });
+        cache.scripts.insert(digest, script);
         cache.order.push_back((digest, bytes));
         cache.bytes += bytes;
         Ok(digest)
@@ -115,7 +122,11 @@ pub fn eval(cx: &mut Context, words: Words, by_digest: bool, may_write: bool) ->
     let split = words[3..].split_at_checked(count);
     let (keys, arguments) = split.ok_or(error("ERR Number of keys can't be greater than number of args"))?;
     let scripts = Rc::clone(&cx.view.bucket().scripts);
-    let digest = &if by_digest { parse_digest(words[1]).ok_or(NO_SCRIPT)? } else { scripts.load(words[1])? };
+    let digest = &if by_digest {
+        parse_digest(words[1]).ok_or(NO_SCRIPT)?
+    } else {
+        scripts.load(words[1], cache_bytes_max(cx))?
+    };
     let script = scripts.find(digest).ok_or(NO_SCRIPT)?;
     cx.view.preload(keys.iter().copied())?;
     let may_write = may_write && script.may_write;
@@ -123,7 +134,8 @@ pub fn eval(cx: &mut Context, words: Words, by_digest: bool, may_write: bool) ->
 }
 
 pub fn load(cx: &mut Context, words: Words) -> Outcome {
-    cx.out.bulk(cx.view.bucket().scripts.load(words[2])?)
+    let bytes_max = cache_bytes_max(cx);
+    cx.out.bulk(cx.view.bucket().scripts.load(words[2], bytes_max)?)
 }
 
 pub fn exists(cx: &mut Context, words: Words) -> Outcome {
