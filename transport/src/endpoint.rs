@@ -6,8 +6,7 @@ use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::str::FromStr;
 
-/// The original's port, for an endpoint that names none.
-const DEFAULT_PORT: u16 = 26010;
+use crate::wire::nmdb::DEFAULT_PORT;
 
 /// What moves the bytes.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
@@ -81,6 +80,8 @@ pub enum EndpointError {
     UnknownCarrier(String),
     #[error("cannot resolve {text:?} as HOST:PORT: {cause}")]
     Address { text: String, cause: io::Error },
+    #[error("{0} is only a port; write HOST:PORT, such as 127.0.0.1:{0}")]
+    OnlyPort(u32),
     #[error("{0:?} is not a TIPC instance; write tipc://INSTANCE or tipc://LOWER-UPPER")]
     Instances(String),
     #[error("the socket's path is missing; write unix://PATH")]
@@ -121,6 +122,10 @@ impl FromStr for Endpoint {
 fn resolve(text: &str) -> Result<SocketAddr, EndpointError> {
     if let Ok(address) = text.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
         return Ok((address, DEFAULT_PORT).into());
+    }
+    // The resolver would take a number for an IPv4 address: 6379 for 0.0.24.235, and 0 for every interface.
+    if let Ok(port) = text.strip_prefix(':').unwrap_or(text).parse() {
+        return Err(EndpointError::OnlyPort(port));
     }
     let found = if text.contains(':') { text.to_socket_addrs() } else { (text, DEFAULT_PORT).to_socket_addrs() };
     found
@@ -183,6 +188,8 @@ mod tests {
         let cases = [
             ("http://x:1", "unknown carrier"),
             ("127.0.0.1:99999", "port"),
+            ("6379", "such as 127.0.0.1:6379"),
+            ("udp://:53", "only a port"),
             ("unix://", "path is missing"),
             ("tipc://12-10", "TIPC instance"),
             ("tipc://ten", "TIPC instance"),
