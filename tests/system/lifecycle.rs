@@ -89,6 +89,21 @@ fn a_cache_of_no_objects_is_refused() {
 }
 
 #[test]
+fn the_check_refuses_settings_that_would_not_do_what_they_seem_to() {
+    for (flags, cause) in [
+        (["--redis", "6379"], "only a port"),
+        (["--redis", "127.0.0.1"], "two listeners have the address 127.0.0.1:26010"),
+        (["--idle-time", "0s"], "idle-time must"),
+        (["--write-timeout", "0s"], "--write-timeout must"),
+        (["--max-connections", "0"], "--max-connections must"),
+    ] {
+        let mut check = Process::spawn(tool("nmdb").arg("--check").args(flags));
+        assert_eq!(check.wait().code(), Some(1), "{flags:?}");
+        assert_names(&check.output(), &[cause]);
+    }
+}
+
+#[test]
 fn it_listens_on_loopback_until_told_otherwise() {
     let daemon = Daemon::start();
     assert!(daemon.tcp().ip().is_loopback() && daemon.udp().ip().is_loopback());

@@ -1,7 +1,9 @@
 //! Buckets with their listeners, as the options describe them.
 
+use std::collections::HashSet;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use ipnet::IpNet;
@@ -103,6 +105,10 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
         let compresses = bucket.postgres.is_none() && bucket.compress.or(options.compress).unwrap_or(false);
         let classes = bucket.compress_classes.as_ref().or(options.compress_classes.as_ref()).cloned();
         let idle_time = bucket.idle_time.or(options.idle_time);
+        ensure!(
+            idle_time != Some(Text(Duration::ZERO)),
+            "idle-time must be longer than 0; leave it out to turn it off"
+        );
         buckets.push(BucketConfig {
             name: name.clone(),
             listeners: listeners(bucket, options)?,
@@ -123,7 +129,21 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
         });
     }
     buckets[0].listeners.splice(..0, classic_listeners(options)?);
+    check_distinct(&buckets)?;
     Ok(buckets)
+}
+
+/// The start would fail too, but blame another program. An address without a port is the usual cause.
+fn check_distinct(buckets: &[BucketConfig]) -> Result<()> {
+    let mut taken = HashSet::new();
+    for ListenerConfig { endpoint, .. } in buckets.iter().flat_map(|bucket| &bucket.listeners) {
+        if let Endpoint::Tcp(address) = endpoint
+            && address.port() != 0
+        {
+            ensure!(taken.insert(address), "two listeners have the address {address}; give each its own ADDRESS:PORT");
+        }
+    }
+    Ok(())
 }
 
 fn table(bucket: &BucketOptions, options: &Options) -> Result<Option<postgres::Settings>> {

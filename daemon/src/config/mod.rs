@@ -122,6 +122,9 @@ impl Config {
             options.cache_objects != Some(0),
             "-c must be 1 or more; leave it out to limit the cache by --memory alone"
         );
+        // Other servers take 0 for no limit.
+        ensure!(options.write_timeout != Some(Text(Duration::ZERO)), "--write-timeout must be longer than 0");
+        ensure!(options.max_connections != Some(0), "--max-connections must be 1 or more");
         let store = options.backend.map_or(store::ENGINES.first(), |Text(Backend(engine))| engine);
         let buckets = bucket::buckets(options, memory)?;
         Ok(Self {
