@@ -23,7 +23,8 @@ pub struct Link {
 }
 
 impl Link {
-    /// A TIPC link waits until a server has bound the instance. `timeout` limits connecting, and later each wait of a send that makes no progress.
+    /// A TIPC link waits until a server has bound the instance. `timeout` limits connecting, and later each wait of
+    /// a send that makes no progress.
     pub fn connect(endpoint: &Endpoint, timeout: Duration) -> io::Result<Self> {
         let deadline = Deadline::after(timeout);
         let channel: Box<dyn Channel> = match endpoint {

@@ -44,7 +44,7 @@ pub mod command {
 pub mod flag {
     pub const CACHE_ONLY: u16 = 1;
     pub const SYNC: u16 = 2;
-    /// On FETCH and SCAN: a mirror may answer.
+    /// On GET, FETCH and SCAN: a mirror may answer.
     pub const STALE_OK: u16 = 4;
     /// The client has the slot map: a cluster node answers with an error where it would forward.
     pub const DIRECT: u16 = 8;
