@@ -2,25 +2,27 @@
 //!
 //! Dictionaries and classes are notes in the log, so they are durable before any record that uses
 //! them, and reach mirrors and backups with the data. A record's codec is its dictionary's number,
-//! which is never used twice, and its value is a zstd frame without the magic number.
+//! which is never used twice, and its value is a frame in the format that the dictionary names.
 
 mod classes;
+mod quick;
 #[cfg(test)]
 mod tests;
 mod training;
+mod zstd;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use classes::{Class, Classes};
+use quick::Quick;
 pub use training::{Choice, Review, Sample, Verdict};
-use zstd_safe::{CCtx, CDict, CParameter, DCtx, DDict, DParameter, FrameFormat};
+use zstd::Zstd;
 
 use crate::{Catalog, Record};
 
 /// Shorter values can't gain, and longer ones would hold up the event loop.
 pub const VALUE_BYTES: std::ops::RangeInclusive<usize> = 32..=64 << 10;
-const LEVEL: i32 = 3;
 const DICTIONARY_NOTE: &str = "dictionary/";
 
 pub fn dictionary_note(codec: u32) -> String {
@@ -36,57 +38,52 @@ pub fn is_its_note(name: &str) -> bool {
 #[error("the value can't be decompressed with dictionary {0}; write or delete the key")]
 pub struct Undecodable(u32);
 
-/// One dictionary, ready for use in both directions. Each direction is set up on first use.
+/// One dictionary, ready for use in both directions.
 pub struct Codec {
     dictionary: Arc<[u8]>,
-    // A context refers to its prepared dictionary, so it is declared, and dropped, first.
-    compressor: Option<(CCtx<'static>, CDict<'static>)>,
-    decompressor: Option<(DCtx<'static>, DDict<'static>)>,
+    format: Format,
+}
+
+enum Format {
+    Quick(Quick),
+    Zstd(Zstd),
 }
 
 impl Codec {
     pub fn new(dictionary: Arc<[u8]>) -> Self {
-        Self { dictionary, compressor: None, decompressor: None }
+        let zstd = || Format::Zstd(Zstd::new(Arc::clone(&dictionary)));
+        Self { format: Quick::new(&dictionary).map_or_else(zstd, Format::Quick), dictionary }
     }
 
     /// Replaces `out` with the compressed value, and returns whether that is shorter.
     pub fn compress(&mut self, value: &[u8], out: &mut Vec<u8>) -> bool {
-        if self.compressor.is_none() {
-            self.compressor = self.new_compressor();
-        }
         out.clear();
-        out.reserve(zstd_safe::compress_bound(value.len()));
+        let is_done = match &mut self.format {
+            _ if !VALUE_BYTES.contains(&value.len()) => false,
+            Format::Quick(quick) => {
+                quick.compress(value, out);
+                true
+            }
+            Format::Zstd(zstd) => zstd.compress(value, out).is_some(),
+        };
         // The record's codec field takes a byte or two as well.
-        let mut compressed = self.compressor.iter_mut().map(|(context, _)| context.compress2(out, value));
-        compressed.any(|length| length.is_ok_and(|length| length + 2 < value.len()))
+        is_done && out.len() + 2 < value.len()
     }
 
-    fn new_compressor(&self) -> Option<(CCtx<'static>, CDict<'static>)> {
-        let (mut context, prepared) = (CCtx::try_create()?, CDict::try_create(&self.dictionary, LEVEL)?);
-        context.set_parameter(CParameter::Format(FrameFormat::Magicless)).ok()?;
-        context.set_parameter(CParameter::DictIdFlag(false)).ok()?;
-        context.ref_cdict(&prepared).ok()?;
-        Some((context, prepared))
-    }
-
-    /// Replaces `out` with the value.
-    fn decompress(&mut self, frame: &[u8], out: &mut Vec<u8>) -> Option<()> {
-        if self.decompressor.is_none() {
-            let mut context = DCtx::try_create()?;
-            context.set_parameter(DParameter::Format(FrameFormat::Magicless)).ok()?;
-            self.decompressor = Some((context, DDict::try_create(&self.dictionary)?));
+    #[inline]
+    fn decompress(&mut self, frame: &[u8]) -> Option<&[u8]> {
+        match &mut self.format {
+            Format::Quick(quick) => quick.decompress(frame),
+            Format::Zstd(zstd) => zstd.decompress(frame),
         }
-        let (context, prepared) = self.decompressor.as_mut()?;
-        out.clear();
-        out.reserve(*VALUE_BYTES.end());
-        context.decompress_using_ddict(out, frame, prepared).ok().map(drop)
     }
 
     fn memory_bytes(&self) -> usize {
-        let compressor = self.compressor.as_ref().map_or(0, |(context, prepared)| context.sizeof() + prepared.sizeof());
-        let decompressor =
-            self.decompressor.as_ref().map_or(0, |(context, prepared)| context.sizeof() + prepared.sizeof());
-        self.dictionary.len() + compressor + decompressor
+        self.dictionary.len()
+            + match &self.format {
+                Format::Quick(quick) => quick.memory_bytes(),
+                Format::Zstd(zstd) => zstd.memory_bytes(),
+            }
     }
 }
 
@@ -94,6 +91,7 @@ impl Codec {
 #[derive(Default)]
 pub struct Codecs {
     codecs: BTreeMap<u32, Codec>,
+    /// For a value between two dictionaries.
     buffer: Vec<u8>,
 }
 
@@ -127,14 +125,14 @@ impl Codecs {
     }
 
     /// The record as its client wrote it.
-    #[inline]
+    #[inline(always)]
     pub fn plain<'a>(&'a mut self, record: Record<'a>) -> Result<Record<'a>, Undecodable> {
-        if record.codec == 0 {
-            return Ok(record);
-        }
-        let codec = self.codecs.get_mut(&record.codec);
-        codec.and_then(|codec| codec.decompress(record.value, &mut self.buffer)).ok_or(Undecodable(record.codec))?;
-        Ok(Record { value: &self.buffer, codec: 0, ..record })
+        let value = if record.codec == 0 { record.value } else { self.decompress(record.codec, record.value)? };
+        Ok(Record { value, codec: 0, ..record })
+    }
+
+    fn decompress(&mut self, number: u32, frame: &[u8]) -> Result<&[u8], Undecodable> {
+        self.codecs.get_mut(&number).and_then(|codec| codec.decompress(frame)).ok_or(Undecodable(number))
     }
 
     /// A record in any form, compressed into `out` with dictionary `number`. It stays plain if it
@@ -145,10 +143,13 @@ impl Codecs {
         number: u32,
         out: &'a mut Vec<u8>,
     ) -> Result<Record<'a>, Undecodable> {
-        let is_compressed = self.plain(record)?.codec != record.codec;
-        let value = if is_compressed { &self.buffer } else { record.value };
-        let codec = self.codecs.get_mut(&number).filter(|_| VALUE_BYTES.contains(&value.len()));
-        let has_shrunk = codec.is_some_and(|codec| codec.compress(value, out));
+        let mut value = record.value;
+        if record.codec != 0 {
+            let plain = self.codecs.get_mut(&record.codec).and_then(|codec| codec.decompress(record.value));
+            plain.ok_or(Undecodable(record.codec))?.clone_into(&mut self.buffer);
+            value = &self.buffer;
+        }
+        let has_shrunk = self.codecs.get_mut(&number).is_some_and(|codec| codec.compress(value, out));
         if !has_shrunk {
             value.clone_into(out);
         }

@@ -81,6 +81,17 @@ fn classes_get_a_dictionary_only_where_it_pays_and_share_one_where_they_are_alik
 }
 
 #[test]
+fn a_class_gets_the_quick_format_unless_zstd_is_much_smaller() {
+    let genes: Maker = |rng| (0..400).map(|_| b"ACGT"[rng.usize(..4)]).collect();
+    let verdicts = review(&[("order:*", order), ("gene:*", genes)], &[]).run();
+    let is_quick = |pattern| match choice(&verdicts, pattern) {
+        Choice::New(dictionary) => dictionary.starts_with(&quick::MAGIC),
+        other => panic!("{pattern}: {other:?}"),
+    };
+    assert!(is_quick("order:*") && !is_quick("gene:*"));
+}
+
+#[test]
 fn a_dictionary_is_kept_until_its_ratio_decays() {
     let first = review(&[("data:*", user)], &[]).run();
     assert_eq!(*choice(&review(&[("data:*", user)], &first).run(), "data:*"), Choice::Known(1));

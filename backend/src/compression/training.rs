@@ -8,8 +8,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::Codec;
 use super::classes::candidates;
+use super::{Codec, quick};
 use crate::glob;
 
 /// A class needs this many of the samples.
@@ -25,6 +25,8 @@ const PAYS_BELOW: f64 = 0.9;
 /// A dictionary that exists is as good as a new one up to this factor, and as another that exists.
 const DECAY_TOLERATED: f64 = 1.12;
 const ALIKE_WITHIN: f64 = 1.05;
+/// The quick format is chosen unless its frames are longer than zstd's by more than this factor.
+const QUICK_WITHIN: f64 = 1.1;
 
 pub struct Sample {
     pub key: Vec<u8>,
@@ -120,9 +122,9 @@ impl Review {
         let so_far = existing.map_or(plain, |index| sizes[index]);
 
         let affordable = (plain * scale) as usize / (4 * DICTIONARY_COST);
-        if let Some(dictionary) = train(part(false).map(|(_, value)| *value), affordable) {
-            let mut codec = Codec::new(Arc::clone(&dictionary));
-            let size = compressed_bytes(&mut codec, &judged);
+        if let Some(trained) = train(part(false).map(|(_, value)| *value), affordable) {
+            let (codec, size) = in_best_format(&trained, &judged);
+            let dictionary = Arc::clone(&codec.dictionary);
             let is_better = size <= plain * PAYS_BELOW && size * DECAY_TOLERATED < so_far;
             if is_better && (so_far - size) * scale > (DICTIONARY_COST * dictionary.len()) as f64 {
                 codecs.push((Choice::New(Arc::clone(&dictionary)), codec));
@@ -133,18 +135,29 @@ impl Review {
     }
 }
 
+/// A dictionary from zstd's training serves the quick format too, under that one's magic number.
+fn in_best_format(trained: &[u8], judged: &[&[u8]]) -> (Codec, f64) {
+    let renamed = [&quick::MAGIC[..], trained.get(quick::MAGIC.len()..).unwrap_or_default()].concat();
+    let [quick, zstd] = [&renamed, trained].map(|dictionary| {
+        let mut codec = Codec::new(dictionary.into());
+        let size = compressed_bytes(&mut codec, judged);
+        (codec, size)
+    });
+    if quick.1 <= zstd.1 * QUICK_WITHIN { quick } else { zstd }
+}
+
 fn compressed_bytes(codec: &mut Codec, values: &[&[u8]]) -> f64 {
     let mut out = Vec::new();
     values.iter().map(|value| if codec.compress(value, &mut out) { out.len() } else { value.len() }).sum::<usize>()
         as f64
 }
 
-fn train<'a>(values: impl Iterator<Item = &'a [u8]>, bytes_max: usize) -> Option<Arc<[u8]>> {
+fn train<'a>(values: impl Iterator<Item = &'a [u8]>, bytes_max: usize) -> Option<Vec<u8>> {
     let (mut joined, mut lengths) = (Vec::new(), Vec::new());
     for value in values {
         joined.extend_from_slice(value);
         lengths.push(value.len());
     }
     let mut dictionary = Vec::with_capacity((joined.len() / 10).min(bytes_max).clamp(1 << 10, DICTIONARY_BYTES_MAX));
-    zstd_safe::train_from_buffer(&mut dictionary, &joined, &lengths).ok().map(|_| dictionary.into())
+    zstd_safe::train_from_buffer(&mut dictionary, &joined, &lengths).ok().map(|_| dictionary)
 }
