@@ -42,6 +42,11 @@ impl Link {
         Ok(Self { channel, carrier: endpoint.carrier(), send_timeout: timeout, early: Vec::new() })
     }
 
+    /// Replaces the limit on each wait of a send.
+    pub fn set_send_timeout(&mut self, timeout: Duration) {
+        self.send_timeout = timeout;
+    }
+
     pub fn carrier(&self) -> Carrier {
         self.carrier
     }

@@ -138,6 +138,7 @@ impl Connection {
 
     /// Sends the encoded batch and collects its answers.
     fn transfer(&mut self, batch: &[Operation<'_>], timeout: Duration) -> io::Result<Vec<Answer>> {
+        self.link.set_send_timeout(timeout);
         let mut replies = Replies { first_id: self.next_id, batch, answers: vec![None; batch.len()] };
         self.next_id = (self.next_id + batch.len() as u32) & ID_MASK;
         if self.link.is_stream() {
