@@ -177,9 +177,10 @@ pub fn forward<W: Wire>(
         }
         Some(dialect) => dialect,
     };
-    // A transaction has ended with its halt, and so cannot be run again.
-    if gate.outbox.bytes >= budget.buffers && preamble.is_empty() {
-        return Err(Halt::Stall);
+    if gate.outbox.bytes >= budget.buffers {
+        // A transaction has ended with its halt, and so cannot wait and be run again.
+        let message = "too many requests are being forwarded; send the transaction again";
+        return Err(if preamble.is_empty() { Halt::Stall } else { Halt::refuse(RefusalKind::Busy, message) });
     }
     let (parts, join) = match (split(&call.request, message, budget.message_bytes_max), elsewhere.reach) {
         (Some((parts, join)), _) => (parts?, join),
