@@ -105,10 +105,10 @@ fn a_mirror_gets_stored_and_cache_only_writes_with_their_expiry_and_serves_only_
 
 #[test]
 fn without_its_mirror_a_primary_fails_writes_and_hides_them_from_readers() {
-    let (primary, mirror) = pair(&["--min-mirrors", "1", "--write-timeout", "1s"]);
+    let (primary, mut mirror) = pair(&["--min-mirrors", "1", "--write-timeout", "1s"]);
     let mut client = primary.client();
     client.set("settled", "v").unwrap();
-    mirror.signal(Signal::SIGSTOP);
+    mirror.process().freeze();
     assert_eq!(client.set("unsettled", "v").unwrap_err().refusal_kind(), Some(RefusalKind::Unknown));
     assert_eq!(client.get("unsettled").unwrap_err().refusal_kind(), Some(RefusalKind::Unknown));
     assert_eq!(text(&mut client, "settled").as_deref(), Some("v"));
@@ -123,22 +123,33 @@ fn without_its_mirror_a_primary_fails_writes_and_hides_them_from_readers() {
 
 #[test]
 fn a_mirror_that_was_away_gets_only_what_it_missed_and_a_fresh_cache() {
-    let (primary, mut mirror) = pair(&["--memory", "64M"]);
-    let mut client = primary.client();
-    fill(&mut client, "before", 1000, b"v", Level::Async);
-    client.cache_set("dropped", "v").unwrap();
-    await_mirrors(&primary, 1);
-    mirror.kill();
-    // More than the backlog in memory holds.
-    fill(&mut client, "missed", 3000, &[b'v'; 2000], Level::Async);
-    client.cache_del("dropped").unwrap();
-    client.cache_set("added", "v").unwrap();
-    mirror.restart();
-    await_mirrors(&primary, 1);
-    assert_same_records(&primary, &mirror);
-    assert!(!mirror.log().contains("full copy"), "{}", mirror.log());
-    let mut reader = stale_reader(&mirror);
-    assert_eq!((text(&mut reader, "dropped"), text(&mut reader, "added").as_deref()), (None, Some("v")));
+    for is_killed in [true, false] {
+        let (primary, mut mirror) = pair(&["--memory", "64M"]);
+        let mut client = primary.client();
+        fill(&mut client, "before", 1000, b"v", Level::Async);
+        client.cache_set("dropped", "v").unwrap();
+        wait_until("the mirror has it", || text(&mut stale_reader(&mirror), "dropped").is_some());
+        if is_killed {
+            mirror.kill()
+        } else {
+            mirror.process().freeze()
+        }
+        wait_until("the mirror is dropped", || primary.status()["mirrors_in_sync"] == 0);
+        client.cache_del("dropped").unwrap();
+        // More than the backlog in memory holds.
+        fill(&mut client, "missed", 3000, &[b'v'; 2000], Level::Async);
+        client.cache_set("added", "v").unwrap();
+        if is_killed {
+            mirror.restart()
+        } else {
+            mirror.signal(Signal::SIGCONT)
+        }
+        await_mirrors(&primary, 1);
+        assert_same_records(&primary, &mirror);
+        assert!(!mirror.log().contains("full copy"), "{}", mirror.log());
+        let mut reader = stale_reader(&mirror);
+        assert_eq!((text(&mut reader, "dropped"), text(&mut reader, "added").as_deref()), (None, Some("v")));
+    }
 }
 
 #[test]
@@ -174,7 +185,7 @@ fn a_mirror_keeps_its_old_data_until_a_copy_is_whole() {
 
 #[test]
 fn a_stopped_mirror_neither_holds_up_the_primary_nor_fills_its_memory_or_disk() {
-    let primary = Daemon::builder().args(["--memory", "64M"]).config("journal-size = \"16M\"").start();
+    let mut primary = Daemon::builder().args(["--memory", "64M"]).config("journal-size = \"16M\"").start();
     let mirror = mirror_of(&primary).start();
     await_mirrors(&primary, 1);
     mirror.signal(Signal::SIGSTOP);
@@ -183,7 +194,6 @@ fn a_stopped_mirror_neither_holds_up_the_primary_nor_fills_its_memory_or_disk() 
     let journal = std::fs::read_dir(primary.directory().join("journal")).unwrap();
     let journal_bytes: u64 = journal.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum();
     assert!(journal_bytes < 40 << 20, "{journal_bytes}");
-    let mut primary = primary;
     assert!(primary.process().memory_bytes("VmHWM") < 120 << 20);
     mirror.signal(Signal::SIGCONT);
     await_mirrors(&primary, 1);
@@ -217,7 +227,7 @@ fn sigusr2_promotes_for_good_and_the_old_primary_rejoins_without_its_tail() {
 fn an_unacknowledged_tail_is_cut_without_a_full_copy() {
     let (mut old, mut new) = pair(&ONE_MIRROR);
     old.client().set_sync("shared", "v").unwrap();
-    new.signal(Signal::SIGSTOP);
+    new.process().freeze();
     let mut client = old.client();
     client.set_timeout(Duration::from_millis(200));
     assert!(client.set("tail", "v").unwrap_err().is_unknown_outcome());
@@ -428,6 +438,11 @@ fn servers_that_listen_on_all_addresses_give_each_other_one_that_works() {
         [&primary.status()["peers"], &mirror.status()["peers"]],
         [&json!([local(&mirror)]), &json!([local(&primary)])]
     );
+}
+
+#[test]
+fn a_mirror_that_is_gone_can_be_forgotten() {
+    let (primary, mirror) = pair(&[]);
     drop(mirror);
     operate(&primary, &["forget", primary.status()["peers"][0].as_str().unwrap()]);
     assert_eq!(primary.status()["peers"], json!([]));

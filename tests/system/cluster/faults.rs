@@ -1,4 +1,4 @@
-//! Client histories under faults, on hosts that are network namespaces.
+//! What clients see of faults, on hosts that are network namespaces.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -81,7 +81,7 @@ fn inflict(cluster: &mut Cluster, network: &Network, fault: Fault, host: usize, 
     }
 }
 
-/// Each fault begins while slots are moving: the two partitions take turns at being the larger.
+/// A fault begins while slots are moving, if a move starts soon enough: the two partitions take turns at being the larger.
 fn histories_are_linearizable(seed: u64, mirrors: usize, faults: &[Fault]) {
     Network::within(|mut network| {
         let mut random = fastrand::Rng::with_seed(seed);
@@ -90,6 +90,7 @@ fn histories_are_linearizable(seed: u64, mirrors: usize, faults: &[Fault]) {
         fill(&mut cluster.client(), "ballast", 2000, b"kept", Level::Async);
         let scales = [0, 1].map(|partition| addresses[cluster.primary(partition)].clone());
         cluster.operate(&format!("set --node {} --capacity 1G", scales[0]));
+        let mut faults_in_moves = 0;
         let history = record(&addresses, || {
             for &fault in faults {
                 let status = cluster.wait_until_whole(mirrors);
@@ -98,7 +99,9 @@ fn histories_are_linearizable(seed: u64, mirrors: usize, faults: &[Fault]) {
                 let start = Instant::now();
                 let is_moving =
                     |status: &serde_json::Value| status["slots_to_move"] != 0 || start.elapsed().as_secs() > 4;
-                let partition = cluster.wait_for("slots move", is_moving)["partitions"][random.usize(..2)].take();
+                let status = cluster.wait_for("slots move", is_moving);
+                faults_in_moves += usize::from(status["slots_to_move"] != 0);
+                let partition = &status["partitions"][random.usize(..2)];
                 let victim =
                     partition["mirrors"].get(0).filter(|_| random.u8(..4) == 0).unwrap_or(&partition["primary"]);
                 println!("{fault:?} at {victim}");
@@ -113,6 +116,7 @@ fn histories_are_linearizable(seed: u64, mirrors: usize, faults: &[Fault]) {
             cluster.wait_until_whole(mirrors);
         });
         println!("{} operations were answered", history.answered());
+        assert!(faults_in_moves > 0, "no fault fell into a move");
         assert!(history.answered() > 100 * faults.len() && history.is_linearizable());
         assert_eq!(count_filled(&mut cluster.client(), "ballast", 2000, b"kept"), 2000);
     });

@@ -143,7 +143,7 @@ fn expiry_and_flush_drop_copies_and_never_rows() {
     for strategy in ["overwrite", "locked", "lazy"] {
         let mut shop = Shop::new(&format!("write = '{strategy}'"));
         assert_eq!(shop.cache.ask("EXPIRE 1 1000"), "1");
-        assert_ne!(shop.cache.ask("TTL 1"), "-1");
+        assert!(shop.cache.ask("PTTL 1").parse::<i64>().unwrap() > 0);
         for command in ["EXPIRE 1 -1", "PEXPIREAT 2 0", "GETEX 3 PXAT 1", r#"SET 4 {"n":4} PXAT 1"#, "FLUSHALL"] {
             assert!(!shop.cache.ask(command).starts_with('-'), "{command}");
         }

@@ -18,7 +18,7 @@ fn after_race(shop: &mut Shop, sql: &str, commands: &[&str]) -> String {
     await_tables(&shop.daemon, "pending_writes", 0);
     let rows = shop
         .sql
-        .run("SELECT coalesce(to_json(users)::text, 'nil') FROM generate_series(1, 4) id LEFT JOIN users USING (id)");
+        .run("SELECT coalesce(to_json(users)::text, 'nil') FROM generate_series(1, 4) id LEFT JOIN users USING (id) ORDER BY id");
     await_reply(&mut shop.cache, "MGET 1 2 3 4", &format!("[{rows}]"));
     shop.sql.run(ALL_USERS)
 }

@@ -1,4 +1,4 @@
-//! The config, `nmdb-cli postgres setup`, TLS, and the walk-through in the docs.
+//! Putting a bucket in front of a table, as an operator does.
 
 use std::fs;
 use std::process::Command;

@@ -1,4 +1,4 @@
-//! The strategies that write through, each against a concurrent SQL writer.
+//! The strategies that write through.
 
 use std::io::Write;
 
@@ -120,7 +120,7 @@ fn memcached_and_datagrams_write_through_too() {
         let options = Options { timeout: PATIENCE, ..Options::default() };
         let mut own = Client::connect_with(daemon.endpoints("nmdb").last().unwrap(), options).unwrap();
         assert_eq!(own.cas("2", user(2, "bob", 20), r#"{"n":2}"#).unwrap(), Outcome::Done(()));
-        assert!(own.cache_set("2", "{}").is_err());
+        assert!(own.cache_set("2", "{}").unwrap_err().refusal_kind().is_some());
         assert_eq!(postgres.session().run(ALL_USERS), "1|ann|1 2|bob|2");
     }
 }
