@@ -19,7 +19,7 @@ impl Catalog {
     /// The note of this name holds a little-endian `u64`, and all later versions are above it.
     pub const VERSION_NOTE: &str = "version-floor";
 
-    #[inline]
+    #[inline(always)]
     pub fn apply(&mut self, entry: &Entry<'_>) {
         match entry.change {
             Change::Stored { record, .. } | Change::Cached { record, .. } => {

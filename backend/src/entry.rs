@@ -26,6 +26,14 @@ pub enum Change<'a> {
     Note { name: &'a str, value: Option<&'a [u8]> },
 }
 
+/// An entry with a key, whose record is still encoded.
+pub(crate) struct Parts<'a> {
+    pub keyspace: KeyspaceId,
+    pub key: &'a [u8],
+    pub record: Option<&'a [u8]>,
+    pub length: usize,
+}
+
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a log entry is garbled, or is of a kind that this release does not know")]
 pub struct Garbled;
@@ -63,7 +71,7 @@ impl Change<'_> {
 }
 
 impl<'a> Entry<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn encode(&self, out: &mut Vec<u8>) {
         let mut head = [self.change.op(); 9];
         head[1..].copy_from_slice(&self.sequence.0.to_le_bytes());
@@ -77,6 +85,14 @@ impl<'a> Entry<'a> {
                     record.encode(out);
                 }
             }
+            change => Self::encode_keyless(change, out),
+        }
+    }
+
+    #[cold]
+    fn encode_keyless(change: Change<'_>, out: &mut Vec<u8>) {
+        match change {
+            Change::Stored { .. } | Change::Cached { .. } => {}
             Change::Keyspace { bucket, number, id } => {
                 put_blob(out, bucket.as_bytes());
                 out.push(number);
@@ -100,6 +116,16 @@ impl<'a> Entry<'a> {
         let mut reader = Reader(bytes);
         let entry = Self::read(&mut reader).ok_or(Garbled)?;
         Ok((entry, bytes.len() - reader.0.len()))
+    }
+
+    /// Less than `decode`, for an entry that is known to be whole and to have a key.
+    #[inline(always)]
+    pub(crate) fn split(bytes: &'a [u8]) -> Option<Parts<'a>> {
+        let mut reader = Reader(bytes);
+        let [op, ..] = reader.array::<9>()?;
+        let (keyspace, key) = (KeyspaceId(reader.varint()?), reader.blob()?);
+        let record = if matches!(op, op::PUT | op::CACHE) { Some(reader.blob()?) } else { None };
+        Some(Parts { keyspace, key, record, length: bytes.len() - reader.0.len() })
     }
 
     #[inline(always)]
@@ -144,10 +170,13 @@ impl<'a> Entry<'a> {
 /// process goes through [`check`] first.
 #[inline]
 pub fn entries(mut run: &[u8]) -> impl Iterator<Item = (Entry<'_>, &[u8])> {
-    std::iter::from_fn(move || {
-        let (entry, length) = Entry::decode(run).ok()?;
-        Some((entry, run.split_off(..length)?))
-    })
+    std::iter::from_fn(
+        #[inline(always)]
+        move || {
+            let (entry, length) = Entry::decode(run).ok()?;
+            Some((entry, run.split_off(..length)?))
+        },
+    )
 }
 
 /// Makes sure that all of `run` decodes.

@@ -65,6 +65,11 @@ impl Region {
         self.advise(0..self.bytes, if wanted { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE });
     }
 
+    /// Asks only for the huge pages that `bytes` would fill. The region can't grow after this.
+    pub fn use_huge_pages_up_to(&mut self, bytes: usize) {
+        self.advise(0..bytes / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES, libc::MADV_HUGEPAGE);
+    }
+
     fn advise(&mut self, range: Range<usize>, advice: libc::c_int) {
         let part = &mut self[range];
         // SAFETY: `part` is borrowed exclusively, and none of our advice does more than zero it.

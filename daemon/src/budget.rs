@@ -18,7 +18,7 @@ pub struct Budget {
     /// Records held for parked commands. Beyond it only the oldest command gets more.
     pub loads: usize,
     /// Large requests that are being received, and as much again for replies that are not yet sent.
-    /// Beyond it, large ones wait.
+    /// Beyond it, large ones wait. Open transactions may take as much again.
     pub buffers: usize,
     pub key_bytes_max: usize,
     pub value_bytes_max: usize,

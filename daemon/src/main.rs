@@ -18,6 +18,8 @@ mod monitor;
 mod postgres;
 mod process;
 mod replication;
+mod resident;
+mod scheduling;
 mod server;
 mod signals;
 mod view;
@@ -53,6 +55,7 @@ fn serve(config: &Config) -> Result<ExitCode> {
     let mut server = Server::new(config, Engine::open(config)?, signals)?;
     let _pid_file = config.pid_file.as_deref().map(PidFile::write).transpose()?;
     startup.announce_ready();
+    scheduling::wake_promptly();
     server.run()?;
     server.finish()?;
     log::info!("stopped");

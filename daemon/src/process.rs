@@ -51,16 +51,6 @@ impl Startup {
     }
 }
 
-/// Gives the allocator's free pages back to the kernel, after a task that needed many for a moment.
-pub fn trim_heap() {
-    #[cfg(target_env = "gnu")]
-    #[allow(unsafe_code)]
-    // SAFETY: it touches only memory that is free, under the allocator's own locks.
-    unsafe {
-        libc::malloc_trim(0);
-    }
-}
-
 pub fn notify(state: NotifyState<'_>) {
     if let Err(error) = sd_notify::notify(false, &[state]) {
         log::warn!("cannot notify systemd: {error}");

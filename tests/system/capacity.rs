@@ -2,7 +2,7 @@
 
 use nmdb_client::{Answer, Command, Level, Operation};
 use nmdb_tests::redis::Redis;
-use nmdb_tests::{Daemon, Writers, value};
+use nmdb_tests::{Daemon, Writers, value, wait_until};
 
 const VALUE_BYTES: usize = 4096;
 const BATCH: usize = 256;
@@ -40,6 +40,21 @@ fn data_larger_than_memory_all_reads_back() {
 #[ignore = "long; `make soak` runs it"]
 fn two_gigabytes_pass_through_256_megabytes() {
     assert!(write_and_read_back(2048, "256M") < 512);
+}
+
+#[test]
+fn the_cache_makes_room_for_memory_that_no_part_counts() {
+    let daemon = Daemon::builder().args(["-b", "null", "--memory", "48M"]).redis().start();
+    let (mut client, megabytes) = (daemon.client(), |part| daemon.status()["memory"][part].as_u64().unwrap() >> 20);
+    (0..1000).for_each(|key| client.set(key.to_string(), [0; 60_000]).unwrap());
+    assert!(megabytes("cache_bytes") >= 40);
+    // One transaction may be larger than the bound that all share.
+    let mut redis = Redis::connect(daemon.redis());
+    assert_eq!(redis.ask("MULTI"), "OK");
+    (0..400).for_each(|_| assert_eq!(redis.call(&["ECHO", &"x".repeat(50_000)]).to_string(), "QUEUED"));
+    wait_until("the cache has shrunk", || megabytes("uncounted_bytes") >= 15 && megabytes("cache_bytes") <= 36);
+    assert_eq!(redis.ask("DISCARD"), "OK");
+    wait_until("the memory is back", || megabytes("uncounted_bytes") <= 8);
 }
 
 #[test]

@@ -37,6 +37,19 @@ pub enum Reply<'a> {
     Memcached(memcached::Part<'a>),
 }
 
+impl Reply<'_> {
+    /// The length of the value that it carries, if any.
+    #[inline]
+    pub fn value_bytes(&self) -> usize {
+        match self {
+            Self::Item(item) => item.value.len(),
+            Self::Bytes(bytes) => bytes.len(),
+            Self::Memcached(memcached::Part::Value { item, .. }) => item.value.len(),
+            _ => 0,
+        }
+    }
+}
+
 /// Why a request was not carried out. Each protocol has its own words for these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RefusalKind {

@@ -81,3 +81,11 @@ pub struct Call<'a> {
     /// The client accepts a mirror's possibly stale answer.
     pub stale_ok: bool,
 }
+
+impl<'a> Call<'a> {
+    /// For the protocols that have no options.
+    #[inline]
+    pub fn on_bucket(request: Request<'a>) -> Self {
+        Self { request, scope: Scope::Bucket, stale_ok: false }
+    }
+}

@@ -11,9 +11,8 @@ const INDEX_BITS: u32 = 31;
 /// Classes are 4 bytes apart up to here, then 16 to each doubling.
 const FINE_BYTES_MAX: usize = 256;
 const FINE_CLASSES: usize = FINE_BYTES_MAX / 4;
-/// A class of small items gets huge pages from this size on, and is charged for one more of them.
+/// A class gets huge pages from this size on, and is charged for one more of them.
 const HUGE_FROM_BYTES: usize = 24 << 20;
-const HUGE_CELL_BYTES_MAX: usize = 8 << 10;
 /// What a class may keep mapped beyond its end, so that it doesn't trim on every removal.
 const SLACK_BYTES: usize = 16 << 10;
 
@@ -80,30 +79,32 @@ impl Arena {
     }
 
     /// What an item of this length takes.
-    #[inline]
+    #[inline(always)]
     pub fn cost(bytes: usize) -> usize {
-        cell_bytes(class_of(bytes))
+        if bytes <= FINE_BYTES_MAX { bytes.max(1).next_multiple_of(4) } else { cell_bytes(class_of(bytes)) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, cell: Cell) -> &[u8] {
         let class = &self.classes[cell.class()];
         &class.region[cell.index() * class.cell_bytes..][..class.cell_bytes]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get_mut(&mut self, cell: Cell) -> &mut [u8] {
         let class = &mut self.classes[cell.class()];
         &mut class.region[cell.index() * class.cell_bytes..][..class.cell_bytes]
     }
 
     /// Prefetches up to `bytes` of a cell.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self, cell: Cell, bytes: usize) {
         let class = &self.classes[cell.class()];
         let start = cell.index() * class.cell_bytes;
-        for offset in (start & !63..start + class.cell_bytes.min(bytes)).step_by(64) {
+        let (mut offset, end) = (start & !63, start + class.cell_bytes.min(bytes));
+        while offset < end {
             class.region.prefetch(offset);
+            offset += 64;
         }
     }
 
@@ -121,7 +122,7 @@ impl Arena {
             }
             class.region.reserve(end)?;
             class.touched_bytes = end;
-            if !class.huge && end >= HUGE_FROM_BYTES && class.cell_bytes <= HUGE_CELL_BYTES_MAX {
+            if !class.huge && end >= HUGE_FROM_BYTES {
                 class.huge = true;
                 class.region.use_huge_pages(true);
                 self.bytes += HUGE_PAGE_BYTES;
@@ -192,6 +193,7 @@ mod tests {
         for bytes in (1..70_000).chain([1 << 20, (16 << 20) + 1, 1 << 31]) {
             let class = class_of(bytes);
             assert!(cell_bytes(class) >= bytes && cell_bytes(class - 1) < bytes, "{bytes}");
+            assert_eq!(Arena::cost(bytes), cell_bytes(class));
             assert!(class < 1 << (40 - INDEX_BITS));
         }
     }

@@ -81,7 +81,7 @@ impl Clock {
     }
 
     /// The stamp after one more use.
-    #[inline]
+    #[inline(always)]
     pub fn used(&self, stamp: u16) -> u16 {
         if self.policy != Policy::Frequency {
             return self.now();

@@ -20,10 +20,12 @@ pub use item::{Item, Residence};
 use reclaim::Sweep;
 
 use crate::table::{Place, Table};
-use crate::{KeyHash, KeyHasher, KeyspaceId};
+use crate::{KeyHash, KeyHasher, KeyspaceId, Record};
 
 /// How much of an item is worth prefetching; the processor streams the rest by itself.
-const PREFETCH_BYTES: usize = 256;
+const PREFETCH_BYTES: usize = 384;
+/// What an item takes beside its key and value.
+pub const HEADER_BYTES_MAX: usize = 48;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -166,9 +168,9 @@ impl Cache {
     }
 
     /// Call some time after `prefetch_sets`.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch_item(&self, hash: KeyHash) {
-        if let Some((_, handle)) = self.table.find(hash, |_| true) {
+        if let Some((_, handle)) = self.table.first(hash) {
             self.arena.prefetch(Cell(handle), PREFETCH_BYTES);
         }
     }
@@ -179,18 +181,24 @@ impl Cache {
     }
 
     #[inline(always)]
-    fn locate(&self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<(Place, Cell)> {
-        let is_it = |handle| {
-            let item = self.item(Cell(handle));
-            item.keyspace == keyspace && item.key == key
-        };
-        self.table.find(hash, is_it).map(|(place, handle)| (place, Cell(handle)))
+    fn locate(&self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<(Place, Cell, Residence)> {
+        let mut residence = Residence::Stored;
+        let (place, handle) = self.table.find(
+            hash,
+            #[inline(always)]
+            |handle| {
+                let item = self.item(Cell(handle));
+                residence = item.residence;
+                item.keyspace == keyspace && item.key == key
+            },
+        )?;
+        Some((place, Cell(handle), residence))
     }
 
     /// Finds an item, expired or not, without counting that as a use.
     #[inline(always)]
     pub fn peek(&self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<Cell> {
-        self.locate(hash, keyspace, key).map(|(_, cell)| cell)
+        self.locate(hash, keyspace, key).map(|(_, cell, _)| cell)
     }
 
     /// Finds an item and moves it to the front of its set. An expired one is dropped.
@@ -209,10 +217,21 @@ impl Cache {
             return None;
         }
         self.table.move_to_front(place);
-        let bytes = self.arena.get_mut(cell);
-        item::set_stamp(bytes, self.clock.used(item::stamp(bytes)));
-        item::set_fetched(bytes);
+        note_read(self.arena.get_mut(cell), &self.clock);
         Some(cell)
+    }
+
+    /// A quicker `touch`, which gives up unless the first way with the key's tag is the key's, and live.
+    #[inline(always)]
+    pub fn hit(&mut self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<Record<'_>> {
+        let (place, handle) = self.table.first(hash)?;
+        let (item, usage) = Item::decode_for_use(self.arena.get_mut(Cell(handle)), self.version_base);
+        if item.keyspace != keyspace || item.key != key || item.record.is_expired(self.now_ms) {
+            return None;
+        }
+        self.table.move_to_front(place);
+        note_read(usage, &self.clock);
+        Some(item.record)
     }
 
     /// Whether the item was read since it was written, and for how many seconds it has been idle.
@@ -221,9 +240,13 @@ impl Cache {
         (item::is_fetched(bytes), self.clock.idle_s(item::stamp(bytes)))
     }
 
-    /// Whether an item with this much key and value can be held at all.
-    pub fn admits(&self, bytes: usize) -> bool {
-        self.settings.items_max > 0 && Arena::cost(bytes + 32) + self.table.bytes() <= self.settings.bytes_max
+    /// Whether a cache-only item with this much key and value is sure to be taken, after others of `ahead` bytes.
+    #[inline]
+    pub fn admits(&self, bytes: usize, ahead: usize) -> bool {
+        let Settings { bytes_max, items_max, policy, .. } = self.settings;
+        let bytes = HEADER_BYTES_MAX + bytes;
+        self.has_room(ahead + 2 * bytes)
+            || policy != Policy::None && items_max > 0 && Arena::cost(bytes) + self.table.bytes() <= bytes_max
     }
 
     /// Whether that much more fits without an eviction.
@@ -234,17 +257,20 @@ impl Cache {
 
     /// Adds or replaces an item, evicting others as needed. If it can't be held, any older item
     /// under its key goes all the same.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, hash: KeyHash, item: &Item<'_>) {
-        item.encode_header(self.version_base, &mut self.header);
-        let length = self.header.len() + item.key.len() + item.record.value.len();
+        let short_header = item.short_header(self.version_base);
+        if short_header.is_none() {
+            item.encode_header(self.version_base, &mut self.header);
+        }
+        let header_bytes = short_header.map_or(self.header.len(), |header| header.len());
+        let length = header_bytes + item.key.len() + item.record.value.len();
         let cost = Arena::cost(length);
-        let mut stamp = self.clock.now();
-        let mut reusable = None;
-        if let Some((place, cell)) = self.locate(hash, item.keyspace, item.key) {
-            stamp = self.clock.used(item::stamp(self.arena.get(cell)));
-            let old = self.item(cell).residence;
-            if self.arena.get(cell).len() == cost && old == item.residence {
+        let (mut stamp, mut reusable) = (self.clock.now(), None);
+        if let Some((place, cell, residence)) = self.locate(hash, item.keyspace, item.key) {
+            let old = self.arena.get(cell);
+            stamp = self.clock.used(item::stamp(old));
+            if old.len() == cost && residence == item.residence {
                 self.table.move_to_front(place);
                 reusable = Some(cell);
             } else {
@@ -258,9 +284,12 @@ impl Cache {
             return;
         };
         let bytes = &mut self.arena.get_mut(cell)[..length];
-        let (header, rest) = bytes.split_at_mut(self.header.len());
+        let (header, rest) = bytes.split_at_mut(header_bytes);
         let (key, value) = rest.split_at_mut(item.key.len());
-        header.copy_from_slice(&self.header);
+        match short_header {
+            Some(short) => header.copy_from_slice(&short),
+            None => header.copy_from_slice(&self.header),
+        }
         key.copy_from_slice(item.key);
         value.copy_from_slice(item.record.value);
         item::set_stamp(bytes, stamp);
@@ -278,6 +307,7 @@ impl Cache {
     }
 
     /// Finds a cell for a new key and enters it in the table and the tally.
+    #[inline(never)]
     fn add(&mut self, hash: KeyHash, item: &Item<'_>, cost: usize) -> Option<Cell> {
         // Under `Policy::None` a cache-only write was admitted by `make_room`, and must stay.
         let must_stay = self.settings.policy == Policy::None && item.residence == Residence::CacheOnly;
@@ -304,11 +334,12 @@ impl Cache {
     /// Removes an item. `may_be_stored` is false when the stored record is deleted with it.
     #[inline]
     pub fn remove(&mut self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8], may_be_stored: bool) {
-        if let Some((place, cell)) = self.locate(hash, keyspace, key) {
+        if let Some((place, cell, _)) = self.locate(hash, keyspace, key) {
             self.discard(place, cell, may_be_stored);
         }
     }
 
+    #[inline(never)]
     fn discard(&mut self, place: Place, cell: Cell, may_be_stored: bool) {
         let Item { keyspace, residence, .. } = self.item(cell);
         if let Some(tally) = self.tally_mut(keyspace) {
@@ -336,6 +367,12 @@ impl Cache {
     pub fn walk(&self, cursor: u64, count: usize, mut visit: impl FnMut(Item<'_>)) -> Option<u64> {
         self.table.walk(cursor, count, |handle| visit(self.item(Cell(handle))))
     }
+}
+
+#[inline(always)]
+fn note_read(cell: &mut [u8], clock: &Clock) {
+    item::set_stamp(cell, clock.used(item::stamp(cell)));
+    item::set_fetched(cell);
 }
 
 impl Tally {

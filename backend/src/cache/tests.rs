@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use fastrand::Rng;
 
 use super::*;
-use crate::{Kind, Record};
+use crate::Kind;
 
 const SPACE: KeyspaceId = KeyspaceId(0);
 const VERSION: u64 = 1 << 50;
@@ -74,7 +74,7 @@ fn below_its_limit_the_cache_is_a_map_and_at_it_never_wrong() {
         let (is_roomy, policy) = (seed % 2 == 0, [Policy::Lru, Policy::Frequency][seed as usize / 2 % 2]);
         let bytes_max = if is_roomy { 1 << 30 } else { 200 << 10 };
         let mut fixture = Fixture::new(bytes_max, usize::MAX, policy);
-        let mut model = HashMap::new();
+        let (mut model, mut hits) = (HashMap::new(), 0);
         for step in 0..60_000 {
             let key = rng.u32(..12_000).to_string().repeat(rng.usize(..3)).into_bytes();
             // The second half mostly deletes, so that the table also shrinks.
@@ -88,7 +88,12 @@ fn below_its_limit_the_cache_is_a_map_and_at_it_never_wrong() {
                     assert_eq!(encoded.len(), record.encoded_length());
                     model.insert(key, encoded);
                 }
-                5..8 => {
+                5 => {
+                    let found = fixture.cache.hit(fixture.hasher.hash(SPACE, &key), SPACE, &key);
+                    assert!(found.is_none() || found == model.get(&key).and_then(|bytes| Record::decode(bytes)));
+                    hits += usize::from(found.is_some());
+                }
+                6..8 => {
                     let (expected, found) =
                         (model.get(&key).and_then(|bytes| Record::decode(bytes)), fixture.get(&key));
                     assert!(found == expected || !is_roomy && found.is_none(), "seed {seed}, step {step}");
@@ -106,6 +111,7 @@ fn below_its_limit_the_cache_is_a_map_and_at_it_never_wrong() {
         let tally = *fixture.cache.tally(SPACE).unwrap();
         assert_eq!((tally.stored + tally.cache_only) as usize, fixture.cache.items());
         assert_eq!(fixture.cache.removals().evicted == 0, is_roomy);
+        assert!(hits > if is_roomy { 1000 } else { 100 }, "seed {seed}: {hits}");
         assert!(!is_roomy || fixture.cache.items() == model.len());
     }
 }

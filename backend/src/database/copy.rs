@@ -83,6 +83,9 @@ impl Database {
 
     pub fn stage(&self, staging: &mut Staging, run: &[u8]) -> Result<()> {
         self.directory.require_space(DISK_RESERVE_BYTES + STORE_AMPLIFICATION * run.len() as u64)?;
+        while staging.store.is_congested() {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
         let (sweep, mut encoded) = (Sweep::new(false), Vec::new());
         for (entry, _) in entries(run) {
             staging.catalog.apply(&entry);

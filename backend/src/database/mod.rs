@@ -155,6 +155,10 @@ impl Database {
         self.store.is_some()
     }
 
+    pub fn is_store_congested(&self) -> bool {
+        self.store.as_ref().is_some_and(|store| store.is_congested())
+    }
+
     /// Opens the store for `adopt_store`. That can take seconds, so it is meant for a side thread.
     pub fn store_opener(&self) -> impl FnOnce() -> Result<Arc<dyn Store>> + Send + use<> {
         let (path, settings) = (self.directory.store(self.checkpoint.store), self.settings);

@@ -3,7 +3,7 @@
 //! Entries lie in one region, each behind a byte of marks. A newer entry of the same length
 //! overwrites the old one, so a key that is written many times costs memory and store work once.
 
-use crate::entry::entries;
+use crate::entry::{Parts, entries};
 use crate::error::{Error, Result};
 use crate::region::{HUGE_PAGE_BYTES, Region};
 use crate::table::Table;
@@ -19,8 +19,8 @@ pub mod mark {
     pub const EXISTED: u8 = 1 << 3;
 }
 
-/// Entries whose memory is asked for together, before any of them is looked at.
-const PREFETCH_GROUP: usize = 32;
+/// How many entries before its use a piece of memory is asked for.
+const PREFETCH_LEAD: usize = 8;
 /// The table takes no handle 0.
 pub const FIRST_OFFSET: usize = 1;
 
@@ -35,6 +35,9 @@ pub struct Write<'a> {
     /// The encoded record, or `None` for a deletion.
     pub record: Option<&'a [u8]>,
 }
+
+/// An encoded entry with its key's hash.
+type Waiting<'a> = (KeyHash, &'a [u8]);
 
 #[derive(Clone, Default)]
 struct SlotList {
@@ -56,11 +59,8 @@ pub struct Pending {
 
 #[inline(always)]
 fn write_at(region: &[u8], offset: usize) -> Write<'_> {
-    let bytes = &region[offset + 1..];
-    let Ok((Entry { change: Change::Stored { keyspace, key, record }, .. }, length)) = Entry::decode(bytes) else {
-        unreachable!("only stored changes are pending");
-    };
-    let record = record.map(|record| &bytes[length - record.encoded_length()..length]);
+    let Parts { keyspace, key, record, length } =
+        Entry::split(&region[offset + 1..]).expect("only stored changes are pending");
     Write { offset, end: offset + 1 + length, marks: region[offset], keyspace, key, record }
 }
 
@@ -119,6 +119,7 @@ impl Pending {
         found.map(|(_, offset)| self.at(offset as usize))
     }
 
+    #[inline(always)]
     fn find(&self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<(crate::table::Place, u64)> {
         self.table.find(hash, |offset| {
             let write = self.at(offset as usize);
@@ -128,26 +129,39 @@ impl Pending {
 
     /// Takes in a run of entries, and folds them into `catalog` too.
     pub fn take_in(&mut self, run: &[u8], catalog: &mut Catalog) -> Result<()> {
-        let mut rest = entries(run).peekable();
-        let mut group = Vec::with_capacity(PREFETCH_GROUP);
-        while rest.peek().is_some() {
-            for (entry, bytes) in rest.by_ref().take(PREFETCH_GROUP) {
-                catalog.apply(&entry);
-                self.last = entry.sequence;
-                if let Change::Stored { keyspace, key, .. } = entry.change {
-                    let hash = self.hasher.hash(keyspace, key);
-                    self.table.prefetch(hash);
-                    group.push((hash, keyspace, key, bytes));
-                }
-            }
-            for (_, offset) in group.iter().filter_map(|write| self.table.find(write.0, |_| true)) {
-                [0, 64, 128].into_iter().for_each(|line| self.region.prefetch(offset as usize + line));
-            }
-            for (hash, keyspace, key, bytes) in group.drain(..) {
-                self.put(hash, keyspace, key, bytes).map_err(Error::Memory)?;
+        let mut waiting = [(KeyHash(0), &run[..0]); 2 * PREFETCH_LEAD];
+        let mut count = 0;
+        for (entry, bytes) in entries(run) {
+            catalog.apply(&entry);
+            self.last = entry.sequence;
+            if let Change::Stored { keyspace, key, .. } = entry.change {
+                let hash = self.hasher.hash(keyspace, key);
+                self.table.prefetch(hash);
+                self.advance(&mut waiting, count, (hash, bytes))?;
+                count += 1;
             }
         }
-        Ok(())
+        (count..count + waiting.len()).try_for_each(|count| self.advance(&mut waiting, count, (KeyHash(0), &[])))
+    }
+
+    /// Adds the `count`th write to a ring of those that wait for their memory. The one halfway through has
+    /// its sets by now, and the oldest the entry that it replaces. An empty write stands for none.
+    #[inline(always)]
+    fn advance<'a>(
+        &mut self,
+        ring: &mut [Waiting<'a>; 2 * PREFETCH_LEAD],
+        count: usize,
+        new: Waiting<'a>,
+    ) -> Result<()> {
+        let (hash, entry) = ring[(count + PREFETCH_LEAD) % ring.len()];
+        if let Some((_, offset)) = self.table.first(hash).filter(|_| !entry.is_empty()) {
+            [0, 64, 128, 192]
+                .into_iter()
+                .for_each(|line| self.region.prefetch(offset as usize + line.min(entry.len())));
+        }
+        let (hash, entry) = std::mem::replace(&mut ring[count % (2 * PREFETCH_LEAD)], new);
+        let Some(Parts { keyspace, key, .. }) = Entry::split(entry) else { return Ok(()) };
+        self.put(hash, keyspace, key, entry).map_err(Error::Memory)
     }
 
     fn put(&mut self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8], entry: &[u8]) -> std::io::Result<()> {

@@ -37,9 +37,11 @@ const DISK_RESERVE_BYTES: u64 = 8 << 20;
 /// Dropped segments that are kept for reuse: a sync is quicker where the disk's blocks are in place.
 const REUSABLE_MAX: usize = 4;
 const REUSABLE_SUFFIX: &str = "free";
-/// A segment that was synced this often is followed by one that is filled with zeros first. Writing
-/// it twice then costs less than committing the file's extents with every sync.
-const SYNCS_WORTH_FILLING: u32 = 64;
+/// While syncs are no larger than this, a new segment is filled with zeros first. Writing it twice
+/// then costs less than committing the file's extents with every sync.
+const SYNC_BYTES_WORTH_FILLING: u64 = 16 << 10;
+/// It is filled in slices, since syncs wait meanwhile.
+const FILL_SLICE_BYTES: u64 = 256 << 10;
 /// Where `repair` writes before the file counts.
 const DRAFT: &str = "draft";
 
@@ -50,19 +52,27 @@ struct Used {
     bytes: u64,
 }
 
+/// The next segment, while it is the draft.
+struct Filling {
+    name: Name,
+    file: File,
+    filled: u64,
+}
+
 pub struct Journal {
     folder: PathBuf,
     segment_bytes: u64,
     used: VecDeque<Used>,
     /// Prepared and handed to the appender, which has not written to it yet.
     spare: Option<Name>,
+    filling: Option<Filling>,
     reusable: Vec<PathBuf>,
     next_number: u64,
     unsynced: Vec<Batch>,
     unsynced_bytes: usize,
     synced: Sequence,
     dropped_segments: u64,
-    syncs_since_spare: u32,
+    syncs_since_spare: u64,
 }
 
 impl Journal {
@@ -84,6 +94,7 @@ impl Journal {
             next_number: used.back().map_or(1, |used| used.name.number + 1),
             used,
             spare: None,
+            filling: None,
             unsynced: Vec::new(),
             unsynced_bytes: 0,
             synced: last,
@@ -133,7 +144,7 @@ impl Journal {
             let segment = &batches[0].segment;
             segment.file.sync_data().doing("sync", &segment.name.path)?;
         }
-        self.syncs_since_spare = self.syncs_since_spare.saturating_add(1);
+        self.syncs_since_spare += 1;
         self.mark_synced();
         Ok(())
     }
@@ -148,6 +159,7 @@ impl Journal {
     /// replaces the old one, which must have stopped. This is also how the first one is made.
     pub fn repair(&mut self, directory: &Directory) -> Result<Appender> {
         let draft = self.folder.join(DRAFT);
+        self.filling = None;
         if let Some(spare) = self.spare.take() {
             self.retire(spare.path)?;
         }
@@ -169,22 +181,39 @@ impl Journal {
         Ok((self.publish(name, file, draft)?, offset))
     }
 
-    /// Makes the next segment, unless the appender still has an unused one.
+    /// Makes the next segment, unless the appender still has an unused one. It is not done while `is_filling`.
     pub fn prepare_spare(&mut self, directory: &Directory) -> Result<Option<Arc<Segment>>> {
         if self.spare.is_some() {
             return Ok(None);
         }
         let draft = self.folder.join(DRAFT);
-        let is_new = self.reusable.is_empty();
-        let (name, file) = self.allocate(directory, &draft)?;
-        if std::mem::take(&mut self.syncs_since_spare) >= SYNCS_WORTH_FILLING && is_new {
-            // A page at a time, or the kernel would cache the file in larger units, and write those back whole.
-            let mut offsets = (0..self.segment_bytes).step_by(4096);
-            offsets.try_for_each(|offset| file.write_all_at(&[0; 4096], offset)).doing("fill", &draft)?;
+        let Filling { name, file, mut filled } = match self.filling.take() {
+            Some(filling) => filling,
+            None => {
+                let are_syncs_small = self.syncs_since_spare * SYNC_BYTES_WORTH_FILLING >= self.segment_bytes;
+                let filled = if are_syncs_small && self.reusable.is_empty() { 0 } else { self.segment_bytes };
+                let (name, file) = self.allocate(directory, &draft)?;
+                self.syncs_since_spare = 0;
+                Filling { name, file, filled }
+            }
+        };
+        // A page at a time, or the kernel would cache the file in larger units, and write those back whole.
+        for offset in (filled..self.segment_bytes.min(filled + FILL_SLICE_BYTES)).step_by(4096) {
+            file.write_all_at(&[0; 4096], offset).doing("fill", &draft)?;
+            filled += 4096;
+        }
+        if filled < self.segment_bytes {
+            file.sync_data().doing("fill", &draft)?;
+            self.filling = Some(Filling { name, file, filled });
+            return Ok(None);
         }
         let segment = self.publish(name, file, &draft)?;
         self.spare = Some(segment.name.clone());
         Ok(Some(segment))
+    }
+
+    pub fn is_filling(&self) -> bool {
+        self.filling.is_some()
     }
 
     fn allocate(&mut self, directory: &Directory, draft: &Path) -> Result<(Name, File)> {

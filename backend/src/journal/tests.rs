@@ -139,3 +139,21 @@ fn what_is_left_in_a_reused_segment_is_not_read() {
     (61..=75).for_each(|sequence| fixture.append(&mut journal, &mut appender, sequence));
     assert_eq!(fixture.open(60).unwrap().1, Vec::from_iter(61..=75));
 }
+
+#[test]
+fn a_segment_for_small_syncs_is_filled_in_slices_which_a_repair_may_interrupt() {
+    let fixture = Fixture::new(1, 1);
+    let mut journal = Journal::open(&fixture.directory, 16 << 20, Sequence(0), |_| Ok(())).unwrap();
+    let mut appender = journal.repair(&fixture.directory).unwrap();
+    let mut slices = 0;
+    for sequence in 2..=700 {
+        fixture.append(&mut journal, &mut appender, sequence);
+        journal.sync().unwrap();
+        slices += usize::from(journal.is_filling());
+        if journal.is_filling() && slices == 2 {
+            appender = journal.repair(&fixture.directory).unwrap();
+        }
+    }
+    assert!(slices >= 5, "{slices}");
+    assert_eq!(fixture.open(0).unwrap().1, Vec::from_iter(1..=700));
+}

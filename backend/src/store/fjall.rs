@@ -2,7 +2,8 @@
 
 use std::ops::{Bound, ControlFlow};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use fjall::config::{PartitioningPolicy, PinningPolicy};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
@@ -17,10 +18,15 @@ pub const ENGINE: Engine =
 const STORED_KEY_BYTES_MAX: usize = u16::MAX as usize;
 /// The least that fjall takes for its own journal.
 const JOURNAL_BYTES_MAX: u64 = 64 << 20;
+/// After this long a write goes ahead all the same, so that a failure of fjall's threads comes to light.
+const CONGESTION_TIME_MAX: Duration = Duration::from_secs(1);
 
 struct Fjall {
     database: Database,
     records: Keyspace,
+    /// fjall itself lets five memtables pile up, and the newest grow while its threads are busy.
+    unflushed_bytes_max: u64,
+    congested_since: Mutex<Option<Instant>>,
 }
 
 impl From<fjall::Error> for Error {
@@ -31,19 +37,22 @@ impl From<fjall::Error> for Error {
 
 fn open(path: &Path, memory_bytes: usize) -> Result<Arc<dyn Store>> {
     let memory_bytes = memory_bytes as u64;
+    let memtable_bytes = (memory_bytes / 4).clamp(1 << 20, 64 << 20);
     let builder = Database::builder(path).manual_journal_persist(true).max_journaling_size(JOURNAL_BYTES_MAX);
     let database = builder.cache_size(memory_bytes / 2).worker_threads(2).open()?;
     // Indexes and filters are split into blocks that the cache holds, so that they count against it.
     let options = || {
         KeyspaceCreateOptions::default()
             .manual_journal_persist(true)
-            .max_memtable_size((memory_bytes / 4).clamp(1 << 20, 64 << 20))
+            .max_memtable_size(memtable_bytes)
             .index_block_partitioning_policy(PartitioningPolicy::all(true))
             .filter_block_partitioning_policy(PartitioningPolicy::all(true))
             .index_block_pinning_policy(PinningPolicy::all(false))
             .filter_block_pinning_policy(PinningPolicy::all(false))
     };
-    Ok(Arc::new(Fjall { records: database.keyspace("records", options)?, database }))
+    let records = database.keyspace("records", options)?;
+    let unflushed_bytes_max = 2 * memtable_bytes;
+    Ok(Arc::new(Fjall { records, database, unflushed_bytes_max, congested_since: Mutex::new(None) }))
 }
 
 /// `None` for a key that is too long to have been stored.
@@ -85,7 +94,45 @@ impl Store for Fjall {
         Ok(())
     }
 
+    fn is_congested(&self) -> bool {
+        let mut since = self.congested_since.lock().unwrap_or_else(PoisonError::into_inner);
+        if self.database.write_buffer_size() <= self.unflushed_bytes_max {
+            *since = None;
+        } else if since.is_none() {
+            // The store keeps the size of memtable that it was made with, which may be more than the memory now allows.
+            // A failure here fails the next write too.
+            if self.records.sealed_memtable_count() == 0 {
+                let _ = self.records.rotate_memtable();
+            }
+            *since = Some(Instant::now());
+        }
+        since.take_if(|since| since.elapsed() >= CONGESTION_TIME_MAX);
+        since.is_some()
+    }
+
     fn sync(&self) -> Result<()> {
         Ok(self.database.persist(PersistMode::SyncAll)?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::KeyspaceId;
+
+    #[test]
+    fn a_store_that_was_made_with_more_memory_is_congested_until_it_has_flushed() {
+        let folder = tempfile::tempdir().unwrap();
+        drop(open(folder.path(), 256 << 20).unwrap());
+        let store = open(folder.path(), 4 << 20).unwrap();
+        assert!(!store.is_congested());
+        store.put(&StoredKey::new(KeyspaceId(0), b"key"), Some(&vec![0; 3 << 20])).unwrap();
+        assert!(store.is_congested());
+        // A pause in the congestion is not its end, so this waits for two answers in a row.
+        let start = Instant::now();
+        while store.is_congested() || store.is_congested() {
+            assert!(start.elapsed() < Duration::from_secs(60));
+            std::thread::sleep(Duration::from_millis(1));
+        }
     }
 }

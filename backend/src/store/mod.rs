@@ -26,6 +26,11 @@ pub trait Store: Send + Sync {
     /// Visits the records from `from` on, in order.
     fn scan(&self, from: &StoredKey, visit: &mut dyn FnMut(Head<'_>) -> ControlFlow<()>) -> Result<()>;
 
+    /// Whether further writes should wait a moment, lest they take it beyond its memory. It does not last.
+    fn is_congested(&self) -> bool {
+        false
+    }
+
     /// Makes every earlier write survive a power cut.
     fn sync(&self) -> Result<()>;
 }

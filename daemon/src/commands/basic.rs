@@ -25,6 +25,13 @@ pub fn string(record: Record<'_>) -> Result<Record<'_>, Halt> {
     Err(Halt::refuse(RefusalKind::WrongKind, "the key holds a hash, which only the Redis protocol can read"))
 }
 
+/// A live string as a reply has it.
+#[inline(always)]
+pub fn item(record: Record<'_>, cached: bool, now_ms: u64) -> Item<'_> {
+    let Record { value, flags, version, expires_ms, .. } = record;
+    Item { value, flags, version, ttl_ms: (expires_ms != 0).then(|| expires_ms - now_ms), cached }
+}
+
 #[inline(always)]
 pub fn get(view: &mut View<'_>, key: &[u8], out: &mut impl Sink) -> Result<(), Halt> {
     let now_ms = view.now_ms();
@@ -32,9 +39,7 @@ pub fn get(view: &mut View<'_>, key: &[u8], out: &mut impl Sink) -> Result<(), H
         out.send(Reply::NotFound);
         return Ok(());
     };
-    let Record { value, flags, version, expires_ms, .. } = string(found.record)?;
-    let ttl_ms = (expires_ms != 0).then(|| expires_ms - now_ms);
-    out.send(Reply::Item(Item { value, flags, version, ttl_ms, cached: found.cached }));
+    out.send(Reply::Item(item(string(found.record)?, found.cached, now_ms)));
     Ok(())
 }
 

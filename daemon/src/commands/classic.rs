@@ -13,7 +13,7 @@ use crate::view::View;
 const COLUMNS: usize = 23;
 
 /// Counts a request that has run, as the original's STATS does.
-#[inline]
+#[inline(always)]
 pub fn count_request(counters: &mut Counters, call: &Call<'_>) {
     let (cache_only, stored) = match call.request {
         _ if call.scope == Scope::Bucket => return,

@@ -1,7 +1,7 @@
 //! What each request means. A command is a plain function of a `View`, and knows no wire format.
 
 mod admin;
-mod basic;
+pub mod basic;
 mod classic;
 mod figures;
 mod link;

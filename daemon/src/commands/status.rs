@@ -75,6 +75,7 @@ fn describe<'a, E>(
             "limit_bytes": engine.budget.total,
             "cache_bytes": engine.buckets.iter().map(|bucket| bucket.cache.bytes()).sum::<usize>(),
             "buffer_bytes": engine.gauges.buffered_bytes,
+            "uncounted_bytes": engine.gauges.uncounted_bytes,
             "load_bytes": engine.parking.loads.bytes(),
         },
         "store": { "name": engine.store_name },

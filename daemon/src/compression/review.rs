@@ -175,7 +175,7 @@ impl Engine {
         };
         let thread = std::thread::Builder::new().name("training".into()).spawn(|| {
             let verdicts = review.run();
-            crate::process::trim_heap();
+            crate::resident::trim_heap();
             verdicts
         });
         thread.inspect_err(|error| log::warn!("cannot train a dictionary: {error}")).ok().map(Stage::Training)

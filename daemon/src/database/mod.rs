@@ -147,6 +147,7 @@ impl DatabaseThread {
             Err(TrySendError::Full(jobs)) => self.outbox = jobs,
             Ok(()) | Err(TrySendError::Disconnected(_)) => (self.gathered_bytes, self.is_urgent) = (0, false),
         }
+        self.thread.thread().unpark();
     }
 
     pub fn receive(&mut self) -> Vec<News> {
@@ -165,6 +166,7 @@ impl DatabaseThread {
         self.outbox.push(Job::Stop);
         // A thread that has ended already says why below.
         let _ = self.jobs.send(self.outbox);
+        self.thread.thread().unpark();
         Ok(self.thread.join().map_err(|_| anyhow!("the database thread panicked"))??)
     }
 }

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Select, Sender, TryRecvError};
+use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use nix::sys::eventfd::EventFd;
 use nmdb_backend::database::{Count, Database, Step};
 use nmdb_backend::store::Store;
@@ -28,6 +28,7 @@ const ROUND_AGE_MAX: Duration = Duration::from_secs(300);
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 const ESTIMATE_AFTER: Duration = Duration::from_millis(800);
 const IDLE_WAIT: Duration = Duration::from_millis(100);
+const CONGESTED_WAIT: Duration = Duration::from_millis(1);
 const FIGURES_PERIOD: Duration = Duration::from_millis(20);
 
 pub struct Post {
@@ -76,6 +77,7 @@ pub struct Worker {
     /// The loop has no appender, so the journal may be repaired.
     may_repair: bool,
     has_had_store: bool,
+    is_store_congested: bool,
     is_stopping: bool,
     acknowledged: Sequence,
     sync_at: Option<Instant>,
@@ -121,6 +123,7 @@ impl Worker {
             },
             mirroring: Mirroring::default(),
             has_had_store: false,
+            is_store_congested: false,
             is_stopping: false,
             sync_at: None,
             written_at: now.instant,
@@ -138,9 +141,9 @@ impl Worker {
             }
             self.now = Now::read();
             let worked = self.take_jobs().and_then(|()| {
-                self.tend_journal();
+                let is_filling = self.tend_journal();
                 self.tend_side_work()?;
-                Ok(self.answer_questions() | self.count_slice() | self.store_slice())
+                Ok(is_filling | self.answer_questions() | self.count_slice() | self.store_slice())
             });
             match worked {
                 Ok(is_more) => is_busy = is_more,
@@ -152,22 +155,18 @@ impl Worker {
                 }
             }
             self.report();
-            if self.is_stopping && !is_busy && self.side.is_none() {
+            if self.is_stopping && !is_busy && self.side.is_none() && !self.is_store_congested {
                 return self.close();
             }
         }
     }
 
+    /// Whoever sends to this thread also unparks it. A channel's own wait would first spin and yield, which on
+    /// a core that it shares with the event loop delays the next sync by up to a time slice.
     fn wait(&self) {
-        let mut select = Select::new();
-        if !self.is_stopping {
-            select.recv(&self.post.jobs);
+        if self.post.jobs.is_empty() && self.side.as_ref().is_none_or(Receiver::is_empty) {
+            std::thread::park_timeout(if self.is_store_congested { CONGESTED_WAIT } else { IDLE_WAIT });
         }
-        if let Some(side) = &self.side {
-            select.recv(side);
-        }
-        // Either way, the next round of the loop looks at everything.
-        let _ = select.ready_timeout(IDLE_WAIT);
     }
 
     fn close(mut self) -> Result<()> {
@@ -226,7 +225,8 @@ impl Worker {
         trouble.is_none_or(|trouble| trouble.retry_at <= self.now.instant)
     }
 
-    fn tend_journal(&mut self) {
+    /// Returns whether more is waiting.
+    fn tend_journal(&mut self) -> bool {
         if self.troubles.journal.is_some() {
             if self.may_repair && self.is_due(self.troubles.journal.as_ref()) {
                 let repaired = self.database.journal.repair(&self.database.directory);
@@ -234,7 +234,7 @@ impl Worker {
                 self.may_repair = appender.is_none();
                 self.news.extend(appender.map(News::Repaired));
             }
-            return;
+            return false;
         }
         let is_large = self.database.journal.unsynced_bytes() >= self.queue_bytes_max / 4;
         if self.sync_at.take_if(|at| *at <= self.now.instant || is_large || self.is_stopping).is_some() {
@@ -246,12 +246,16 @@ impl Worker {
         if self.troubles.journal.is_none() && !self.is_stopping && self.is_due(self.troubles.spare.as_ref()) {
             let spare = self.database.journal.prepare_spare(&self.database.directory);
             self.news.extend(note(&mut self.troubles.spare, "growing the journal", spare).flatten().map(News::Spare));
+            return self.database.journal.is_filling();
         }
+        false
     }
 
     fn on_the_side(&mut self, work: impl FnOnce() -> SideWork + Send + 'static) -> Result<()> {
         let (sender, receiver) = crossbeam_channel::bounded(1);
-        let thread = std::thread::Builder::new().name("store".into()).spawn(move || sender.send(work()));
+        let worker = std::thread::current();
+        let work = move || sender.send(work()).map(|()| worker.unpark());
+        let thread = std::thread::Builder::new().name("store".into()).spawn(work);
         thread.map_err(|error| Error::Store(format!("cannot start its thread: {error}")))?;
         self.side = Some(receiver);
         Ok(())
@@ -323,6 +327,7 @@ impl Worker {
 
     /// Returns whether there was anything to do.
     fn store_slice(&mut self) -> bool {
+        self.is_store_congested = false;
         if !self.database.has_store() || !self.is_due(self.troubles.store.as_ref()) {
             return false;
         }
@@ -350,7 +355,8 @@ impl Worker {
             return Ok(true);
         }
         // While the store is being synced it must not change, or a failure could go unnoticed.
-        if self.side.is_some() {
+        self.is_store_congested = self.side.is_none() && self.database.is_store_congested();
+        if self.side.is_some() || self.is_store_congested {
             return Ok(false);
         }
         let has_applied = match self.database.apply_slice(self.acknowledged, self.now.unix_ms)? {

@@ -3,8 +3,9 @@
 use std::rc::Rc;
 
 use anyhow::{Context, Result};
-use nmdb_backend::cache::{self, Cache};
-use nmdb_backend::{KeyHasher, KeyspaceId, Marks};
+use nmdb_backend::cache::{self, Cache, Residence};
+use nmdb_backend::{KeyHash, KeyHasher, KeyspaceId, Marks};
+use nmdb_transport::{Level, Scope};
 
 use crate::commands::redis::Scripts;
 use crate::config::{BucketConfig, Config};
@@ -50,6 +51,26 @@ impl Bucket {
             hits: 0,
             misses: 0,
         })
+    }
+
+    /// How far a write must get, on a server that has a store or not.
+    #[inline]
+    pub fn level(&self, scope: Scope, has_store: bool) -> Level {
+        match scope {
+            _ if !has_store => Level::Cache,
+            Scope::Bucket => self.config.durability,
+            Scope::CacheOnly => Level::Cache,
+            Scope::Async => Level::Async,
+            Scope::Sync => Level::Sync,
+        }
+    }
+
+    /// Whether a server's store may have a record under the key.
+    #[inline]
+    pub fn may_store(&self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> bool {
+        let is_copy = |cell| self.cache.item(cell).residence == Residence::Stored;
+        let has_copy = || self.cache.peek(hash, keyspace, key).is_some_and(is_copy);
+        self.cache.tally(keyspace).is_some_and(|tally| !tally.complete || tally.stored > 0 && has_copy())
     }
 
     /// Gives a `SELECT` number a keyspace, in place of any that it had.

@@ -2,7 +2,7 @@
 
 use nmdb_backend::entry::entries;
 use nmdb_backend::journal::{Appender, Batch};
-use nmdb_backend::{Marks, Sequence};
+use nmdb_backend::{Entry, Marks, Sequence};
 use nmdb_transport::{Level, RefusalKind};
 
 use super::Halt;
@@ -134,6 +134,11 @@ impl Log {
         self.sequence
     }
 
+    #[inline]
+    pub fn is_tapped(&self) -> bool {
+        self.tap.is_some() || self.move_tap.is_some()
+    }
+
     /// Whether an entry for the journal may be written now.
     #[inline]
     pub fn admit(&self) -> Result<(), Halt> {
@@ -152,7 +157,7 @@ impl Log {
 
     /// Enters the groups from `start` on in `buffer`, the last of which has `sequence`. Returns
     /// what a reply that depends on them needs.
-    #[inline]
+    #[inline(always)]
     pub fn enter(&mut self, start: usize, sequence: Sequence, mix: Mix, level: Level) -> Marks {
         self.sequence = sequence;
         if let Some(tap) = &mut self.tap {
@@ -248,6 +253,17 @@ impl Log {
 /// What kinds of entry a run holds.
 #[derive(Clone, Copy, Default)]
 pub struct Mix {
-    pub last_journaled: Sequence,
-    pub has_cache_only: bool,
+    last_journaled: Sequence,
+    has_cache_only: bool,
+}
+
+impl Mix {
+    #[inline(always)]
+    pub fn add(&mut self, entry: &Entry<'_>) {
+        if entry.change.is_journaled() {
+            self.last_journaled = entry.sequence;
+        } else {
+            self.has_cache_only = true;
+        }
+    }
 }

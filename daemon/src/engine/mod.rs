@@ -8,6 +8,7 @@ mod follow;
 mod halt;
 mod loads;
 mod log;
+mod memory;
 mod parking;
 mod unconfirmed;
 mod warming;
@@ -20,6 +21,7 @@ pub use bucket::{Bucket, DATABASES};
 pub use follow::Rewritten;
 pub use halt::Halt;
 pub use loads::Loads;
+use memory::Heap;
 use nmdb_backend::database::{self, Database};
 use nmdb_backend::{Catalog, Change, KeyHasher, Marks, Sequence};
 use nmdb_transport::Level;
@@ -52,6 +54,8 @@ const VERSIONS_PER_MS: u64 = 1 << 16;
 pub struct Gauges {
     pub connections: usize,
     pub buffered_bytes: usize,
+    /// What the process holds beyond what its parts count.
+    pub uncounted_bytes: usize,
     pub datagram_drops: u64,
     pub datagram_send_drops: u64,
     /// The part of `datagram_drops` that fell while the server was passive.
@@ -79,6 +83,7 @@ pub struct Engine {
     pub now: Now,
     pub started: Instant,
     pub budget: Budget,
+    heap: Heap,
     pub write_timeout: Duration,
     pub store_name: &'static str,
     pub counters: Counters,
@@ -138,6 +143,7 @@ impl Engine {
             now,
             started: now.instant,
             budget: config.budget,
+            heap: Heap::new(),
             write_timeout: config.write_timeout,
             store_name: config.store.map_or("null", |engine| engine.name),
             counters: Counters::default(),
@@ -218,17 +224,6 @@ impl Engine {
             let result = question(database);
             Box::new(|engine| then(engine, result))
         })));
-    }
-
-    /// Gives the caches what the other parts leave of the memory.
-    pub fn share_memory(&mut self) {
-        let disk = self.log.disk.as_ref().map_or(0, |disk| disk.queued_bytes() + disk.progress.figures.pending_bytes);
-        let lazy: usize = self.buckets.iter().flat_map(|bucket| &bucket.table).map(|table| table.backlog.bytes).sum();
-        let others = disk + lazy + self.gauges.buffered_bytes + self.parking.loads.bytes() + self.log.buffer.capacity();
-        let caches =
-            self.budget.caches(self.compression.codecs.memory_bytes() + others + self.replication.memory_bytes())
-                as f64;
-        self.buckets.iter_mut().for_each(|bucket| bucket.cache.set_bytes_max((caches * bucket.config.share) as usize));
     }
 
     /// One slice of each cache's background work. Returns whether more is waiting.

@@ -109,7 +109,7 @@ impl Parking {
     }
 
     /// Keeps a held record current, and voids a load in flight.
-    #[inline]
+    #[inline(always)]
     pub fn note_write(&mut self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8], record: Option<Record<'_>>) {
         if let Some(id) = self.loads.find(hash, keyspace, key).map(|load| load.id) {
             self.settle(id, encoded(record));

@@ -1,6 +1,6 @@
 //! Filling the caches from the store after a start, a page at a time and only into free memory.
 
-use nmdb_backend::cache::{Item, Residence};
+use nmdb_backend::cache::{HEADER_BYTES_MAX, Item, Residence};
 use nmdb_backend::database::{Page, Scan};
 use nmdb_backend::{KeyspaceId, StoredKey};
 
@@ -82,8 +82,8 @@ impl Engine {
                 Some(Residence::CacheOnly) => cache.mark_incomplete(keyspace),
                 Some(Residence::Stored) => {}
                 None if written.contains(&hash) => {}
-                // The margin covers the item's header and rounding, so that nothing is evicted for it.
-                None if !cache.has_room(2 * (key.len() + record.value.len()) + 64) => return,
+                // The margin covers the item's rounding, so that nothing is evicted for it.
+                None if !cache.has_room(2 * (HEADER_BYTES_MAX + key.len() + record.value.len())) => return,
                 None => cache.insert(hash, &Item { keyspace, key, record, residence: Residence::Stored }),
             }
         }

@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 pub use histogram::Histogram;
 pub use http::Http;
 use nmdb_backend::KeyspaceId;
+pub use sampler::Sample;
 use sampler::Sampler;
 use serde_json::{Map, Value, json};
 use top::Top;

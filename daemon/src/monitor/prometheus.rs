@@ -26,6 +26,11 @@ const SERVER: &[Field] = &[
     ("memory_limit_bytes", "/memory/limit_bytes", "The --memory setting."),
     ("memory_cache_bytes", "/memory/cache_bytes", "Memory in all caches."),
     ("memory_buffer_bytes", "/memory/buffer_bytes", "Memory in the connections' buffers."),
+    (
+        "memory_uncounted_bytes",
+        "/memory/uncounted_bytes",
+        "Memory that no part counts, such as Lua's. The caches make room for it.",
+    ),
     ("memory_load_bytes", "/memory/load_bytes", "Memory in records that are held for parked commands."),
     ("journal_bytes", "/journal/bytes", "Entries in the journal."),
     ("journal_queued_bytes", "/journal/queued_bytes", "Entries that wait for a sync."),

@@ -26,10 +26,16 @@ pub struct Sample {
 }
 
 impl Sampler {
-    /// Call it as a request begins.
+    /// Whether the next request will be chosen.
+    #[inline]
+    pub fn is_due(&self) -> bool {
+        self.gap == 0
+    }
+
+    /// Call it once for each request. A sample begins with this call.
     #[inline]
     pub fn choose(&mut self) -> Option<Sample> {
-        if self.gap == 0 {
+        if self.is_due() {
             return Some(self.take());
         }
         self.gap -= 1;

@@ -125,15 +125,26 @@ impl State {
     }
 
     #[inline]
+    pub fn admits_writes(&self) -> bool {
+        matches!(self.writes_admitted, Admission::Open)
+    }
+
+    #[inline]
     pub fn admit_write(&self) -> Result<(), Halt> {
-        if matches!(self.writes_admitted, Admission::Open) { Ok(()) } else { Err(halt(&self.writes_admitted)) }
+        if self.admits_writes() { Ok(()) } else { Err(halt(&self.writes_admitted)) }
     }
 
     /// Call after the data was read, so that a pause of this process cannot outlast the lease unseen.
+    #[inline(always)]
+    pub fn admits_reads(&self) -> bool {
+        matches!(self.reads_admitted, Admission::Open) && self.lease_until.is_none_or(|until| since_boot() < until)
+    }
+
+    /// As `admits_reads`, with the reason.
     #[inline]
     pub fn admit_read(&self, stale_ok: bool) -> Result<(), Halt> {
         match self.reads_admitted {
-            Admission::Open if self.lease_until.is_none_or(|until| since_boot() < until) => Ok(()),
+            _ if self.admits_reads() => Ok(()),
             // A managed server serves nothing until it has been given a role.
             _ if stale_ok && !(self.is_managed && *self.node().role() == Role::Mirror { of: None }) => Ok(()),
             // The node's next turn decides, with whatever acknowledgements have come by then.

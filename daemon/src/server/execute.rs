@@ -22,8 +22,9 @@ struct Encoder<'a, 'e, W: Wire> {
     wire: &'a mut W,
     echo: &'a W::Echo<'e>,
     out: &'a mut Vec<u8>,
-    /// Parts of the reply are dropped once `out` is longer than this.
+    /// A part of the reply that would end beyond this is dropped, and so are all later ones.
     end_max: usize,
+    has_dropped: bool,
     /// The limit that holds even when the buffers have room.
     reply_bytes_max: usize,
     may_grow_later: bool,
@@ -32,14 +33,15 @@ struct Encoder<'a, 'e, W: Wire> {
 impl<W: Wire> Sink for Encoder<'_, '_, W> {
     #[inline(always)]
     fn send(&mut self, reply: Reply<'_>) {
-        if self.out.len() <= self.end_max {
+        self.has_dropped |= self.out.len() + reply.value_bytes() > self.end_max;
+        if !self.has_dropped {
             self.wire.encode(self.echo, reply, self.out);
         }
     }
 
     #[inline]
     fn check(&self) -> Result<(), Halt> {
-        if self.out.len() <= self.end_max {
+        if !self.has_dropped && self.out.len() <= self.end_max {
             return Ok(());
         } else if self.may_grow_later {
             return Err(Halt::Stall);
@@ -70,7 +72,7 @@ pub fn execute<W: Wire>(
     let mut view = View::new(engine, ticket, client.bucket, client.database, call.scope);
     view.route_for(call.stale_ok || client.stale_ok, client.is_unaware);
     let (end_max, may_grow_later) = (start + reply_bytes_max.min(reply_bytes_now), reply_bytes_now < reply_bytes_max);
-    let mut encoder = Encoder { wire, echo, out, end_max, reply_bytes_max, may_grow_later };
+    let mut encoder = Encoder { wire, echo, out, end_max, has_dropped: false, reply_bytes_max, may_grow_later };
     let ran = match view.written_through() {
         None => commands::run(&mut view, client, &call.request, &mut encoder)
             .and_then(|()| encoder.check())
@@ -106,7 +108,7 @@ pub fn execute<W: Wire>(
 }
 
 #[inline]
-fn messages(counters: &mut Counters, carrier: Carrier) -> &mut u64 {
+pub fn messages(counters: &mut Counters, carrier: Carrier) -> &mut u64 {
     match carrier {
         Carrier::Tipc => &mut counters.messages_tipc,
         Carrier::Udp => &mut counters.messages_udp,

@@ -41,14 +41,31 @@ impl Held {
     }
 
     #[inline]
+    pub fn has_forwarded(&self) -> bool {
+        !self.forwarded.is_empty()
+    }
+
+    /// Where the next reply is to be written: the stream's `output`, unless it must queue behind a held one.
+    #[inline]
+    pub fn buffer<'a>(&'a mut self, output: &'a mut Vec<u8>) -> &'a mut Vec<u8> {
+        if self.is_empty() { output } else { &mut self.bytes }
+    }
+
+    #[inline]
     pub fn memory_bytes(&self) -> usize {
         self.bytes.len() + self.replies.len() * size_of::<Reply>()
     }
 
-    /// Notes that the last `length` of `bytes` are a reply.
-    #[inline]
-    pub fn push(&mut self, length: usize, need: Marks, tag: Tag, now: Instant) {
-        self.replies.push_back(Reply { length, need, tag, held_at: now, is_forwarded: false });
+    /// Holds the reply that ends its `buffer` and is `length` long, unless it may leave now.
+    #[inline(always)]
+    pub fn add(&mut self, engine: &Engine, output: &mut Vec<u8>, length: usize, need: Marks, tag: Tag) {
+        if self.is_empty() {
+            if engine.acknowledged.covers(&need) {
+                return;
+            }
+            self.bytes.extend(output.drain(output.len() - length..));
+        }
+        self.replies.push_back(Reply { length, need, tag, held_at: engine.now.instant, is_forwarded: false });
     }
 
     /// Keeps the place of a reply that another node makes.
@@ -61,7 +78,7 @@ impl Held {
     #[inline]
     pub fn blocks(&self, slot: impl FnOnce() -> Option<Slot>) -> bool {
         let is_apart = |slot| self.forwarded.iter().all(|(_, other)| other.is_some_and(|other| other != slot));
-        !self.forwarded.is_empty() && (self.forwarded.len() >= FORWARDED_MAX || !slot().is_some_and(is_apart))
+        self.has_forwarded() && (self.forwarded.len() >= FORWARDED_MAX || !slot().is_some_and(is_apart))
     }
 
     /// Moves to `out` the replies that may leave, and an error for each that never will. Returns

@@ -6,6 +6,7 @@ mod datagrams;
 mod execute;
 mod held;
 mod listeners;
+mod plain;
 mod prefetch;
 mod protocols;
 mod reload;

@@ -1,8 +1,8 @@
 //! Hiding memory latency. The keys of many requests are hashed first. Then, while some requests run,
 //! the items of the next are fetched, and the sets of those after them.
 //!
-//! They are fetched in bursts: enough for the walks of the page tables to overlap, and few enough
-//! for the processor's queue of misses.
+//! They are fetched a few at a time. A longer burst fills the processor's queue of misses, and it then
+//! waits for them instead of running requests.
 
 use nmdb_backend::KeyHash;
 use nmdb_transport::wire::Wire;
@@ -11,9 +11,11 @@ use super::session::TURN_REQUESTS_MAX;
 use crate::commands::Client;
 use crate::engine::Engine;
 
-const BURST_KEYS: usize = 16;
+const BURST_KEYS: usize = 4;
 /// The next burst goes out when no more than this many items are fetched beyond the running request.
 const LEAD_KEYS: usize = 4;
+/// Sets are fetched this far ahead of their items.
+const SETS_LEAD_KEYS: usize = 8;
 /// About as many requests as stay in the processor's cache between the hashing and the running.
 const REQUESTS_ENOUGH: usize = 256;
 const KEYS_MAX: usize = 4096;
@@ -69,26 +71,29 @@ impl Prefetch {
 
     /// Says which of the added streams is served next.
     #[inline]
-    pub fn begin_stream(&mut self, index: usize) {
+    pub fn begin_stream(&mut self, engine: &Engine, index: usize) {
         self.request = self.streams[index];
+        self.step(engine);
     }
 
-    /// Call before each request runs.
-    #[inline]
+    /// Call after each request has run.
+    #[inline(always)]
     pub fn step(&mut self, engine: &Engine) {
         let Some(&end) = self.requests.get(self.request) else { return };
         self.request += 1;
-        if self.items_fetched < self.keys.len().min(end + LEAD_KEYS) {
-            self.fetch(engine, end + LEAD_KEYS + BURST_KEYS);
+        if self.items_fetched < end + LEAD_KEYS {
+            self.fetch(engine, end + LEAD_KEYS + BURST_KEYS - 1);
         }
     }
 
+    #[inline(never)]
     fn fetch(&mut self, engine: &Engine, until: usize) {
-        let (items, sets) = (until.min(self.keys.len()), (until + BURST_KEYS).min(self.keys.len()));
-        for &(bucket, hash) in &self.keys[std::mem::replace(&mut self.sets_fetched, sets).min(sets)..sets] {
+        let sets = until + SETS_LEAD_KEYS;
+        let span = |from: usize, to: usize| self.keys.get(from..to.min(self.keys.len())).unwrap_or_default();
+        for &(bucket, hash) in span(std::mem::replace(&mut self.sets_fetched, sets), sets) {
             engine.buckets[bucket].cache.prefetch_sets(hash);
         }
-        for &(bucket, hash) in &self.keys[std::mem::replace(&mut self.items_fetched, items)..items] {
+        for &(bucket, hash) in span(std::mem::replace(&mut self.items_fetched, until), until) {
             engine.buckets[bucket].cache.prefetch_item(hash);
         }
     }

@@ -5,12 +5,13 @@
 use std::time::Instant;
 
 use nmdb_backend::Marks;
-use nmdb_transport::reactor::{Stream, StreamId};
+use nmdb_transport::reactor::{Outlet, Stream, StreamId};
 use nmdb_transport::wire::{Decoded, Tag, Wire};
 use nmdb_transport::{Refusal, RefusalKind, Request};
 
 use super::execute::{Asker, count_invalid, execute};
 use super::held::Held;
+use super::plain::Share;
 use super::prefetch::Prefetch;
 use crate::cluster::{forward, only_slot};
 use crate::commands::Client;
@@ -110,39 +111,48 @@ impl Session {
         &mut self,
         wire: &mut W,
         engine: &mut Engine,
-        stream: &mut Stream,
+        (stream, outlet): (&mut Stream, Option<Outlet<'_>>),
         prefetch: &mut Prefetch,
         may_reply_large: bool,
     ) {
         let unsent = stream.unsent();
         let (input, output) = stream.buffers();
-        let (mut rest, gone) = (input, output.len() - unsent);
+        let gone = output.len() - unsent;
+        let input_bytes_min = input.len().saturating_sub(TURN_BYTES_MAX);
+        let requests = TURN_REQUESTS_MAX;
+        let mut share =
+            Share { input, output, outlet, requests, input_bytes_min, output_bytes_max: 0, may_reply_large };
         let reply_bytes_now = if may_reply_large { usize::MAX } else { LARGE_BYTES };
-        let mut requests = 0;
         self.pause = loop {
             if self.skip > 0 {
-                let skipped = self.skip.min(rest.len());
-                (self.skip, rest) = (self.skip - skipped, &rest[skipped..]);
+                let skipped = self.skip.min(share.input.len());
+                (self.skip, share.input) = (self.skip - skipped, &share.input[skipped..]);
             }
+            share.output_bytes_max = gone + self.output_bytes_max(may_reply_large);
             if self.client.wants_close {
                 break Pause::Done;
-            } else if rest.len() < self.needed {
+            } else if share.input.len() < self.needed {
                 break if self.has_ended { Pause::Done } else { Pause::Input };
-            } else if output.len() - gone + self.held.memory_bytes() >= self.output_bytes_max(may_reply_large) {
+            } else if self.is_output_full(&share) {
                 // Only output that a flush could not finish is followed by an event.
-                break if requests > 0 { Pause::Share } else { Pause::Output };
-            } else if requests == TURN_REQUESTS_MAX || input.len() - rest.len() >= TURN_BYTES_MAX {
+                break if share.requests < TURN_REQUESTS_MAX { Pause::Share } else { Pause::Output };
+            } else if share.requests == 0 || share.input.len() <= share.input_bytes_min {
                 break Pause::Share;
+            } else if self.serve_plain(wire, engine, &mut share, prefetch) > 0 {
+                self.needed = 1;
+                continue;
             }
-            requests += 1;
-            prefetch.step(engine);
-            match self.serve_one(wire, engine, rest, output, reply_bytes_now) {
+            let Share { input: rest, .. } = share;
+            match self.serve_one(wire, engine, rest, share.output, reply_bytes_now) {
                 Ok(used) => {
-                    (self.skip, rest) = (used.saturating_sub(rest.len()), rest.get(used..).unwrap_or_default());
+                    (self.skip, share.input) = (used.saturating_sub(rest.len()), rest.get(used..).unwrap_or_default());
                 }
                 Err(pause) => break pause,
             }
+            share.requests -= 1;
+            prefetch.step(engine);
         };
+        let rest = share.input;
         match self.ticket {
             Some(ticket) if self.pause == Pause::Parked && self.ahead == 0 => {
                 self.load_ahead(wire, engine, ticket, rest)
@@ -164,15 +174,12 @@ impl Session {
         output: &mut Vec<u8>,
         reply_bytes_now: usize,
     ) -> Result<usize, Pause> {
-        let is_behind = !self.held.is_empty();
         let decoded = wire.decode(input, &engine.budget.limits(self.client.is_logged_in));
         self.needed = 1;
-        if is_behind
-            && matches!(&decoded, Decoded::Complete { call, .. } if self.held.blocks(|| only_slot(&call.request)))
-        {
+        if matches!(&decoded, Decoded::Complete { call, .. } if self.held.blocks(|| only_slot(&call.request))) {
             return Err(Pause::Output);
         }
-        let out = if is_behind { &mut self.held.bytes } else { &mut *output };
+        let out = self.held.buffer(output);
         let start = out.len();
         let (need, tag, used) = match decoded {
             Decoded::Complete { call, echo, used }
@@ -225,12 +232,8 @@ impl Session {
         let length = out.len() - start;
         if engine.is_passive && !self.has_greeted {
             out.truncate(start);
-        } else if is_behind {
-            self.held.push(length, need, tag, engine.now.instant);
-        } else if !engine.acknowledged.covers(&need) {
-            self.held.bytes.extend_from_slice(&output[start..]);
-            output.truncate(start);
-            self.held.push(length, need, tag, engine.now.instant);
+        } else {
+            self.held.add(engine, output, length, need, tag);
         }
         if let Some(ticket) = self.ticket {
             self.ahead = self.ahead.saturating_sub(1);

@@ -131,7 +131,7 @@ impl Sessions {
             }
             if self.prefetch.has_enough() || index + 1 == ids.len() {
                 for (position, &id) in ids[served..=index].iter().enumerate() {
-                    self.prefetch.begin_stream(position);
+                    self.prefetch.begin_stream(engine, position);
                     self.serve_one(engine, reactor, id);
                 }
                 self.prefetch.clear();
@@ -143,13 +143,12 @@ impl Sessions {
     }
 
     fn serve_one(&mut self, engine: &mut Engine, reactor: &mut Reactor, id: StreamId) {
-        let (Some(Entry { session, wire }), Some(stream)) = (find(&mut self.entries, id), reactor.stream(id)) else {
-            return;
-        };
+        let Some(Entry { session, wire }) = find(&mut self.entries, id) else { return };
+        let Some((stream, outlet)) = reactor.stream_with_outlet(id) else { return };
         session.is_queued = false;
         let budget = engine.budget.buffers;
         let may_reply_large = self.output_drawn - session.output_drawn < budget;
-        with_wire!(wire, wire => session.serve(wire, engine, stream, &mut self.prefetch, may_reply_large));
+        with_wire!(wire, wire => session.serve(wire, engine, (stream, outlet), &mut self.prefetch, may_reply_large));
 
         session.output_left = stream.unsent() + session.held.bytes.len();
         if session.output_left > LARGE_BYTES || session.output_drawn > 0 {

@@ -12,6 +12,7 @@ mod read;
 mod routing;
 mod rows;
 mod rows_end;
+mod shortcut;
 mod watch;
 mod write;
 
@@ -21,6 +22,7 @@ pub use listing::{Filter, Listing, Resumes, cursors_near};
 use nmdb_backend::{KeyHash, KeyspaceId, Marks};
 use nmdb_transport::{Level, Scope};
 pub use rows::RowRun;
+pub use shortcut::Shortcut;
 pub use watch::{Watch, Watches};
 
 use crate::engine::{Bucket, Engine, Halt, Parked, Ticket};
@@ -113,13 +115,7 @@ impl<'a> View<'a> {
 
     #[inline]
     fn level(&self) -> Level {
-        match self.scope {
-            _ if self.engine.log.disk.is_none() => Level::Cache,
-            Scope::Bucket => self.bucket().config.durability,
-            Scope::CacheOnly => Level::Cache,
-            Scope::Async => Level::Async,
-            Scope::Sync => Level::Sync,
-        }
+        self.bucket().level(self.scope, self.engine.log.disk.is_some())
     }
 
     #[inline]

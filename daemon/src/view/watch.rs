@@ -23,6 +23,13 @@ struct Tally {
 #[derive(Clone, Default)]
 pub struct Watches(Rc<RefCell<HashMap<Rc<[u8]>, Tally>>>);
 
+impl Watches {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.borrow().is_empty()
+    }
+}
+
 pub struct Watch {
     all: Watches,
     key: Rc<[u8]>,
@@ -74,7 +81,7 @@ impl View<'_> {
     /// Called as the command commits.
     #[inline]
     pub(super) fn count_watched_writes(&self) {
-        if !self.bucket().watches.0.borrow().is_empty() {
+        if !self.bucket().watches.is_empty() {
             self.engine.group.offsets().for_each(|offset| self.count_watched_write(offset));
         }
     }

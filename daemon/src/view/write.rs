@@ -1,14 +1,11 @@
 //! Writing: what may be written now, and the entries that a write makes.
 
-use nmdb_backend::cache::{Policy, Residence};
+use nmdb_backend::cache::{HEADER_BYTES_MAX, Policy, Residence};
 use nmdb_backend::{Change, Entry, KeyHash, KeyspaceId, Record};
 use nmdb_transport::{Level, RefusalKind, Scope};
 
 use super::View;
 use crate::engine::Halt;
-
-/// What the cache needs for an item beside its key and value, at most.
-const ITEM_HEADER_BYTES: usize = 32;
 
 impl View<'_> {
     /// Every write passes this. A command may ask first, to be refused before it looks at any key.
@@ -108,7 +105,8 @@ impl View<'_> {
             self.admit_to_cache(hash, keyspace, key, record.value.len())?;
         }
         // Except under nmdb's cache-only flag a key has one value, so a stored one must go.
-        if self.scope != Scope::CacheOnly && self.may_store(hash, keyspace, key) {
+        let has_one_value = self.scope != Scope::CacheOnly && self.engine.log.disk.is_some();
+        if has_one_value && self.bucket().may_store(hash, keyspace, key) {
             self.admit_to_journal()?;
             self.push(hash, Change::Stored { keyspace, key, record: None });
         }
@@ -154,33 +152,23 @@ impl View<'_> {
     ) -> Result<(), Halt> {
         let group_bytes = self.engine.log.buffer.len() - self.start;
         let cache = &mut self.engine.buckets[self.bucket].cache;
-        let bytes = ITEM_HEADER_BYTES + key.len() + value_bytes;
-        if cache.has_room(group_bytes + 2 * bytes) {
+        if cache.admits(key.len() + value_bytes, group_bytes) {
             return Ok(());
         }
         if cache.settings().policy != Policy::None {
             let message = "the value is larger than the bucket's cache; store less or raise --memory";
-            return if cache.admits(bytes) { Ok(()) } else { Err(Halt::refuse(RefusalKind::OutOfMemory, message)) };
+            return Err(Halt::refuse(RefusalKind::OutOfMemory, message));
         }
         let old = cache.peek(hash, keyspace, key).map(|cell| cache.item(cell));
         let is_no_larger =
             old.is_some_and(|old| old.residence == Residence::CacheOnly && old.record.value.len() >= value_bytes);
-        if is_no_larger || cache.make_room(group_bytes + bytes) {
+        if is_no_larger || cache.make_room(group_bytes + HEADER_BYTES_MAX + key.len() + value_bytes) {
             return Ok(());
         }
         Err(Halt::refuse(
             RefusalKind::OutOfMemory,
             "the cache is full and eviction is `none`; delete keys or raise --memory",
         ))
-    }
-
-    #[inline]
-    fn may_store(&self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> bool {
-        let cache = &self.bucket().cache;
-        let is_copy = |cell| cache.item(cell).residence == Residence::Stored;
-        self.may_store_more(keyspace)
-            || cache.tally(keyspace).is_some_and(|tally| tally.stored > 0)
-                && cache.peek(hash, keyspace, key).is_some_and(is_copy)
     }
 
     #[inline]

@@ -7,6 +7,7 @@ use std::os::fd::AsFd;
 use socket2::Socket;
 
 use super::libevent::{EventLoop, Interest, Token};
+use super::outlet::Outlet;
 use super::pool::Pool;
 use super::stream::Stream;
 use crate::Carrier;
@@ -42,6 +43,8 @@ pub struct Entry {
     /// A write could not finish, and the rest waits until the channel is writable.
     pub blocked: bool,
     pub touched: bool,
+    /// It is in the list of bulk streams that wait for their read.
+    pub is_in_line: bool,
     /// This stream's part of `Streams::bytes`.
     pub counted_bytes: usize,
 }
@@ -63,6 +66,7 @@ impl Entry {
             ended: false,
             blocked: false,
             touched: false,
+            is_in_line: false,
             counted_bytes: 0,
         })
     }
@@ -77,6 +81,13 @@ impl Entry {
         if !mem::replace(&mut self.touched, true) {
             touched.push(index);
         }
+    }
+
+    #[inline]
+    pub fn with_outlet(&mut self) -> (&mut Stream, Option<Outlet<'_>>) {
+        let is_clear = self.stream.unsent() == 0 && self.channel.plain_socket().is_some();
+        let (socket, start) = (self.channel.socket().filter(|_| is_clear), self.stream.buffers().1.len());
+        (&mut self.stream, socket.map(|socket| Outlet { socket, start }))
     }
 
     pub fn reads(&self) -> bool {

@@ -8,6 +8,7 @@
 mod entry;
 mod libevent;
 mod listener;
+mod outlet;
 mod pool;
 mod rdma;
 mod ring;
@@ -22,11 +23,13 @@ use std::path::Path;
 use std::time::Duration;
 
 pub use self::listener::{ListenError, ListenerId};
+pub use self::outlet::Outlet;
 pub use self::stream::{Stream, StreamId};
 pub use crate::carrier::datagram::Datagrams;
 pub use crate::carrier::peer::Peer;
 pub use crate::carrier::rdma::RdmaUsage;
 
+use self::entry::Entry;
 use self::libevent::{EventLoop, Interest, Token};
 use self::listener::{Listener, Source};
 use self::rdma::Rdma;
@@ -252,7 +255,13 @@ impl Reactor {
     /// Also notes the stream for the next flush. `None` once it is closing or closed.
     #[inline]
     pub fn stream(&mut self, id: StreamId) -> Option<&mut Stream> {
-        self.streams.get_mut(id)
+        self.streams.touch(id).map(|entry| &mut entry.stream)
+    }
+
+    /// As `stream`, with its outlet if output may skip the stream's buffer now.
+    #[inline]
+    pub fn stream_with_outlet(&mut self, id: StreamId) -> Option<(&mut Stream, Option<Outlet<'_>>)> {
+        self.streams.touch(id).map(Entry::with_outlet)
     }
 
     /// The unconsumed input; empty once the stream is closing or closed.

@@ -93,6 +93,11 @@ impl Stream {
         self.input().len() < self.input_limit
     }
 
+    /// What the next read may bring, if the stream is receiving more than small messages; else 0.
+    pub(super) fn bulk_bytes(&self) -> usize {
+        Some(self.read_size.min(self.input_limit)).filter(|&bytes| bytes > 2 * DEFAULT_INPUT_LIMIT).unwrap_or(0)
+    }
+
     /// Makes room for a read, and returns the buffer and how much to append, which is never zero while it wants input.
     pub(super) fn prepare_read(&mut self, pool: &mut Pool) -> (&mut Vec<u8>, usize) {
         let held = self.input().len();

@@ -3,6 +3,7 @@
 //! Whatever changes a stream marks it as touched; the next flush writes its output and then settles its buffers, its
 //! interests and its share of the byte count. Every stream ends in `remove`, the only source of `Closed`.
 
+use std::collections::VecDeque;
 use std::io;
 use std::mem;
 
@@ -14,6 +15,10 @@ use super::ring::{Direction, Ring, Transfer};
 use super::stream::{Stream, StreamId};
 use crate::Carrier;
 use crate::carrier::{Channel, is_transient};
+
+/// Streams that receive large messages take turns, with about this much for all in one. So the data is still in
+/// the processor's cache when it is used, and other streams wait only briefly.
+const BULK_TURN_BYTES: usize = 2 << 20;
 
 #[derive(Default)]
 struct Slot {
@@ -32,6 +37,7 @@ pub struct Streams {
     touched: Vec<u32>,
     /// Streams to read in the next round: those that libevent reports, and those whose channel holds input.
     pub readable: Vec<u32>,
+    line: VecDeque<StreamId>,
     ring: Ring,
     /// Empty between calls, and kept for its capacity.
     transfers: Vec<Transfer>,
@@ -68,11 +74,11 @@ impl Streams {
     }
 
     #[inline]
-    pub fn get_mut(&mut self, id: StreamId) -> Option<&mut Stream> {
+    pub fn touch(&mut self, id: StreamId) -> Option<&mut Entry> {
         let entry = find(&mut self.slots, id).filter(|entry| entry.phase == Phase::Open)?;
         entry.touch(id.index, &mut self.touched);
         entry.stream.prepare_output(&mut self.pool);
-        Some(&mut entry.stream)
+        Some(entry)
     }
 
     pub fn close(&mut self, id: StreamId) {
@@ -105,7 +111,7 @@ impl Streams {
 
     /// Whether the next turn has work without waiting.
     pub fn is_due(&self) -> bool {
-        !self.events.is_empty() || !self.readable.is_empty()
+        !self.events.is_empty() || !self.readable.is_empty() || !self.line.is_empty()
     }
 
     /// Something has happened on a channel that has no socket.
@@ -126,13 +132,29 @@ impl Streams {
         self.reported = self.retired.len();
     }
 
-    /// Reads each of `readable` once.
+    /// Reads each of `readable` once, or puts it in line.
     pub fn read_all(&mut self) {
         let batched = self.ring.is_worthwhile(self.readable.len());
         let mut readable = mem::take(&mut self.readable);
-        readable.drain(..).for_each(|index| self.read(index, batched));
+        for index in readable.drain(..) {
+            let Slot { generation, entry: Some(entry) } = &mut self.slots[index as usize] else { continue };
+            if entry.is_in_line {
+                continue;
+            } else if entry.stream.bulk_bytes() == 0 {
+                self.read(index, batched);
+            } else {
+                entry.is_in_line = true;
+                self.line.push_back(StreamId { index, generation: *generation });
+            }
+        }
         self.readable = readable;
         self.run_transfers(Direction::Receive);
+        let mut bytes = 0;
+        while let Some(id) = self.line.pop_front_if(|_| bytes < BULK_TURN_BYTES) {
+            let Some(entry) = find(&mut self.slots, id) else { continue };
+            (entry.is_in_line, bytes) = (false, bytes + entry.stream.bulk_bytes());
+            self.read(id.index, false);
+        }
     }
 
     fn run_transfers(&mut self, direction: Direction) {

@@ -5,7 +5,7 @@ pub mod nmdb;
 pub mod resp;
 mod text;
 
-use crate::{Call, Refusal, Reply};
+use crate::{Call, Item, Refusal, Reply};
 
 /// The longest key in any protocol.
 pub const KEY_BYTES_MAX: usize = 65536;
@@ -61,8 +61,16 @@ pub trait Wire {
     /// come out the same.
     fn decode<'a>(&mut self, input: &'a [u8], limits: &Limits) -> Decoded<'a, Self::Echo<'a>>;
 
+    /// A quick `decode` for the usual forms of `Get` and `Set`: the call, echo and length that it would find.
+    /// `None` leaves the request to it.
+    fn decode_plain<'a>(&mut self, input: &'a [u8], limits: &Limits) -> Option<(Call<'a>, Self::Echo<'a>, usize)>;
+
     /// Appends a reply, or one part of it.
     fn encode(&mut self, echo: &Self::Echo<'_>, reply: Reply<'_>, out: &mut Vec<u8>);
+
+    /// Answers a `Get` without a copy of the value: appends what comes before it, and returns what comes after.
+    /// `None`, with nothing appended, leaves the reply to `encode`.
+    fn encode_around(&self, echo: &Self::Echo<'_>, item: &Item<'_>, out: &mut Vec<u8>) -> Option<&'static [u8]>;
 
     fn tag(echo: &Self::Echo<'_>) -> Tag;
 

@@ -23,13 +23,23 @@ pub fn check<W: Wire + Clone>(wire: &W, input: &[u8], piece_bytes: usize) -> Tra
     whole
 }
 
-fn converse<W: Wire>(mut wire: W, input: &[u8], piece_bytes: usize) -> Transcript {
+fn converse<W: Wire + Clone>(mut wire: W, input: &[u8], piece_bytes: usize) -> Transcript {
     let mut transcript = Transcript::default();
     let (mut start, mut arrived) = (0, 0);
     while start < input.len() {
         let pending = input.get(start..arrived).unwrap_or_default();
         wire.peek(pending, |_| {}).inspect(|&used| assert!((1..=pending.len()).contains(&used)));
-        match wire.decode(pending, &LIMITS) {
+        let plain = wire.decode_plain(pending, &LIMITS);
+        let decoded = wire.decode(pending, &LIMITS);
+        if let Some((quick, quick_echo, quick_used)) = plain {
+            let Decoded::Complete { call, echo, used } = &decoded else { panic!("only decode_plain finds a request") };
+            assert_eq!((quick, quick_used), (*call, *used));
+            let (mut quick_replies, mut replies) = (Vec::new(), Vec::new());
+            answer(&mut wire.clone(), quick.request, &quick_echo, &mut quick_replies);
+            answer(&mut wire.clone(), call.request, echo, &mut replies);
+            assert_eq!(quick_replies, replies);
+        }
+        match decoded {
             Decoded::Complete { call, echo, used } => {
                 assert!((1..=pending.len().min(LIMITS.request_bytes)).contains(&used));
                 let again = wire.decode(pending, &LIMITS);
@@ -64,6 +74,14 @@ fn converse<W: Wire>(mut wire: W, input: &[u8], piece_bytes: usize) -> Transcrip
 fn answer<W: Wire>(wire: &mut W, request: Request<'_>, echo: &W::Echo<'_>, out: &mut Vec<u8>) {
     let item = Item { value: b"12", flags: 7, version: 9, ttl_ms: Some(1500), cached: true };
     match request {
+        Request::Get { .. } => {
+            let (mut around, mut whole) = (Vec::new(), Vec::new());
+            wire.encode(echo, Reply::Item(item), &mut whole);
+            match wire.encode_around(echo, &item, &mut around) {
+                Some(tail) => assert_eq!([&around, item.value, tail].concat(), whole),
+                None => assert_eq!(around, b""),
+            }
+        }
         Request::Redis(arguments) => assert_eq!(arguments.len(), arguments.count()),
         Request::RedisInline { line } => assert!(split_inline(line).is_some()),
         Request::Memcached(message) => {

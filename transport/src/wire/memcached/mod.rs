@@ -13,7 +13,7 @@ pub use command::{Command, Count, Fetch, Key, Mode, Operation, Outcome, Part, Re
 
 use super::text::LineFinder;
 use super::{Decoded, Dialect, Limits, Tag, Wire};
-use crate::{Call, Condition, Item, Refusal, RefusalKind, Reply, Request, Scope};
+use crate::{Call, Condition, Item, Refusal, RefusalKind, Reply, Request};
 
 const KEY_BYTES_MAX: usize = 250;
 /// Lifts the limits for parsing a request that has already met them.
@@ -141,7 +141,27 @@ impl Wire for Memcached {
         };
         let request = shared_request(&command, &echo)
             .unwrap_or_else(|| Request::Memcached(Message { bytes: &input[..used], line_bytes }));
-        Decoded::Complete { call: Call { request, scope: Scope::Bucket, stale_ok: false }, echo, used }
+        Decoded::Complete { call: Call::on_bucket(request), echo, used }
+    }
+
+    #[inline(always)]
+    fn decode_plain<'a>(&mut self, input: &'a [u8], limits: &Limits) -> Option<(Call<'a>, Echo<'a>, usize)> {
+        if !self.is_binary? {
+            if let Some((key, echo, used)) = text::plain_get(input).filter(|&(.., used)| used <= limits.request_bytes) {
+                self.line = LineFinder::default();
+                return Some((Call::on_bucket(Request::Get { key }), Echo::Text(echo), used));
+            } else if !input.starts_with(b"set ") {
+                return None;
+            }
+        }
+        let Decoded::Complete { call, echo, used } = self.decode(input, limits) else { return None };
+        matches!(call.request, Request::Get { .. } | Request::Set { .. }).then_some((call, echo, used))
+    }
+
+    #[inline(always)]
+    fn encode_around(&self, echo: &Echo<'_>, item: &Item<'_>, out: &mut Vec<u8>) -> Option<&'static [u8]> {
+        let Echo::Text(echo) = echo else { return None };
+        text::encode_around(echo, item, out)
     }
 
     #[inline]

@@ -162,6 +162,15 @@ pub(super) fn parse<'a>(input: &'a [u8], line_bytes: usize, limits: &Limits) -> 
     Ok(Parsed { used, ..line.parsed(command, Form::Store, key.text) })
 }
 
+/// The key, echo and length of a whole `get` of one key.
+#[inline(always)]
+pub(super) fn plain_get(input: &[u8]) -> Option<(&[u8], Echo<'_>, usize)> {
+    let rest = input.strip_prefix(b"get ")?;
+    let (key, end) = rest.split_at(memchr::memchr3(b' ', b'\r', b'\n', &rest[..rest.len().min(KEY_BYTES_MAX + 1)])?);
+    let echo = Echo { form: Form::Get, key, noreply: false };
+    (!key.is_empty() && end.starts_with(b"\r\n")).then_some((key, echo, key.len() + "get \r\n".len()))
+}
+
 #[inline]
 fn parse_get<'a>(line: Line<'a>, name: &[u8], mut keys: Words<'a>) -> Parse<'a> {
     let form = if name.ends_with(b"s") { Form::GetWithVersion } else { Form::Get };
@@ -228,6 +237,10 @@ pub(super) fn read_as_login(parsed: &mut Parsed<'_>) {
 
 #[inline]
 pub(super) fn peek<'a>(input: &'a [u8], mut key: impl FnMut(&'a [u8])) -> Option<usize> {
+    if let Some((name, _, used)) = plain_get(input) {
+        key(name);
+        return Some(used);
+    }
     let line_bytes = memchr::memchr(b'\n', &input[..input.len().min(LINE_BYTES_MAX)])? + 1;
     let mut words = Words(trim_line(&input[..line_bytes]));
     let name = words.next()?;
@@ -255,17 +268,32 @@ pub(super) fn put_block(value: &[u8], out: &mut Vec<u8>) {
 
 #[inline]
 pub(super) fn put_value(echo: &super::Echo<'_>, key: &[u8], item: &Item<'_>, out: &mut Vec<u8>) {
+    put_value_line(key, item, matches!(echo, super::Echo::Text(Echo { form: Form::GetWithVersion, .. })), out);
+    put_block(item.value, out);
+}
+
+#[inline(always)]
+pub(super) fn encode_around(echo: &Echo<'_>, item: &Item<'_>, out: &mut Vec<u8>) -> Option<&'static [u8]> {
+    if echo.form != Form::Get || echo.key.is_empty() {
+        return None;
+    }
+    put_value_line(echo.key, item, false, out);
+    out.extend_from_slice(b"\r\n");
+    Some(b"\r\nEND\r\n")
+}
+
+#[inline]
+fn put_value_line(key: &[u8], item: &Item<'_>, with_version: bool, out: &mut Vec<u8>) {
     out.extend_from_slice(b"VALUE ");
     out.extend_from_slice(key);
     out.push(b' ');
     put_number(out, item.flags);
     out.push(b' ');
     put_number(out, item.value.len());
-    if matches!(echo, super::Echo::Text(Echo { form: Form::GetWithVersion, .. })) {
+    if with_version {
         out.push(b' ');
         put_number(out, item.version);
     }
-    put_block(item.value, out);
 }
 
 pub(super) fn put_stat(name: &str, value: &str, out: &mut Vec<u8>) {

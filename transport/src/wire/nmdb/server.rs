@@ -3,7 +3,7 @@
 use super::{CLASSIC_BYTES_MAX, Fields, ID_MASK, VERSION, error_number, put_blob};
 use super::{code, command, condition, flag};
 use crate::wire::{Decoded, Dialect, KEY_BYTES_MAX, Limits, Tag, Wire};
-use crate::{Call, Condition, Expiry, Refusal, RefusalKind, Reply, Request, Scope};
+use crate::{Call, Condition, Expiry, Item, Refusal, RefusalKind, Reply, Request, Scope};
 
 const LENGTH_BYTES: usize = 4;
 const HEADER_BYTES: usize = 8;
@@ -21,6 +21,22 @@ pub struct Echo {
     id: u32,
     command: u16,
     flags: u16,
+}
+
+impl Echo {
+    #[inline(always)]
+    fn call(self, request: Request<'_>) -> Call<'_> {
+        let Self { command, flags, .. } = self;
+        let scope = if flags & flag::CACHE_ONLY != 0 {
+            Scope::CacheOnly
+        } else if flags & flag::SYNC != 0 {
+            Scope::Sync
+        } else {
+            Scope::Async
+        };
+        let stale_ok = (command == command::GET || command > command::HELLO) && flags & flag::STALE_OK != 0;
+        Call { request, scope, stale_ok }
+    }
 }
 
 impl Nmdb {
@@ -41,6 +57,12 @@ impl Nmdb {
     #[inline]
     fn is_extended(&self, command: u16) -> bool {
         self.greeted || (command::HELLO..=command::LINK).contains(&command)
+    }
+
+    /// Whether a stream can be followed past a frame of this length.
+    #[inline]
+    fn is_frame(&self, length: usize) -> bool {
+        length > 8 && (length <= CLASSIC_BYTES_MAX || self.greeted)
     }
 
     #[inline(always)]
@@ -71,15 +93,7 @@ impl Nmdb {
         let (Some(request), true) = (request, fits) else {
             return Decoded::Invalid { tag, refusal: broken(), used };
         };
-        let scope = if flags & flag::CACHE_ONLY != 0 {
-            Scope::CacheOnly
-        } else if flags & flag::SYNC != 0 {
-            Scope::Sync
-        } else {
-            Scope::Async
-        };
-        let stale_ok = (command == command::GET || command > command::HELLO) && flags & flag::STALE_OK != 0;
-        Decoded::Complete { call: Call { request, scope, stale_ok }, echo, used }
+        Decoded::Complete { call: echo.call(request), echo, used }
     }
 
     /// Appends a reply's prefix, id and code, given the length of what will follow them.
@@ -95,16 +109,25 @@ impl Nmdb {
         }
     }
 
-    /// Appends a reply of `fixed` fields and a blob, or the error for one that is too long.
+    /// Appends a reply of `fixed` fields and a blob, up to the blob's bytes. Returns false if it would be too long.
     #[inline(always)]
-    fn with_blob(&self, echo: &Echo, code: u32, fixed: &[u8], blob: &[u8], out: &mut Vec<u8>) {
-        let payload_bytes = fixed.len() + 4 + blob.len();
-        if blob.len() > CLASSIC_BYTES_MAX && !self.is_extended(echo.command) || !self.carries(payload_bytes) {
-            return self.refuse_long_reply(echo, out);
+    fn begin_blob(&self, echo: &Echo, code: u32, fixed: &[u8], blob_bytes: usize, out: &mut Vec<u8>) -> bool {
+        let payload_bytes = fixed.len() + 4 + blob_bytes;
+        if blob_bytes > CLASSIC_BYTES_MAX && !self.is_extended(echo.command) || !self.carries(payload_bytes) {
+            return false;
         }
         self.begin(echo.id, code, payload_bytes, out);
         out.extend_from_slice(fixed);
-        put_blob(out, blob);
+        out.extend_from_slice(&(blob_bytes as u32).to_be_bytes());
+        true
+    }
+
+    fn with_blob(&self, echo: &Echo, blob: &[u8], out: &mut Vec<u8>) {
+        if self.begin_blob(echo, code::OK, &[], blob.len(), out) {
+            out.extend_from_slice(blob);
+        } else {
+            self.refuse_long_reply(echo, out);
+        }
     }
 
     #[inline]
@@ -120,6 +143,16 @@ impl Nmdb {
     }
 }
 
+#[inline]
+fn frame_bytes_max(limits: &Limits) -> usize {
+    limits.request_bytes.min(2 * limits.value_bytes + 2 * KEY_BYTES_MAX)
+}
+
+#[inline]
+fn hit_code(item: &Item<'_>) -> u32 {
+    if item.cached { code::HIT } else { code::OK }
+}
+
 /// Bytes that a classic command spends on size fields.
 fn size_fields(command: u16) -> usize {
     match command {
@@ -127,6 +160,16 @@ fn size_fields(command: u16) -> usize {
         command::CAS => 12,
         _ => 4,
     }
+}
+
+/// What FETCH tells beside the value.
+#[inline]
+fn fetched_fields(item: &Item<'_>) -> [u8; 20] {
+    let mut fixed = [0; 20];
+    fixed[..8].copy_from_slice(&item.version.to_be_bytes());
+    fixed[8..16].copy_from_slice(&item.ttl_ms.map_or(0, |ttl| ttl.max(1)).to_be_bytes());
+    fixed[16..].copy_from_slice(&item.flags.to_be_bytes());
+    fixed
 }
 
 fn expiry(ttl_ms: u64) -> Expiry {
@@ -182,10 +225,10 @@ impl Wire for Nmdb {
         let Some(length) = Fields(input).u32().map(|length| length as usize) else {
             return Decoded::Incomplete { needed: LENGTH_BYTES };
         };
-        if length <= 8 || length > CLASSIC_BYTES_MAX && !self.greeted {
+        if !self.is_frame(length) {
             return Decoded::Fatal(None);
         }
-        if length > limits.request_bytes.min(2 * limits.value_bytes + 2 * KEY_BYTES_MAX) {
+        if length > frame_bytes_max(limits) {
             let Some(first) = Fields(&input[LENGTH_BYTES..]).u32() else {
                 return Decoded::Incomplete { needed: LENGTH_BYTES + 4 };
             };
@@ -199,20 +242,40 @@ impl Wire for Nmdb {
         }
     }
 
-    #[inline]
+    #[inline(always)]
+    fn decode_plain<'a>(&mut self, input: &'a [u8], limits: &Limits) -> Option<(Call<'a>, Echo, usize)> {
+        let length = Fields(input).u32()? as usize;
+        let mut fields = Fields(input.get(LENGTH_BYTES..length)?);
+        let (first, command, flags) = (fields.u32()?, fields.u16()?, fields.u16()?);
+        let is_frame = self.datagram_bytes_max.is_none() && self.is_frame(length) && length <= frame_bytes_max(limits);
+        let request = match command {
+            _ if !is_frame || first >> 28 != VERSION => return None,
+            command::GET | command::FETCH => decode_request(command::GET, &mut fields)?,
+            command::SET => decode_request(command::SET, &mut fields)?,
+            command::STORE => decode_request(command::STORE, &mut fields)?,
+            _ => return None,
+        };
+        let echo = Echo { id: first & ID_MASK, command, flags };
+        Some((echo.call(request), echo, length))
+    }
+
+    #[inline(always)]
+    fn encode_around(&self, echo: &Echo, item: &Item<'_>, out: &mut Vec<u8>) -> Option<&'static [u8]> {
+        let has_head = if echo.command == command::FETCH {
+            self.begin_blob(echo, hit_code(item), &fetched_fields(item), item.value.len(), out)
+        } else {
+            self.begin_blob(echo, hit_code(item), &[], item.value.len(), out)
+        };
+        has_head.then_some(b"")
+    }
+
+    #[inline(always)]
     fn encode(&mut self, echo: &Echo, reply: Reply<'_>, out: &mut Vec<u8>) {
         match reply {
-            Reply::Item(item) => {
-                let code = if item.cached { code::HIT } else { code::OK };
-                if echo.command != command::FETCH {
-                    return self.with_blob(echo, code, &[], item.value, out);
-                }
-                let mut fixed = [0; 20];
-                fixed[..8].copy_from_slice(&item.version.to_be_bytes());
-                fixed[8..16].copy_from_slice(&item.ttl_ms.map_or(0, |ttl| ttl.max(1)).to_be_bytes());
-                fixed[16..].copy_from_slice(&item.flags.to_be_bytes());
-                self.with_blob(echo, code, &fixed, item.value, out);
-            }
+            Reply::Item(item) => match self.encode_around(echo, &item, out) {
+                Some(_) => out.extend_from_slice(item.value),
+                None => self.refuse_long_reply(echo, out),
+            },
             Reply::Stored { version } if echo.command == command::STORE => {
                 self.begin(echo.id, code::OK, 8, out);
                 out.extend_from_slice(&version.to_be_bytes());
@@ -229,12 +292,12 @@ impl Wire for Nmdb {
             Reply::Conflict => self.begin(echo.id, code::NOMATCH, 0, out),
             Reply::Integer(number) => {
                 self.greeted |= echo.command == command::HELLO;
-                self.with_blob(echo, code::OK, &[], &number.to_be_bytes(), out);
+                self.with_blob(echo, &number.to_be_bytes(), out);
             }
-            Reply::Bytes(bytes) => self.with_blob(echo, code::OK, &[], bytes, out),
+            Reply::Bytes(bytes) => self.with_blob(echo, bytes, out),
             Reply::Counters(counters) => {
                 let bytes: Vec<u8> = counters.iter().flat_map(|counter| counter.to_be_bytes()).collect();
-                self.with_blob(echo, code::OK, &[], &bytes, out);
+                self.with_blob(echo, &bytes, out);
             }
             Reply::Keys { cursor, keys } => {
                 let payload_bytes = 12 + keys.iter().map(|key| 4 + key.len()).sum::<usize>();

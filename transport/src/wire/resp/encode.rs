@@ -27,7 +27,7 @@ pub enum Part<'a> {
     Queueing(bool),
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn put_header(out: &mut Vec<u8>, marker: u8, number: usize) {
     let digit = |place: usize| b'0' + (number / place % 10) as u8;
     match number {

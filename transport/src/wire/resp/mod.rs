@@ -13,7 +13,7 @@ pub use inline::split_inline;
 
 use super::text::{LineFinder, put_line, trim_line};
 use super::{Decoded, Dialect, Limits, Tag, Wire};
-use crate::{Call, Condition, Expiry, Refusal, RefusalKind, Reply, Request, Scope};
+use crate::{Call, Condition, Expiry, Item, Refusal, RefusalKind, Reply, Request};
 use arguments::{DIGITS_MAX, bulk, length_line};
 use encode::{put_bulk, put_header, put_integer, put_part};
 
@@ -47,7 +47,7 @@ struct Progress {
 
 #[inline]
 fn complete(request: Request<'_>, used: usize) -> Decoded<'_, ()> {
-    Decoded::Complete { call: Call { request, scope: Scope::Bucket, stale_ok: false }, echo: (), used }
+    Decoded::Complete { call: Call::on_bucket(request), echo: (), used }
 }
 
 #[cold]
@@ -176,12 +176,8 @@ impl Wire for Resp {
         if self.words_to_skip > 0 {
             return self.skip_word(input);
         }
-        if let Some((request, used)) = plain_request(input)
-            && used <= limits.request_bytes
-            && !self.queueing
-        {
-            self.progress = None;
-            return complete(request, used);
+        if let Some((call, echo, used)) = self.decode_plain(input, limits) {
+            return Decoded::Complete { call, echo, used };
         }
         match input.first() {
             None => Decoded::Incomplete { needed: 1 },
@@ -195,7 +191,23 @@ impl Wire for Resp {
         }
     }
 
-    #[inline]
+    #[inline(always)]
+    fn decode_plain<'a>(&mut self, input: &'a [u8], limits: &Limits) -> Option<(Call<'a>, (), usize)> {
+        let (request, used) = plain_request(input)?;
+        if used > limits.request_bytes || self.queueing || self.words_to_skip > 0 {
+            return None;
+        }
+        self.progress = None;
+        Some((Call::on_bucket(request), (), used))
+    }
+
+    #[inline(always)]
+    fn encode_around(&self, (): &(), item: &Item<'_>, out: &mut Vec<u8>) -> Option<&'static [u8]> {
+        put_header(out, b'$', item.value.len());
+        Some(b"\r\n")
+    }
+
+    #[inline(always)]
     fn encode(&mut self, _: &(), reply: Reply<'_>, out: &mut Vec<u8>) {
         match reply {
             Reply::Item(item) => put_bulk(out, item.value),

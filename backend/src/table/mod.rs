@@ -5,6 +5,8 @@
 //! look at any key; and as a way never leaves its shard, `(shard, tag)` is a stable scan order.
 //! The table is resized one shard at a time. The ways of a set are packed at its front.
 
+mod tags;
+
 use std::io;
 
 use crate::KeyHash;
@@ -44,8 +46,11 @@ struct Plane {
 impl Plane {
     fn new(shards: usize, sets_per_shard: usize) -> io::Result<Self> {
         let mut region = Region::default();
-        region.reserve(shards * sets_per_shard * size_of::<Set>())?;
-        region.use_huge_pages(region.len() >= 4 * HUGE_PAGE_BYTES);
+        let bytes = shards * sets_per_shard * size_of::<Set>();
+        region.reserve(bytes)?;
+        if bytes >= 2 * HUGE_PAGE_BYTES {
+            region.use_huge_pages_up_to(bytes);
+        }
         Ok(Self { region, sets_per_shard, multipliers: [fastrand::u64(..) | 1, fastrand::u64(..) | 1] })
     }
 
@@ -100,11 +105,10 @@ fn filled(set: &Set) -> usize {
     set.iter().filter(|&&way| way != 0).count()
 }
 
-#[inline]
+#[inline(always)]
 fn to_front(set: &mut Set, way: usize) {
-    let old = *set;
-    let shifted = |index: usize| if index <= way { old[index - 1] } else { old[index] };
-    *set = [old[way], shifted(1), shifted(2), shifted(3)];
+    let shifted = |index: usize| set[index - usize::from(index <= way)];
+    *set = [set[way], shifted(1), shifted(2), shifted(3)];
 }
 
 pub struct Table {
@@ -165,7 +169,7 @@ impl Table {
         &mut plane.region.quads_mut()[place.set]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self, hash: KeyHash) {
         let (shard, tag) = self.split(hash);
         let plane = self.plane(shard);
@@ -179,26 +183,27 @@ impl Table {
     pub fn find(&self, hash: KeyHash, mut is_it: impl FnMut(u64) -> bool) -> Option<(Place, u64)> {
         let (shard, tag) = self.split(hash);
         let plane = self.plane(shard);
-        let candidates = plane.candidates(shard, tag);
-        let sets = candidates.map(|set| &plane.region.quads()[set]);
-        // Without branches, since which of the eight ways matches can't be predicted.
-        let mut matches = 0u32;
-        for (index, way) in sets[0].iter().chain(sets[1]).enumerate() {
-            matches |= u32::from(way >> HANDLE_BITS == tag) << index;
-        }
+        let (all, [first, second]) = (plane.region.quads(), plane.candidates(shard, tag));
+        let mut matches = tags::matches([&all[first], &all[second]], tag) as usize;
         while matches != 0 {
             let index = matches.trailing_zeros() as usize;
-            let (which, way) = (index / WAYS % 2, index % WAYS);
-            let handle = sets[which][way] & HANDLE_MASK;
+            let (set, way) = (std::hint::select_unpredictable(index < WAYS, first, second), index % WAYS);
+            let handle = all[set][way] & HANDLE_MASK;
             if handle != 0 && is_it(handle) {
-                return Some((Place { shard, set: candidates[which], way }, handle));
+                return Some((Place { shard, set, way }, handle));
             }
             matches &= matches - 1;
         }
         None
     }
 
-    #[inline]
+    /// The first way with this hash's tag, which is nearly always the only one.
+    #[inline(always)]
+    pub fn first(&self, hash: KeyHash) -> Option<(Place, u64)> {
+        self.find(hash, |_| true)
+    }
+
+    #[inline(always)]
     pub fn move_to_front(&mut self, place: Place) {
         to_front(self.set_mut(place), place.way);
     }

@@ -1,0 +1,119 @@
+//! Serving a run of plain reads and writes by the shortcut. Most of a busy server's time is spent here.
+
+use std::time::Instant;
+
+use nmdb_backend::{Marks, Record};
+use nmdb_transport::reactor::Outlet;
+use nmdb_transport::wire::Wire;
+use nmdb_transport::{Condition, Item, Reply, Request};
+
+use super::execute::messages;
+use super::prefetch::Prefetch;
+use super::session::{LARGE_BYTES, Session};
+use crate::commands::{basic, count_request};
+use crate::engine::Engine;
+use crate::monitor::Sample;
+use crate::view::Shortcut;
+
+/// What is left of one stream's share of a turn.
+pub struct Share<'a> {
+    pub input: &'a [u8],
+    pub output: &'a mut Vec<u8>,
+    pub outlet: Option<Outlet<'a>>,
+    pub requests: usize,
+    /// The share ends when no more than this is left of the input.
+    pub input_bytes_min: usize,
+    /// And when the output and the held replies together are this long.
+    pub output_bytes_max: usize,
+    pub may_reply_large: bool,
+}
+
+impl Session {
+    #[inline]
+    pub fn is_output_full(&self, share: &Share<'_>) -> bool {
+        share.output.len() + self.held.memory_bytes() >= share.output_bytes_max
+    }
+
+    /// Goes on until the share is used up or a request needs a view. Returns how many it has served.
+    #[inline(never)]
+    pub fn serve_plain<W: Wire>(
+        &mut self,
+        wire: &mut W,
+        engine: &mut Engine,
+        share: &mut Share<'_>,
+        prefetch: &mut Prefetch,
+    ) -> usize {
+        let is_usual =
+            self.client.is_logged_in && !engine.is_passive && self.ticket.is_none() && !self.held.has_forwarded();
+        let shortcut = Shortcut::open(engine, self.client.bucket, self.client.database).filter(|_| is_usual);
+        let Some(shortcut) = shortcut else { return 0 };
+        let (limits, now_ms, mut served) = (engine.budget.limits(true), engine.now.unix_ms, 0);
+        while let Some((call, echo, used)) = wire.decode_plain(share.input, &limits) {
+            let began = engine.monitor.sampler.is_due().then(Instant::now);
+            let outlet = share.outlet.filter(|_| self.held.is_empty());
+            let out = self.held.buffer(share.output);
+            let (start, mut is_large) = (out.len(), false);
+            let need = match call.request {
+                Request::Get { key } => {
+                    let hit = shortcut.get(engine, key, |record| {
+                        let item = basic::item(record, true, now_ms);
+                        is_large = item.value.len() > LARGE_BYTES;
+                        if is_large {
+                            return send_large(wire, &echo, &item, out, outlet.filter(|_| share.may_reply_large)?);
+                        }
+                        put_small(wire, &echo, item, out);
+                        Some(())
+                    });
+                    let Some(()) = hit else { break };
+                    Marks::default()
+                }
+                Request::Set { key, value, flags, expiry, condition: Condition::Always } => {
+                    let record = Record { flags, expires_ms: basic::expires_ms(expiry, now_ms), ..Record::new(value) };
+                    let Some((version, need)) = shortcut.put(engine, call.scope, key, record) else { break };
+                    wire.encode(&echo, Reply::Stored { version }, out);
+                    need
+                }
+                _ => break,
+            };
+            if is_large {
+                // The outlet may have taken it all, so the output's length does not end the share.
+                share.requests = 0;
+            } else {
+                let length = out.len() - start;
+                self.held.add(engine, share.output, length, need, W::tag(&echo));
+                share.requests -= 1;
+            }
+            count_request(&mut engine.counters, &call);
+            if let (Some(sample), Some(began)) = (engine.monitor.sampler.choose(), began) {
+                self.record(wire, engine, share.input, Sample { began, ..sample });
+            }
+            (share.input, served) = (&share.input[used..], served + 1);
+            prefetch.step(engine);
+            if share.requests == 0 || share.input.len() <= share.input_bytes_min || self.is_output_full(share) {
+                break;
+            }
+        }
+        *messages(&mut engine.counters, self.client.carrier) += served as u64;
+        served
+    }
+
+    /// Decodes the request again, so that the loop above can keep it in registers.
+    #[cold]
+    fn record(&self, wire: &mut impl Wire, engine: &mut Engine, input: &[u8], sample: Sample) {
+        if let Some((call, ..)) = wire.decode_plain(input, &engine.budget.limits(true)) {
+            engine.monitor.record(sample, &self.client, &call.request);
+        }
+    }
+}
+
+#[inline(always)]
+fn put_small<W: Wire>(wire: &mut W, echo: &W::Echo<'_>, item: Item<'_>, out: &mut Vec<u8>) {
+    let Some(tail) = wire.encode_around(echo, &item, out) else { return wire.encode(echo, Reply::Item(item), out) };
+    out.extend_from_slice(item.value);
+    out.extend_from_slice(tail);
+}
+
+#[inline(always)]
+fn send_large<W: Wire>(wire: &W, echo: &W::Echo<'_>, item: &Item<'_>, out: &mut Vec<u8>, to: Outlet<'_>) -> Option<()> {
+    wire.encode_around(echo, item, out).map(|tail| to.send(out, [item.value, tail]))
+}
