@@ -84,7 +84,11 @@ fn measure(mut pipes: impl Pipes, target: &Target, workload: &Workload) -> Resul
     if target.protocol == Protocol::Nmdb && workload.value_size + 64 > CLASSIC_BYTES_MAX {
         greet(&mut pipes, workload.connections)?;
     }
-    let mut generator = Generator::new(target, workload)?;
+    let script = match workload.are_rows {
+        true => Script::for_rows(target.protocol, target.durability, workload.value_size),
+        false => Script::new(target.protocol, target.durability, workload.value_size, target.wait.unwrap_or(0)),
+    };
+    let mut generator = Generator::new(target, workload, &script)?;
     if workload.requests.is_none() {
         generator.drive(&mut pipes, WARM_UP_SECONDS.min(workload.seconds / 10.0))?;
     }
@@ -134,18 +138,20 @@ struct Pending {
 }
 
 #[derive(Clone, Default)]
-struct Connection {
+struct Connection<'a> {
     pending: VecDeque<Pending>,
     /// The start of a reply whose end has not come yet.
     partial: Vec<u8>,
+    /// Or, for a long reply whose start has been checked, the rest of it.
+    expected: &'a [u8],
 }
 
 struct Generator<'a> {
     workload: &'a Workload,
     waits: bool,
-    script: Script,
+    script: &'a Script,
     keys: Keys,
-    connections: Vec<Connection>,
+    connections: Vec<Connection<'a>>,
     /// Connections with nothing pending, for a closed loop.
     idle: Vec<usize>,
     start: Instant,
@@ -157,14 +163,11 @@ struct Generator<'a> {
 }
 
 impl<'a> Generator<'a> {
-    fn new(target: &Target, workload: &'a Workload) -> Result<Self> {
+    fn new(target: &Target, workload: &'a Workload, script: &'a Script) -> Result<Self> {
         Ok(Self {
             workload,
             waits: target.wait.is_some(),
-            script: match workload.are_rows {
-                true => Script::for_rows(target.protocol, target.durability, workload.value_size),
-                false => Script::new(target.protocol, target.durability, workload.value_size, target.wait.unwrap_or(0)),
-            },
+            script,
             keys: Keys::new(workload.distribution, workload.keys),
             connections: vec![Connection::default(); workload.connections],
             idle: (0..workload.connections).collect(),
@@ -239,9 +242,22 @@ impl<'a> Generator<'a> {
         self.issued += count;
     }
 
-    fn receive(&mut self, index: usize, bytes: &[u8]) -> Result<()> {
+    fn receive(&mut self, index: usize, mut bytes: &[u8]) -> Result<()> {
         self.last_reply_ns = self.now_ns();
-        let Connection { pending, partial } = &mut self.connections[index];
+        let Connection { pending, partial, expected } = &mut self.connections[index];
+        let mut end_reply = |pending: &mut VecDeque<Pending>| {
+            if let Some(request) = pending.pop_front().filter(|request| request.kind != Kind::Wait) {
+                self.latencies_ns.saturating_record(self.last_reply_ns.saturating_sub(request.due_ns));
+            }
+            self.in_flight -= 1;
+        };
+        if !expected.is_empty() {
+            let length = ..bytes.len().min(expected.len());
+            ensure!(bytes.split_off(length) == expected.split_off(length), "a long value has a wrong byte");
+            if expected.is_empty() {
+                end_reply(pending);
+            }
+        }
         let continues = !partial.is_empty();
         if continues {
             partial.extend_from_slice(bytes);
@@ -249,17 +265,17 @@ impl<'a> Generator<'a> {
         let input = if continues { &partial[..] } else { bytes };
         let mut used = 0;
         while used < input.len() {
-            let request = pending.front().context("the server sent a reply that nothing asked for")?;
-            let Some((length, missed)) = self.script.check(request.kind, &request.digits, &input[used..])? else {
+            let Pending { kind, digits, .. } =
+                pending.front().context("the server sent a reply that nothing asked for")?;
+            if let Some((length, missed)) = self.script.check(*kind, digits, &input[used..])? {
+                used += length;
+                self.misses += u64::from(missed);
+                end_reply(pending);
+            } else if let Some(rest) = self.script.rest_of(*kind, digits, &input[used..]) {
+                (*expected, used) = (rest, input.len());
+            } else {
                 break;
-            };
-            if request.kind != Kind::Wait {
-                self.latencies_ns.saturating_record(self.last_reply_ns.saturating_sub(request.due_ns));
             }
-            used += length;
-            self.misses += u64::from(missed);
-            self.in_flight -= 1;
-            pending.pop_front();
         }
         if continues {
             partial.drain(..used);

@@ -10,7 +10,9 @@ use crate::workload::{Durability, Protocol};
 
 /// Marks where the digits go while a template is built. No header or filler contains it.
 const SLOT: &str = "<##########>";
-/// Of an incomplete reply only this much is compared, so that a long one is not read over and over.
+/// An incomplete reply is checked as it comes once it has this much, which is beyond every slot.
+const LONG_BYTES: usize = 4096;
+/// Of a shorter incomplete reply only this much is compared, so that a long one is not read over and over.
 const EARLY_CHECK_BYTES: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +44,12 @@ impl Template {
     /// Whether `input` starts with the whole of this template.
     #[inline]
     fn opens(&self, digits: &Digits, input: &[u8]) -> bool {
-        let Some(input) = input.get(..self.bytes.len()) else { return false };
+        input.get(..self.bytes.len()).is_some_and(|input| self.starts_with(digits, input))
+    }
+
+    /// `input` reaches past the last slot, and not past the end.
+    #[inline]
+    fn starts_with(&self, digits: &Digits, input: &[u8]) -> bool {
         let mut from = 0;
         for &slot in &self.slots {
             if input[from..slot] != self.bytes[from..slot] || input[slot..][..digits.len()] != *digits {
@@ -50,7 +57,7 @@ impl Template {
             }
             from = slot + digits.len();
         }
-        input[from..] == self.bytes[from..]
+        input[from..] == self.bytes[from..input.len()]
     }
 
     fn may_yet_match(&self, input: &[u8]) -> bool {
@@ -122,6 +129,13 @@ impl Script {
         let shown = input[..input.len().min(200)].escape_ascii();
         bail!("wrong reply to {kind:?} of key:{}: \"{shown}\"", digits.escape_ascii())
     }
+
+    /// If `input` is the right start of a long reply, what must follow it.
+    pub fn rest_of(&self, kind: Kind, digits: &Digits, input: &[u8]) -> Option<&[u8]> {
+        let is_long = |reply: &&Template| (LONG_BYTES..reply.bytes.len()).contains(&input.len());
+        let mut replies = self.exchange(kind).replies.iter().filter(is_long);
+        replies.find(|reply| reply.starts_with(digits, input)).map(|reply| &reply.bytes[input.len()..])
+    }
 }
 
 pub fn resp(words: &[&str]) -> String {
@@ -165,6 +179,15 @@ mod tests {
             .request
             .write(b"123456789012", &mut request);
         assert!(request.ends_with(b"key:123456789012123456789012"));
+    }
+
+    #[test]
+    fn the_rest_of_a_long_reply_is_known_only_from_its_right_start() {
+        let (script, mut hit) = (Script::new(Protocol::Redis, Durability::Cache, 10_000, 0), Vec::new());
+        script.exchange(Kind::Get).replies[0].write(b"000000000042", &mut hit);
+        assert_eq!(script.rest_of(Kind::Get, b"000000000042", &hit[..5000]), Some(&hit[5000..]));
+        assert_eq!(script.rest_of(Kind::Get, b"000000000043", &hit[..5000]), None);
+        assert_eq!(script.rest_of(Kind::Get, b"000000000042", &hit[..10]), None);
     }
 
     #[test]

@@ -29,7 +29,7 @@ pub struct Options {
     /// Short runs on a tenth of the data: shows that everything works, but the figures are rough
     #[arg(long)]
     quick: bool,
-    /// How often each measurement is repeated [default: 3, or 1 with --quick]
+    /// How often each measurement is repeated [default: 5, or 3 for slow ones, or 1 with --quick]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: Option<u32>,
     /// Where results.md, results.json and results.svg go, and the servers' files while they run
@@ -82,13 +82,18 @@ impl Suite {
     }
 
     pub fn rounds(&self) -> u32 {
-        self.options.rounds.unwrap_or(if self.options.quick { 1 } else { 3 })
+        self.options.rounds.unwrap_or(if self.options.quick { 1 } else { 5 })
+    }
+
+    /// For measurements that take many seconds each.
+    pub fn few_rounds(&self) -> u32 {
+        self.options.rounds.unwrap_or(self.rounds().min(3))
     }
 
     /// The standard workload: GET at depth 1.
     pub fn workload(&self) -> Workload {
         let standard = Workload::standard();
-        Workload { keys: self.scaled(standard.keys), seconds: self.seconds(1.2), ..standard }
+        Workload { keys: self.scaled(standard.keys), seconds: self.seconds(0.6), ..standard }
     }
 
     /// Adds a row of requests per second.

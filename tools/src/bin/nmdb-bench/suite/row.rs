@@ -26,6 +26,7 @@ pub enum Unit {
     Microseconds,
     Bytes,
     Count,
+    Instructions,
     Percent,
     /// A difference of percentages.
     Points,
@@ -42,6 +43,7 @@ impl Unit {
             Self::Microseconds => &[(1e6, " s"), (1e3, " ms"), (1.0, " µs")],
             Self::Bytes => &[(1e9, " GB"), (1e6, " MB"), (1e3, " kB"), (1.0, " B")],
             Self::Count => &[(1e6, "M"), (1e3, "k"), (1.0, "")],
+            Self::Instructions => &[(1.0, "")],
             Self::Percent => &[(1.0, "%")],
             Self::Points => &[(1.0, " points")],
         };

@@ -59,8 +59,15 @@ impl Entrant<'_> {
 impl Suite {
     /// nmdb with all three protocols, each writing at `durability`.
     pub fn nmdb(&self, durability: Durability, flags: &[&str]) -> Result<Server> {
+        self.nmdb_under(&[], durability, flags)
+    }
+
+    /// As `nmdb`, through a program that runs it in its own process.
+    pub fn nmdb_under(&self, wrapper: &[&str], durability: Durability, flags: &[&str]) -> Result<Server> {
         let [own, redis, memcached] = free_addresses()?;
-        let mut command = Command::new(sibling("nmdb")?);
+        let words: Vec<_> = wrapper.iter().map(PathBuf::from).chain([sibling("nmdb")?]).collect();
+        let mut command = Command::new(&words[0]);
+        command.args(&words[1..]);
         command.args(["-f", "-d", "database", "--disable", "udp,sctp,tipc", "-t", &own.port().to_string()]);
         command.args(["--redis", &redis.to_string(), "--memcached", &memcached.to_string()]);
         command.args(["--durability", &format!("{durability:?}").to_lowercase()]).args(flags);
@@ -169,6 +176,11 @@ impl Server {
         Ok(listener.context("the server has no Redis listener")?.1)
     }
 
+    /// A path in the server's working directory.
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
     /// The size of a folder in nmdb's database directory.
     pub fn disk_bytes(&self, folder: &str) -> u64 {
         fn size(path: &std::path::Path) -> u64 {
@@ -177,7 +189,7 @@ impl Server {
                 Err(_) => fs::metadata(path).map_or(0, |file| file.len()),
             }
         }
-        size(&self.directory.path().join("database").join(folder))
+        size(&self.file("database").join(folder))
     }
 
     /// The server through each of its protocols. No goal is set for nmdb's memcached protocol.
@@ -213,6 +225,19 @@ impl Server {
         Ok(self)
     }
 
+    /// Waits until its background work has ended, which shows in its use of the CPU over `seconds`.
+    pub fn await_idle(&self, seconds: f64) -> Result<()> {
+        let (start, mut used) = (Instant::now(), process::cpu_seconds(self.pid())?);
+        while start.elapsed() < START_TIME_MAX {
+            std::thread::sleep(Duration::from_secs_f64(seconds));
+            let before = std::mem::replace(&mut used, process::cpu_seconds(self.pid())?);
+            if used - before < seconds / 50.0 {
+                return Ok(());
+            }
+        }
+        bail!("{} is still busy after {START_TIME_MAX:?}", self.name)
+    }
+
     /// Sends one Redis command, and returns the first line of the reply.
     pub fn redis(&self, words: &[&str]) -> Result<String> {
         let mut stream = TcpStream::connect(self.redis_address()?)?;
@@ -237,7 +262,7 @@ impl Server {
     }
 
     fn last_words(&self) -> String {
-        let log = fs::read_to_string(self.directory.path().join("log")).unwrap_or_default();
+        let log = fs::read_to_string(self.file("log")).unwrap_or_default();
         format!("{} last logged {:?}", self.name, log.lines().last().unwrap_or_default())
     }
 }

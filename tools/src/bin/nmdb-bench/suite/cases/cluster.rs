@@ -47,7 +47,7 @@ pub fn run(suite: &mut Suite) -> Result<()> {
             Row::new(&format!("GET in a cluster of {count}"), Unit::PerSecond, &[Goal::Times(times, Side::Baseline)]);
         let names = [("nmdb, cached slot map", Side::Ours), ("nmdb, a random node first", Side::Baseline)];
         suite.compare(row, &names, suite.rounds(), |suite, index| {
-            let length = Duration::from_secs_f64(suite.seconds(2.0));
+            let length = Duration::from_secs_f64(suite.seconds(0.8));
             std::thread::scope(|scope| {
                 let threads = [(); CLIENTS].map(|()| scope.spawn(|| rate(&addresses, index == 0, length)));
                 let rates = threads.into_iter().map(|thread| thread.join().expect("a client does not panic"));

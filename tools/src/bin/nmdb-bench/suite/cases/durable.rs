@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use crate::suite::Suite;
 use crate::suite::row::{Goal, Row, Sample, Side, Unit};
+use crate::suite::server::Server;
 use crate::workload::{Distribution, Durability, Mix, Workload};
 
 const MEMORY: [&str; 2] = ["--memory", "2G"];
@@ -11,8 +12,14 @@ const GOALS: [Goal; 1] = [Goal::Times(1.5, Side::Peer)];
 
 pub fn sync(suite: &mut Suite) -> Result<()> {
     let standard = suite.workload();
-    let nmdb = suite.nmdb(Durability::Sync, &MEMORY)?.preloaded(&standard)?.paused_between_runs()?;
-    let valkey = suite.valkey(Durability::Sync, &[])?.preloaded(&standard)?.paused_between_runs()?;
+    let settled = |server: Server| {
+        let server = server.preloaded(&standard)?;
+        // Longer than the pause after which nmdb brings its store up to date.
+        server.await_idle(2.5)?;
+        server.paused_between_runs()
+    };
+    let nmdb = settled(suite.nmdb(Durability::Sync, &MEMORY)?)?;
+    let valkey = settled(suite.valkey(Durability::Sync, &[])?)?;
     let entrants = [nmdb.entrants(), valkey.entrants()].concat();
     for depth in [32, 1] {
         let workload = Workload { op: Mix::Set, depth, ..standard };

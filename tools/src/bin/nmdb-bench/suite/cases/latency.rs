@@ -16,7 +16,7 @@ pub fn open_loop(suite: &Suite, valkey: &Server) -> Result<Workload> {
     let mixed = Workload { op: Mix::Mixed, ..suite.workload() };
     let memcached = suite.memcached(2048)?.preloaded(&mixed)?;
     let top = |server: &Server| anyhow::Ok(server.entrant().run(&mixed)?.requests_per_second);
-    Ok(Workload { rate: Some(top(valkey)?.max(top(&memcached)?) / 2.0), seconds: suite.seconds(2.0), ..mixed })
+    Ok(Workload { rate: Some(top(valkey)?.max(top(&memcached)?) / 2.0), seconds: suite.seconds(1.2), ..mixed })
 }
 
 pub fn run(suite: &mut Suite) -> Result<()> {

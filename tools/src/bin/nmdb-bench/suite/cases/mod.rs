@@ -3,6 +3,7 @@
 mod cluster;
 mod durable;
 mod hits;
+mod instructions;
 mod latency;
 mod limit;
 mod memory;
@@ -25,6 +26,7 @@ pub struct Group {
 }
 
 pub const GROUPS: &[Group] = &[
+    Group { name: "instructions", about: "instructions per request, against their bounds", run: instructions::run },
     Group { name: "standard", about: "GET and cache-only SET at depths 32 and 1", run: speed::standard },
     Group { name: "sync", about: "sync SET at depths 32 and 1", run: durable::sync },
     Group { name: "async", about: "a minute of async SET, and all-new keys", run: durable::sustained },

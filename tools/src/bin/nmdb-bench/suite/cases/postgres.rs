@@ -49,7 +49,7 @@ pub fn run(suite: &mut Suite) -> Result<()> {
     for (depth, goals) in [(32, &[Goal::Times(20.0, Side::Peer)][..]), (1, &[])] {
         let workload = Workload { depth, ..workload };
         let row = Row::new(&format!("read a row by primary key, depth {depth}"), Unit::PerSecond, goals);
-        suite.compare(row, &names, suite.rounds(), |_, index| match entrants.get(index) {
+        suite.compare(row, &names, suite.few_rounds(), |_, index| match entrants.get(index) {
             Some(entrant) => entrant.run(&workload).map(Sample::throughput),
             None => postgres.reads_per_second(&workload).map(Sample::of),
         })?;

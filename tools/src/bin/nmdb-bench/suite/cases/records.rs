@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use nmdb_client::Client;
@@ -40,13 +40,16 @@ pub fn run(suite: &mut Suite) -> Result<()> {
     suite.compare(row, &names, 1, |_, index| {
         fill(&servers[index], &stanzas, items)?;
         if index == 0 {
-            await_compression(&servers[index])?;
+            // Longer than its pause between two samples.
+            servers[index].await_idle(1.5)?;
+            let status = Client::connect(&servers[index].address().to_string())?.status()?;
+            ensure!(status["buckets"][0]["compression"][0]["ratio"].is_number(), "the daemon has compressed nothing");
         }
         Ok(Sample::of(items as f64 * 1e9 / process::resident_bytes(servers[index].pid())? as f64))
     })?;
     let row = Row::new("GET of those records, depth 32", Unit::PerSecond, &[Goal::Times(1.0, Side::Peer)]);
     suite.compare(row, &names[..2], suite.rounds(), |suite, index| {
-        read(&servers[index], &stanzas, items, suite.seconds(1.5))
+        read(&servers[index], &stanzas, items, suite.seconds(0.8))
     })
 }
 
@@ -95,19 +98,6 @@ fn fill(server: &Server, stanzas: &[String], items: usize) -> Result<()> {
         expect(&mut stream, replies.as_bytes(), &mut buffer)?;
     }
     Ok(())
-}
-
-/// Waits until the daemon has stopped training and recompressing, which shows in its use of the CPU.
-fn await_compression(server: &Server) -> Result<()> {
-    let (mut client, mut used) = (Client::connect(&server.address().to_string())?, 0.0);
-    for _ in 0..100 {
-        std::thread::sleep(Duration::from_millis(1200));
-        let before = std::mem::replace(&mut used, process::cpu_seconds(server.pid())?);
-        if used - before < 0.01 && client.status()?["buckets"][0]["compression"][0]["ratio"].is_number() {
-            return Ok(());
-        }
-    }
-    anyhow::bail!("compression has not settled in two minutes")
 }
 
 /// Keeps a batch of random GETs under way on each connection, and checks every byte of the replies.

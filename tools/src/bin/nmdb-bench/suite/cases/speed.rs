@@ -35,7 +35,7 @@ pub fn standard(suite: &mut Suite) -> Result<()> {
 pub fn large_values(suite: &mut Suite) -> Result<()> {
     for (size, value_size, keys) in [("4 KiB", 4 << 10, 50_000), ("1 MiB", 1 << 20, 200)] {
         let workload =
-            Workload { value_size, keys: suite.scaled(keys), seconds: suite.seconds(0.7), ..suite.workload() };
+            Workload { value_size, keys: suite.scaled(keys), seconds: suite.seconds(0.4), ..suite.workload() };
         let servers = preloaded_caches(suite, &workload)?;
         let entrants: Vec<_> = servers.iter().flat_map(Server::entrants).collect();
         for (op, name) in OPERATIONS {

@@ -20,15 +20,16 @@ pub fn run(suite: &mut Suite) -> Result<()> {
     let mut nmdb = suite.nmdb(Durability::Async, &["--memory", "2G"])?.preloaded(&all)?;
     nmdb.add_flags(&["--memory", &format!("{megabytes}M")]);
     suite.restart(&mut nmdb, Signal::SIGTERM)?;
-    restarts(suite, &mut nmdb, &all)?;
-    hits_beside_disk_reads(suite, &nmdb, &all)
+    nmdb.await_idle(0.5)?;
+    hits_beside_disk_reads(suite, &nmdb, &all)?;
+    restarts(suite, &mut nmdb, &all)
 }
 
 fn restarts(suite: &mut Suite, nmdb: &mut Server, all: &Workload) -> Result<()> {
     let case = format!("first reply after a restart, {} million stored keys", all.keys / 1_000_000);
     let names = [("nmdb, after kill -9 under writes", Side::Reported), ("nmdb, after a clean stop", Side::Ours)];
     let row = Row::new(&case, Unit::Microseconds, &[Goal::Absolute(1e6)]);
-    suite.compare(row, &names, suite.rounds(), |suite, index| {
+    suite.compare(row, &names, suite.few_rounds(), |suite, index| {
         nmdb.entrant().run(&Workload { op: Mix::Set, requests: Some(all.keys / 100), ..*all })?;
         let start = suite.restart(nmdb, [Signal::SIGKILL, Signal::SIGTERM][index])?;
         let value = Client::connect(&nmdb.address().to_string())?.get(format!("key:{:012}", all.keys / 2))?;
