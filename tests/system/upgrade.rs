@@ -12,6 +12,7 @@ use nmdb_tests::{Builder, Daemon, repository, run, value, wait_for_within};
 
 const STORES: [&str; 2] = ["sled", "fjall"];
 const PROFILES: usize = 3000;
+const GENES: usize = 500;
 /// Several of sled's chunks, and too long to be compressed.
 const LARGE_BYTES: usize = 70_000;
 /// In the year 2200.
@@ -27,14 +28,27 @@ fn profile(number: usize) -> String {
     )
 }
 
+/// Only zstd's entropy coding shrinks these, so the fixtures hold both formats of compression.
+fn gene(number: usize) -> String {
+    let next = |state: &u64| Some(state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1));
+    let states = std::iter::successors(Some(number as u64), next).skip(1).take(400);
+    states.map(|state| char::from(b"ACGT"[(state >> 62) as usize])).collect()
+}
+
 fn write_stored(daemon: &Daemon) {
     let (mut client, mut redis) = (daemon.client(), Redis::connect(daemon.redis()));
-    let mut write_profiles = || (0..PROFILES).for_each(|n| client.set(format!("profile:{n}"), profile(n)).unwrap());
-    write_profiles();
-    wait_for_within(Duration::from_secs(180), "there is a dictionary", || {
-        daemon.status()["buckets"][0]["compression"][0]["dictionary"].as_u64()
+    let mut write_compressible = || {
+        for number in 0..PROFILES {
+            client.set(format!("profile:{number}"), profile(number)).unwrap();
+            client.set(format!("gene:{}", number % GENES), gene(number % GENES)).unwrap();
+        }
+    };
+    write_compressible();
+    wait_for_within(Duration::from_secs(180), "there are two dictionaries", || {
+        let classes = &daemon.status()["buckets"][0]["compression"];
+        Some(()).filter(|()| classes[0]["dictionary"].as_u64().zip(classes[1]["dictionary"].as_u64()).is_some())
     });
-    write_profiles();
+    write_compressible();
     client.set("large", value("large", 1, LARGE_BYTES)).unwrap();
     let _ = client.store("flagged", "v", Store { flags: 0xdead_beef, ..Store::default() }).unwrap();
     let expiring = format!("SET expiring v PXAT {EXPIRES_MS}");
@@ -59,6 +73,7 @@ fn assert_holds_everything(daemon: &Daemon) {
     let (mut client, mut redis) = (daemon.client(), Redis::connect(daemon.redis()));
     for number in (0..=PROFILES).step_by(50) {
         assert_eq!(client.get(format!("profile:{number}")).unwrap(), Some(profile(number).into()));
+        assert_eq!(client.get(format!("gene:{}", number % GENES)).unwrap(), Some(gene(number % GENES).into()));
     }
     assert_eq!(client.keys("profile:*").count(), PROFILES + 1);
     assert_eq!(client.get("large").unwrap(), Some(value("large", 1, LARGE_BYTES)));
