@@ -146,7 +146,8 @@ fn a_mirror_that_was_away_gets_only_what_it_missed_and_a_fresh_cache() {
         }
         await_mirrors(&primary, 1);
         assert_same_records(&primary, &mirror);
-        assert!(!mirror.log().contains("full copy"), "{}", mirror.log());
+        // The log of one that was not restarted still tells of its first copy.
+        assert_eq!(mirror.log().matches("full copy").count(), usize::from(!is_killed), "{}", mirror.log());
         let mut reader = stale_reader(&mirror);
         assert_eq!((text(&mut reader, "dropped"), text(&mut reader, "added").as_deref()), (None, Some("v")));
     }
