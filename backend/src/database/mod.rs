@@ -198,11 +198,18 @@ impl Database {
         if self.round.is_some() || self.sweep.is_counting() {
             return Ok(());
         }
-        if let Some(store) = &self.store {
+        let (open, has_changed) = (self.store_opener(), self.store.is_some() && self.rounds > 0);
+        if let Some(store) = self.store.take() {
             store.sync()?;
         }
         self.checkpoint.census = Some(self.sweep.settled(self.census));
-        self.checkpoint.save(&self.directory)
+        self.checkpoint.save(&self.directory)?;
+        let has_space = self.directory.require_space(2 * DISK_RESERVE_BYTES).is_ok();
+        if self.settings.engine.snapshots_on_open && has_changed && has_space {
+            // This spares the next start that reading. If it fails, the start does it after all.
+            let _ = open().inspect_err(|error| log::debug!("the store has no fresh snapshot: {error}"));
+        }
+        Ok(())
     }
 }
 

@@ -12,8 +12,12 @@ use super::{Engine, Head, Store};
 use crate::StoredKey;
 use crate::error::{Error, Result};
 
-pub const ENGINE: Engine =
-    Engine { name: "fjall", key_bytes_max: STORED_KEY_BYTES_MAX - StoredKey::PREFIX_BYTES, open };
+pub const ENGINE: Engine = Engine {
+    name: "fjall",
+    key_bytes_max: STORED_KEY_BYTES_MAX - StoredKey::PREFIX_BYTES,
+    snapshots_on_open: false,
+    open,
+};
 
 const STORED_KEY_BYTES_MAX: usize = u16::MAX as usize;
 /// The least that fjall takes for its own journal.

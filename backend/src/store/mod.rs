@@ -55,6 +55,8 @@ impl<'a> Head<'a> {
 pub struct Engine {
     pub name: &'static str,
     pub key_bytes_max: usize,
+    /// Opening reads all that was written since it was last opened, and then saves a snapshot.
+    pub snapshots_on_open: bool,
     /// Opens or makes a store in a directory, which may then use about this much memory.
     pub open: fn(&Path, usize) -> Result<Arc<dyn Store>>,
 }

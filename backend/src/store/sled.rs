@@ -17,7 +17,7 @@ use super::{Engine, Head, Store};
 use crate::error::{Error, Result};
 use crate::{Record, StoredKey};
 
-pub const ENGINE: Engine = Engine { name: "sled", key_bytes_max: usize::MAX, open };
+pub const ENGINE: Engine = Engine { name: "sled", key_bytes_max: usize::MAX, snapshots_on_open: true, open };
 
 const CHUNK_BYTES: usize = 4096;
 /// Starts a stub, and no record. The record's length as a `u32` and its first bytes follow.
