@@ -1,4 +1,4 @@
-//! A short way for the commonest commands: a hit on one string, and a write of one.
+//! A short way for the commonest commands: a hit on one string or row, and a write of one string.
 //!
 //! It goes ahead only where a `View` would neither halt nor do anything more, and then has the same
 //! effect. Wherever it returns `None` no data has changed, and the command runs against a view.
@@ -20,9 +20,13 @@ impl Shortcut {
     #[inline]
     pub fn open(engine: &Engine, index: usize, database: u8) -> Option<Self> {
         let bucket = &engine.buckets[index];
-        let is_usual = bucket.table.is_none() && engine.replication.admits_reads();
-        let keyspace = bucket.keyspaces[usize::from(database)].filter(|_| is_usual)?;
-        let takes_writes = !engine.is_read_only && engine.replication.admits_writes() && bucket.watches.is_empty();
+        let keyspace = match &bucket.table {
+            _ if !engine.replication.admits_reads() => None,
+            Some(table) => (database == 0 && table.needs_only_copies()).then_some(table.keyspace),
+            None => bucket.keyspaces[usize::from(database)],
+        }?;
+        let is_writable = !engine.is_read_only && engine.replication.admits_writes();
+        let takes_writes = is_writable && bucket.table.is_none() && bucket.watches.is_empty();
         Some(Self { bucket: index, keyspace, takes_writes })
     }
 
@@ -43,7 +47,8 @@ impl Shortcut {
         }
         let bucket = &mut engine.buckets[self.bucket];
         let record = bucket.cache.hit(hash, self.keyspace, key).filter(|record| record.kind == Kind::String)?;
-        if !engine.replication.admits_reads() || !is_here(&mut engine.cluster, key) {
+        let is_current = bucket.table.as_ref().is_none_or(|table| table.vouches_for(&record) == Some(true));
+        if !is_current || !engine.replication.admits_reads() || !is_here(&mut engine.cluster, key) {
             return None;
         }
         reply(engine.compression.codecs.plain(record).ok()?)?;
