@@ -85,7 +85,7 @@ impl Suite {
         self.options.rounds.unwrap_or(if self.options.quick { 1 } else { 5 })
     }
 
-    /// For measurements that take many seconds each.
+    /// For measurements that take seconds each.
     pub fn few_rounds(&self) -> u32 {
         self.options.rounds.unwrap_or(self.rounds().min(3))
     }

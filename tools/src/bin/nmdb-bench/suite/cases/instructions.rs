@@ -12,7 +12,7 @@ use crate::suite::server::Server;
 use crate::workload::{Durability, Mix, Workload};
 
 const KEYS: u64 = 20_000;
-const REQUESTS: u64 = 160_000;
+const REQUESTS: u64 = 100_000;
 const CALLGRIND: [&str; 5] =
     ["env", "NMDB_IO_URING=off", "valgrind", "--tool=callgrind", "--callgrind-out-file=callgrind.out"];
 

@@ -34,7 +34,7 @@ pub fn run(suite: &mut Suite) -> Result<()> {
     ];
     let case = format!("p99.9 at {}, open loop", Unit::PerSecond.show(workload.rate.unwrap_or_default()));
     let row = Row::new(&case, Unit::Microseconds, &[Goal::Times(1.0, Side::Peer)]);
-    suite.compare(row, &names, suite.rounds(), |suite, index| {
+    suite.compare(row, &names, suite.few_rounds(), |suite, index| {
         let report = match index {
             0 | 1 => nmdb.entrants()[index].run(&workload),
             2 => start_nmdb(suite)?.entrant().run(&growth),

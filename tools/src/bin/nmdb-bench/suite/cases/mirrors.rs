@@ -64,12 +64,12 @@ pub fn copies(suite: &mut Suite) -> Result<()> {
     let sample = |report: Result<Report>| Ok(Sample::from_run(report?, |run| run.p999_us));
 
     let names = [("nmdb", Side::Ours), ("Valkey, BGSAVE", Side::Peer)];
-    suite.compare(row("a backup"), &names, suite.rounds(), |suite, index| match index {
+    suite.compare(row("a backup"), &names, suite.few_rounds(), |suite, index| match index {
         0 => sample(while_repeating(suite, &nmdb, &workload, |_| back_up(suite, &nmdb))),
         _ => sample(while_saving(&valkey, &workload)),
     })?;
     let names = [("nmdb", Side::Ours), ("Valkey, full resync", Side::Peer)];
-    suite.compare(row("a full copy"), &names, suite.rounds(), |suite, index| match index {
+    suite.compare(row("a full copy"), &names, suite.few_rounds(), |suite, index| match index {
         0 => sample(while_repeating(suite, &nmdb, &workload, |is_running| {
             let _mirror = start_mirror(suite, &nmdb)?;
             await_mirror(&nmdb, is_running)

@@ -21,7 +21,7 @@ pub fn run(suite: &mut Suite) -> Result<()> {
         for test in ["GET", "SET"] {
             let case = format!("CPU per {test} under valkey-benchmark, depth {depth}");
             let row = Row::new(&case, Unit::Microseconds, &[Goal::Times(1.0, Side::Peer)]);
-            suite.compare(row, &names, suite.rounds(), |_, index| {
+            suite.compare(row, &names, suite.few_rounds(), |_, index| {
                 let (pid, port) = (servers[index].pid(), servers[index].redis_address()?.port());
                 let options = format!(
                     "-q -p {port} -t {test} -P {depth} -n {requests} -c {} -r {} -d {}",

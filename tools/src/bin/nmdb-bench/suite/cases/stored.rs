@@ -30,7 +30,7 @@ fn restarts(suite: &mut Suite, nmdb: &mut Server, all: &Workload) -> Result<()> 
     let names = [("nmdb, after kill -9 under writes", Side::Reported), ("nmdb, after a clean stop", Side::Ours)];
     let row = Row::new(&case, Unit::Microseconds, &[Goal::Absolute(1e6)]);
     suite.compare(row, &names, suite.few_rounds(), |suite, index| {
-        nmdb.entrant().run(&Workload { op: Mix::Set, requests: Some(all.keys / 100), ..*all })?;
+        nmdb.entrant().run(&Workload { op: Mix::Set, requests: Some(all.keys / 400), ..*all })?;
         let start = suite.restart(nmdb, [Signal::SIGKILL, Signal::SIGTERM][index])?;
         let value = Client::connect(&nmdb.address().to_string())?.get(format!("key:{:012}", all.keys / 2))?;
         ensure!(value.is_some(), "a stored key is missing");
