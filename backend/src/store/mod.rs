@@ -1,9 +1,7 @@
 //! Stores: ordered maps on disk from a stored key to an encoded record.
 
 mod fjall;
-mod pack;
 mod sled;
-mod sled_sync;
 
 use std::ops::ControlFlow;
 use std::path::Path;

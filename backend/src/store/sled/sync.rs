@@ -12,29 +12,36 @@ use std::ffi::{c_int, c_uint};
 
 #[unsafe(no_mangle)]
 extern "C" fn sync_file_range(file: c_int, _offset: i64, _bytes: i64, _flags: c_uint) -> c_int {
+    let path = std::fs::read_link(format!("/proc/self/fd/{file}"));
     #[cfg(test)]
-    tests::CALLS.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+    tests::CALLS.lock().unwrap().extend(path.as_ref().cloned());
     // Blobs are rare, as long records are stored in chunks. `syncfs` waits for other programs too.
-    let blobs = std::fs::read_link(format!("/proc/self/fd/{file}"))
-        .and_then(|path| std::fs::read_dir(path.with_file_name("blobs")));
+    let blobs = path.and_then(|path| std::fs::read_dir(path.with_file_name("blobs")));
     let has_no_blobs = blobs.is_ok_and(|mut blobs| blobs.next().is_none());
     // SAFETY: both calls take any descriptor, and touch no memory of ours.
     unsafe { if has_no_blobs { libc::fdatasync(file) } else { libc::syncfs(file) } }
 }
 
 #[cfg(test)]
-mod tests {
-    use std::sync::atomic::{AtomicUsize, Ordering};
+pub mod tests {
+    use std::path::{Path, PathBuf};
+    use std::sync::Mutex;
 
-    pub static CALLS: AtomicUsize = AtomicUsize::new(0);
+    /// The file of each call.
+    pub static CALLS: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+
+    pub fn calls_in(folder: &Path) -> usize {
+        let folder = folder.canonicalize().unwrap();
+        CALLS.lock().unwrap().iter().filter(|path| path.starts_with(&folder)).count()
+    }
 
     #[test]
     fn sled_links_to_this_definition() {
         let folder = tempfile::tempdir().unwrap();
         let db = sled::open(folder.path()).unwrap();
-        let before = CALLS.load(Ordering::Relaxed);
+        let before = calls_in(folder.path());
         db.insert("key", "value").unwrap();
         db.flush().unwrap();
-        assert!(CALLS.load(Ordering::Relaxed) > before);
+        assert!(calls_in(folder.path()) > before);
     }
 }

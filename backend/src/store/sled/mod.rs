@@ -7,13 +7,22 @@
 //! It also reads and caches those 16 values together, so a record longer than `CHUNK_BYTES` is only
 //! a stub in its pack, and lies in chunks under a digest of its key. A stub is written before its
 //! chunks and removed after them, so a crash leaves no stray chunk.
+//!
+//! All of this rests on sled's recovering a prefix of its writes. Its batches are not used, since each
+//! costs two or three syncs of the disk.
+
+mod pack;
+mod sync;
+#[cfg(test)]
+mod tests;
 
 use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::pack::{Edit, records};
+use self::pack::{Edit, records};
 use super::{Engine, Head, Store};
+use crate::bytes::put_blob;
 use crate::error::{Error, Result};
 use crate::{Record, StoredKey};
 
@@ -28,12 +37,15 @@ const STUB_START_BYTES: usize = 32;
 const LAST_PACK: &[u8] = &[0xfe];
 /// Starts a chunk's key.
 const CHUNK: u8 = 0xff;
+/// Names a tree and its one key, whose value is the bound of the pack that was split last.
+const SPLIT: &str = "split";
 /// sled tells its LRU of page accesses 64 at a time in each of 256 shards, so 16,384 pages escape
 /// its limit. One more access for this much of a value keeps those pages to some 20 MB.
 const BYTES_PER_ACCESS: usize = 128;
 
 struct Sled {
     db: sled::Db,
+    split: sled::Tree,
     /// The pack that is being changed. It is written before anything else is read or synced.
     edit: Mutex<Option<Edit>>,
 }
@@ -47,7 +59,7 @@ impl From<sled::Error> for Error {
 fn open(path: &Path, memory_bytes: usize) -> Result<Arc<dyn Store>> {
     // sled counts a page at its size on disk, and holds more than that for it.
     let db = sled::Config::new().path(path).cache_capacity((memory_bytes as u64 / 3).max(1 << 16)).open()?;
-    Ok(Arc::new(Sled { db, edit: Mutex::new(None) }))
+    Ok(Arc::new(Sled::new(db)?))
 }
 
 /// What a pack has for a key, as the record's first bytes and its length.
@@ -74,6 +86,31 @@ fn chunk_keys(key: &StoredKey, indexes: std::ops::Range<usize>) -> impl Iterator
 }
 
 impl Sled {
+    fn new(db: sled::Db) -> Result<Self> {
+        let store = Self { split: db.open_tree(SPLIT)?, db, edit: Mutex::new(None) };
+        store.finish_split().map(|()| store)
+    }
+
+    /// Notes where `finish_split` must look, if these packs are more than one.
+    fn begin_split(&self, packs: &[(Vec<u8>, Vec<u8>)]) -> Result<()> {
+        let [_, .., (bound, _)] = packs else { return Ok(()) };
+        Ok(self.split.insert(SPLIT, bound.as_slice()).map(drop)?)
+    }
+
+    /// A split writes its packs from the lowest up, and the old pack's replacement last. If a crash came
+    /// between, the old pack still has keys that a new one has taken over.
+    fn finish_split(&self) -> Result<()> {
+        let Some(bound) = self.split.get(SPLIT)? else { return Ok(()) };
+        let (old, mut kept) = (self.db.get(&bound)?.unwrap_or_default(), Vec::new());
+        for (key, record, _) in records(&old) {
+            if self.db.range(key..&*bound).next().transpose()?.is_none() {
+                put_blob(&mut kept, key);
+                put_blob(&mut kept, record);
+            }
+        }
+        if kept.len() < old.len() { self.write_pack(&bound, &kept) } else { Ok(()) }
+    }
+
     fn report_access(&self, key: &[u8], value_bytes: usize) -> Result<()> {
         (0..value_bytes / BYTES_PER_ACCESS).try_for_each(|_| self.db.contains_key(key).map(drop).map_err(Error::from))
     }
@@ -92,19 +129,15 @@ impl Sled {
 
     /// After an error the edit stays, so that a sync can't succeed without it.
     fn write_edit(&self, edit: &mut Option<Edit>) -> Result<()> {
-        match edit.as_ref().filter(|edit| edit.changes > 0).map(Edit::finish).as_deref() {
-            None => {}
-            Some([(bound, pack)]) if pack.is_empty() => drop(self.db.remove(bound)?),
-            Some([(bound, pack)]) => drop(self.db.insert(bound, pack.as_slice())?),
-            // A split is all or nothing, also in a crash.
-            Some(packs) => {
-                let mut batch = sled::Batch::default();
-                packs.iter().for_each(|(bound, pack)| batch.insert(bound.as_slice(), pack.as_slice()));
-                self.db.apply_batch(batch)?;
-            }
-        }
+        let packs = edit.as_ref().filter(|edit| edit.changes > 0).map(Edit::finish).unwrap_or_default();
+        self.begin_split(&packs)?;
+        packs.iter().try_for_each(|(bound, pack)| self.write_pack(bound, pack))?;
         *edit = None;
         Ok(())
+    }
+
+    fn write_pack(&self, bound: &[u8], pack: &[u8]) -> Result<()> {
+        Ok(if pack.is_empty() { self.db.remove(bound) } else { self.db.insert(bound, pack) }.map(drop)?)
     }
 
     /// What its pack has for a key.
@@ -191,7 +224,7 @@ impl Store for Sled {
         Ok(())
     }
 
-    /// `sled_sync` is what makes this durable.
+    /// The `sync` module is what makes this durable.
     fn sync(&self) -> Result<()> {
         self.write_edit(&mut self.lock_edit())?;
         Ok(self.db.flush().map(drop)?)
