@@ -28,6 +28,13 @@ pub struct Staging {
     census: Census,
 }
 
+impl Staging {
+    /// Whether further entries should wait a moment.
+    pub fn is_congested(&self) -> bool {
+        self.store.is_congested()
+    }
+}
+
 impl Database {
     /// About `bytes` of the records from `cursor` on, in any live keyspace, as entries; and the next
     /// cursor. An empty cursor is the start.
@@ -83,9 +90,6 @@ impl Database {
 
     pub fn stage(&self, staging: &mut Staging, run: &[u8]) -> Result<()> {
         self.directory.require_space(DISK_RESERVE_BYTES + STORE_AMPLIFICATION * run.len() as u64)?;
-        while staging.store.is_congested() {
-            std::thread::sleep(std::time::Duration::from_millis(1));
-        }
         let (sweep, mut encoded) = (Sweep::new(false), Vec::new());
         for (entry, _) in entries(run) {
             staging.catalog.apply(&entry);

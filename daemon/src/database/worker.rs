@@ -143,7 +143,7 @@ impl Worker {
             let worked = self.take_jobs().and_then(|()| {
                 let is_filling = self.tend_journal();
                 self.tend_side_work()?;
-                Ok(is_filling | self.answer_questions() | self.count_slice() | self.store_slice())
+                Ok(is_filling | self.answer_questions() | self.count_slice() | self.store_slice() | self.stage_slice())
             });
             match worked {
                 Ok(is_more) => is_busy = is_more,

@@ -1,5 +1,7 @@
 //! The database thread's work for replication. Each job is done in its turn, between the batches
-//! before and after it.
+//! before and after it, except that a full copy's entries may wait for the store that takes them.
+
+use std::collections::VecDeque;
 
 use nmdb_backend::database::Staging;
 use nmdb_backend::{Catalog, Result, Sequence};
@@ -27,12 +29,14 @@ pub enum MirrorJob {
 pub struct Mirroring {
     pub retains: bool,
     staging: Option<Staging>,
+    /// Runs of entries for `staging`. The loop bounds them.
+    runs: VecDeque<Vec<u8>>,
 }
 
 impl Default for Mirroring {
     /// Nothing is dropped before the loop has said whether there are mirrors.
     fn default() -> Self {
-        Self { retains: true, staging: None }
+        Self { retains: true, staging: None, runs: VecDeque::new() }
     }
 }
 
@@ -49,17 +53,15 @@ impl Worker {
             MirrorJob::Save(question) => self.news.push(News::Answer(question(&mut self.database))),
             MirrorJob::BeginCopy(catalog) => {
                 self.mirroring.staging = None;
+                while self.stage_run() {}
                 let begun = self.database.begin_copy(catalog).map(|staging| self.mirroring.staging = Some(staging));
                 self.note_staged(0, begun);
             }
-            MirrorJob::Stage(run) => {
-                let staging = self.mirroring.staging.as_mut();
-                let staged = staging.map_or(Ok(()), |staging| self.database.stage(staging, &run));
-                self.note_staged(run.len(), staged);
-            }
+            MirrorJob::Stage(run) => self.mirroring.runs.push_back(run),
             MirrorJob::AbandonCopy => self.abandon_copy(),
             MirrorJob::Install(at) => {
                 self.await_side_work(|worker| worker.side.is_some())?;
+                while self.stage_run() {}
                 let installed = self.mirroring.staging.take().map(|staging| self.database.install(staging, at));
                 self.finish_rewrite(installed.transpose()?.is_some());
             }
@@ -80,6 +82,22 @@ impl Worker {
             self.tend_side_work()?;
         }
         Ok(())
+    }
+
+    /// Returns whether there was anything to do.
+    pub(super) fn stage_slice(&mut self) -> bool {
+        let Mirroring { staging, runs, .. } = &self.mirroring;
+        let must_wait = !runs.is_empty() && staging.as_ref().is_some_and(Staging::is_congested);
+        self.is_store_congested |= must_wait;
+        !must_wait && self.stage_run()
+    }
+
+    /// Stages the oldest run, or drops it if its copy is gone. Returns whether there was one.
+    fn stage_run(&mut self) -> bool {
+        let Some(run) = self.mirroring.runs.pop_front() else { return false };
+        let staged = self.mirroring.staging.as_mut().map_or(Ok(()), |staging| self.database.stage(staging, &run));
+        self.note_staged(run.len(), staged);
+        true
     }
 
     fn note_staged(&mut self, bytes: usize, result: Result<()>) {
