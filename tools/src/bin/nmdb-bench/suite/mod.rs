@@ -32,7 +32,7 @@ pub struct Options {
     /// How often each measurement is repeated [default: 5, or 3 for slow ones, or 1 with --quick]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: Option<u32>,
-    /// Where results.md, results.json and results.svg go, and the servers' files while they run
+    /// Where results.md, results.json and results.svg go, the servers' logs, and their files while they run
     #[arg(long, default_value = "target/bench", value_name = "DIR")]
     output: PathBuf,
 }
@@ -53,6 +53,10 @@ pub fn run(options: Options) -> Result<()> {
     process::pin(generator_core)?;
     fs::create_dir_all(&options.output).with_context(|| format!("cannot make {}", options.output.display()))?;
     let mut suite = Suite { options, server_core, generator_core, rows: Vec::new() };
+    // Only the suite's own files go, since the folder is the user's choice.
+    let old_logs = fs::read_dir(suite.logs()).into_iter().flatten().flatten().map(|file| file.path());
+    old_logs.filter(|path| path.extension().is_some_and(|kind| kind == "log")).try_for_each(fs::remove_file)?;
+    fs::create_dir_all(suite.logs())?;
     let mut failed = Vec::new();
     for group in cases::GROUPS {
         if suite.options.only.is_empty() || suite.options.only.iter().any(|name| name == group.name) {
@@ -66,11 +70,15 @@ pub fn run(options: Options) -> Result<()> {
         }
     }
     suite.write_results(&failed)?;
-    ensure!(failed.is_empty(), "these groups failed: {}", failed.join(", "));
+    ensure!(failed.is_empty(), "these groups failed: {}; see {}", failed.join(", "), suite.logs().display());
     Ok(())
 }
 
 impl Suite {
+    fn logs(&self) -> PathBuf {
+        self.options.output.join("server-logs")
+    }
+
     /// A full run's count, or a tenth of it with `--quick`.
     pub fn scaled(&self, count: u64) -> u64 {
         if self.options.quick { count / 10 } else { count }

@@ -22,7 +22,7 @@ use crate::workload::{Durability, Protocol, Target, Workload};
 
 const START_TIME_MAX: Duration = Duration::from_secs(300);
 
-/// Dropping it kills the process and removes its files.
+/// Dropping it kills the process and removes its files, except for its log.
 pub struct Server {
     name: &'static str,
     side: Side,
@@ -32,6 +32,7 @@ pub struct Server {
     paused: bool,
     command: Command,
     child: Child,
+    log: PathBuf,
     directory: TempDir,
 }
 
@@ -130,10 +131,11 @@ impl Suite {
     ) -> Result<Server> {
         // Not in /tmp, which may be memory, where a sync costs nothing.
         let directory = tempfile::tempdir_in(self.options.output.canonicalize()?)?;
-        let log = File::create(directory.path().join("log"))?;
-        command.current_dir(&directory).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        let log = self.logs().join(format!("{:03} {name}.log", fs::read_dir(self.logs())?.count()));
+        let file = File::create(&log)?;
+        command.current_dir(&directory).stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file);
         let child = self.spawn(&mut command)?;
-        let mut server = Server { name, side, listeners, durability, paused: false, command, child, directory };
+        let mut server = Server { name, side, listeners, durability, paused: false, command, child, log, directory };
         server.wait_until_listening()?;
         Ok(server)
     }
@@ -261,8 +263,8 @@ impl Server {
         Ok(())
     }
 
-    fn last_words(&self) -> String {
-        let log = fs::read_to_string(self.file("log")).unwrap_or_default();
+    pub fn last_words(&self) -> String {
+        let log = fs::read_to_string(&self.log).unwrap_or_default();
         format!("{} last logged {:?}", self.name, log.lines().last().unwrap_or_default())
     }
 }

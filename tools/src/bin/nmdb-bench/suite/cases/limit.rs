@@ -2,11 +2,10 @@
 
 use std::io::Write;
 use std::net::TcpStream;
-use std::time::Duration;
 
-use anyhow::{Result, bail};
-use nmdb_client::Client;
+use anyhow::Result;
 
+use super::mirrors::await_mirror;
 use crate::script::resp;
 use crate::suite::Suite;
 use crate::suite::row::{Goal, Row, Sample, Side, Unit};
@@ -17,23 +16,22 @@ use crate::{load, process};
 const MEMORY_BYTES: u64 = 64 << 20;
 const VALUE_BYTES: usize = 1000;
 const SLOW_CLIENTS: usize = 40;
-/// Each store, with how many times the memory it is given. sled would take minutes over more.
-const STORES: [(&str, u64); 3] = [("null", 10), ("fjall", 10), ("sled", 3)];
+const DATA_BYTES: u64 = 10 * MEMORY_BYTES;
 
 pub fn run(suite: &mut Suite) -> Result<()> {
-    for (store, times) in STORES {
-        let keys = suite.scaled(times * MEMORY_BYTES / VALUE_BYTES as u64);
+    for store in ["null", "fjall", "sled"] {
+        let keys = suite.scaled(DATA_BYTES / VALUE_BYTES as u64);
         let all = Workload { keys, value_size: VALUE_BYTES, ..suite.workload() };
         let durability = if store == "null" { Durability::Cache } else { Durability::Async };
         let flags = ["-b", store, "--memory", &MEMORY_BYTES.to_string()];
         let server = suite.nmdb(durability, &flags)?.preloaded(&all)?;
         let mirror = suite.nmdb(durability, &[&flags[..], &["--mirror-of", &server.address().to_string()]].concat())?;
-        strain(&server, &all, suite.seconds(4.0))?;
+        strain(&server, &mirror, &all, suite.seconds(4.0))?;
 
         let (memory, name) = (MEMORY_BYTES as f64, format!("nmdb -b {store}"));
         let bound = if store == "null" { 1.1 * memory + 32e6 } else { 1.5 * memory };
         let row = Row::new(
-            &format!("peak RSS with --memory 64M and {times} times the data, -b {store}"),
+            &format!("peak RSS with --memory 64M and 10 times the data, -b {store}"),
             Unit::Bytes,
             &[Goal::Absolute(bound)],
         );
@@ -58,7 +56,7 @@ pub fn run(suite: &mut Suite) -> Result<()> {
 }
 
 /// Overwrites and reads while clients ask for large replies and take none, until the mirror has its full copy.
-fn strain(server: &Server, all: &Workload, seconds: f64) -> Result<()> {
+fn strain(server: &Server, mirror: &Server, all: &Workload, seconds: f64) -> Result<()> {
     server.redis(&["SET", "large", &"x".repeat(1 << 20)])?;
     let slow = (0..SLOW_CLIENTS).map(|_| TcpStream::connect(server.redis_address()?).map_err(anyhow::Error::from));
     let mut slow = slow.collect::<Result<Vec<_>>>()?;
@@ -66,12 +64,5 @@ fn strain(server: &Server, all: &Workload, seconds: f64) -> Result<()> {
     // A cache misses what it has evicted, so this run is not checked for misses.
     let mixed = Workload { op: Mix::Mixed, distribution: Distribution::Uniform, depth: 8, seconds, ..*all };
     load::run(&server.entrant().target, &mixed)?;
-    let mut client = Client::connect(&server.address().to_string())?;
-    for _ in 0..600 {
-        if client.status()?["mirrors_in_sync"] == 1 {
-            return Ok(());
-        }
-        std::thread::sleep(Duration::from_millis(500));
-    }
-    bail!("the mirror did not catch up in five minutes")
+    await_mirror(server, mirror, || true)
 }

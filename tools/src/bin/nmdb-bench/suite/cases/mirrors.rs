@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use nmdb_client::Client;
 
 use super::latency::{open_loop, while_saving};
@@ -24,7 +24,7 @@ pub fn acknowledged(suite: &mut Suite) -> Result<()> {
     let pair = |min_mirrors| {
         let primary = suite.nmdb(Durability::Cache, &["--memory", "2G", "--min-mirrors", min_mirrors])?;
         let mirror = start_mirror(suite, &primary)?;
-        await_mirror(&primary, || true)?;
+        await_mirror(&primary, &mirror, || true)?;
         anyhow::Ok((primary.preloaded(&standard)?, mirror))
     };
     let ((waiting, _mirror), (unwaiting, _other_mirror)) = (pair("1")?, pair("0")?);
@@ -71,8 +71,7 @@ pub fn copies(suite: &mut Suite) -> Result<()> {
     let names = [("nmdb", Side::Ours), ("Valkey, full resync", Side::Peer)];
     suite.compare(row("a full copy"), &names, suite.few_rounds(), |suite, index| match index {
         0 => sample(while_repeating(suite, &nmdb, &workload, |is_running| {
-            let _mirror = start_mirror(suite, &nmdb)?;
-            await_mirror(&nmdb, is_running)
+            await_mirror(&nmdb, &start_mirror(suite, &nmdb)?, is_running)
         })),
         _ => sample(while_repeating(suite, &valkey, &workload, |is_running| {
             let _replica = start_replica(suite, &valkey)?;
@@ -124,9 +123,14 @@ fn start_replica(suite: &Suite, primary: &Server) -> Result<Server> {
     suite.valkey(Durability::Cache, &["--replicaof", "127.0.0.1", &primary.address().port().to_string()])
 }
 
-fn await_mirror(primary: &Server, is_wanted: impl Fn() -> bool) -> Result<()> {
+pub fn await_mirror(primary: &Server, mirror: &Server, is_wanted: impl Fn() -> bool) -> Result<()> {
     let mut client = Client::connect(&primary.address().to_string())?;
-    await_copy(|| Ok(!is_wanted() || client.status()?["mirrors_in_sync"] == 1))
+    let is_done = || {
+        // This ends the wait for a mirror that has died.
+        mirror.redis(&["PING"])?;
+        Ok(!is_wanted() || client.status()?["mirrors_in_sync"] == 1)
+    };
+    await_copy(is_done).with_context(|| format!("the mirror: {}", mirror.last_words()))
 }
 
 fn await_replica(primary: &Server, is_wanted: impl Fn() -> bool) -> Result<()> {
