@@ -2,8 +2,8 @@
 
 use nmdb_backend::cache::{Item, Residence};
 use nmdb_backend::entry::entries;
-use nmdb_backend::{Change, Entry, KeyHash, Marks, compression};
-use nmdb_transport::Level;
+use nmdb_backend::{Change, Entry, KeyHash, KeyspaceId, Marks, compression};
+use nmdb_transport::{Level, Scope};
 
 use super::Engine;
 use super::log::Mix;
@@ -35,6 +35,29 @@ impl Engine {
         mix.add(&entry);
         self.apply(&entry, &mut std::iter::once(hash));
         self.log.enter(start, entry.sequence, mix, level)
+    }
+
+    /// Counts a command's writes, and has readers of their keys wait until `need` is acknowledged.
+    #[inline(always)]
+    pub fn note_committed(&mut self, hashes: impl Iterator<Item = KeyHash>, need: Marks) {
+        if !self.acknowledged.covers(&need) {
+            self.unconfirmed.add(hashes, need);
+        }
+        self.counters.writes += 1;
+    }
+
+    /// Whether a write to the cache must also delete a stored record. Except under nmdb's cache-only
+    /// flag, a key has one value.
+    #[inline(always)]
+    pub fn displaces_stored(
+        &self,
+        bucket: usize,
+        scope: Scope,
+        hash: KeyHash,
+        keyspace: KeyspaceId,
+        key: &[u8],
+    ) -> bool {
+        self.log.disk.is_some() && scope != Scope::CacheOnly && self.buckets[bucket].may_store(hash, keyspace, key)
     }
 
     #[inline(always)]

@@ -187,13 +187,10 @@ impl<'a> View<'a> {
         self.count_watched_writes();
         let (level, group) = (self.level(), std::mem::take(&mut self.engine.group));
         self.need = self.need.max(self.engine.commit(self.start, group.hashes(), level));
-        if !self.engine.acknowledged.covers(&self.need) {
-            self.engine.unconfirmed.add(group.hashes(), self.need);
-        }
+        self.engine.note_committed(group.hashes(), self.need);
         if self.has_flushed {
             self.engine.buckets[self.bucket].flush_need = self.need;
         }
-        self.engine.counters.writes += 1;
         self.engine.group = group;
         self.engine.group.clear();
         self.start = self.engine.log.buffer.len();

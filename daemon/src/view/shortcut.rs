@@ -61,8 +61,7 @@ impl Shortcut {
     #[inline(always)]
     pub fn put(self, engine: &mut Engine, scope: Scope, key: &[u8], record: Record<'_>) -> Option<(u64, Marks)> {
         let (hash, keyspace, bucket) = (self.hash(engine, key)?, self.keyspace, &engine.buckets[self.bucket]);
-        let has_store = engine.log.disk.is_some();
-        let level = bucket.level(scope, has_store);
+        let level = bucket.level(scope, engine.log.disk.is_some());
         let is_admitted = self.takes_writes
             && key.len() <= engine.budget.key_bytes_max
             && record.value.len() <= engine.budget.value_bytes_max
@@ -71,7 +70,7 @@ impl Shortcut {
                 engine.log.admit().is_ok()
             } else {
                 bucket.cache.admits(key.len() + record.value.len(), 0)
-                    && !(has_store && scope != Scope::CacheOnly && bucket.may_store(hash, keyspace, key))
+                    && !engine.displaces_stored(self.bucket, scope, hash, keyspace, key)
             };
         if !is_admitted || !is_here(&mut engine.cluster, key) {
             return None;
@@ -83,10 +82,7 @@ impl Shortcut {
         } else {
             engine.commit_one(Change::Cached { keyspace, key, record }, hash, level)
         };
-        if !engine.acknowledged.covers(&need) {
-            engine.unconfirmed.add(std::iter::once(hash), need);
-        }
-        engine.counters.writes += 1;
+        engine.note_committed(std::iter::once(hash), need);
         Some((version, need))
     }
 }

@@ -104,9 +104,7 @@ impl View<'_> {
         if let Some(record) = record {
             self.admit_to_cache(hash, keyspace, key, record.value.len())?;
         }
-        // Except under nmdb's cache-only flag a key has one value, so a stored one must go.
-        let has_one_value = self.scope != Scope::CacheOnly && self.engine.log.disk.is_some();
-        if has_one_value && self.bucket().may_store(hash, keyspace, key) {
+        if self.engine.displaces_stored(self.bucket, self.scope, hash, keyspace, key) {
             self.admit_to_journal()?;
             self.push(hash, Change::Stored { keyspace, key, record: None });
         }
