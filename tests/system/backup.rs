@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use nmdb_client::{Level, Store};
 use nmdb_tests::mirrors::{assert_same_records, await_mirrors, fill, mirror_of, operate, refusal, run_json};
-use nmdb_tests::{Daemon, PATIENCE, Process, raw, wait_until};
+use nmdb_tests::{Daemon, PATIENCE, Process, raw, run, wait_until};
 use serde_json::json;
 
 fn text(path: &Path) -> &str {
@@ -174,4 +174,36 @@ fn import_refuses_a_damaged_or_unknown_file() {
     assert!(refusal(&daemon, &["import", text(&path)]).contains("damaged or cut short"));
     std::fs::write(&path, "some\ttext\n").unwrap();
     assert!(refusal(&daemon, &["import", text(&path)]).contains("line 1"));
+}
+
+#[test]
+fn import_refuses_a_damaged_leveldb_and_takes_one_that_a_crash_has_left() {
+    const MAKE: &str = "import plyvel, sys
+db = plyvel.DB(sys.argv[1], create_if_missing=True)
+for number in range(4000):
+    db.put(b'%d' % number, b'%d,' % number * 20)
+    if number == 1999: db.compact_range(start=b'0', stop=b'a')";
+    let daemon = Daemon::start();
+    let folder = daemon.scratch("original");
+    run(Command::new("/usr/bin/python3").args(["-c", MAKE]).arg(&folder));
+    let file = |part: &str| {
+        let mut files = std::fs::read_dir(&folder).unwrap().map(|file| file.unwrap());
+        files.find(|file| file.file_name().to_str().unwrap().contains(part)).unwrap().path()
+    };
+    let flip: fn(&mut Vec<u8>, usize) = |bytes, middle| bytes[middle] ^= 1;
+    let faults = [(".ldb", flip), (".ldb", Vec::truncate), (".log", flip), ("MANIFEST", flip)];
+    for (path, damage) in faults.map(|(part, damage)| (file(part), damage)) {
+        let whole = std::fs::read(&path).unwrap();
+        let mut damaged = whole.clone();
+        damage(&mut damaged, whole.len() / 2);
+        std::fs::write(&path, damaged).unwrap();
+        let message = refusal(&daemon, &["import", text(&folder)]);
+        assert!(message.contains(path.file_name().unwrap().to_str().unwrap()), "{message}");
+        assert_eq!(daemon.client().get("0").unwrap(), None);
+        std::fs::write(&path, whole).unwrap();
+    }
+    let log = std::fs::read(file(".log")).unwrap();
+    std::fs::write(file(".log"), &log[..log.len() - 5]).unwrap();
+    std::fs::write(folder.join("000099.ldb"), "the start of a table").unwrap();
+    assert_eq!(operate(&daemon, &["import", text(&folder)])["keys"], 3999);
 }
