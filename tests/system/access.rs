@@ -105,8 +105,12 @@ fn every_protocol_is_served_over_tls() {
     let builder = builder.args(["--memcached", "tls://127.0.0.1:0"]);
     assert!(builder.refused().contains("--tls-certificate"));
     let [certificate, key] = ["certificate.pem", "key.pem"].map(|name| builder.scratch(name).display().to_string());
+    let builder = builder.args(["--tls-certificate", &certificate, "--tls-key", &key]);
+    let check = builder.command().arg("--check").output().unwrap();
+    assert!(!check.status.success() && String::from_utf8_lossy(&check.stderr).contains("certificate.pem"));
     make_certificate(&certificate, &key);
-    let daemon = builder.args(["--tls-certificate", &certificate, "--tls-key", &key]).start();
+    assert!(builder.command().arg("--check").output().unwrap().status.success());
+    let daemon = builder.start();
 
     Client::connect(&format!("{}?ca={certificate}", daemon.endpoint("tls"))).unwrap().set(b"k", b"hidden").unwrap();
     for (protocol, reply) in [("redis", "$6\r\nhidden\r\n+OK\r\n"), ("memcached", "VALUE k 0 6\r\nhidden\r\nEND\r\n")] {

@@ -18,6 +18,7 @@ pub use bucket::{BucketConfig, ListenerConfig, Protocol};
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
 use nmdb_backend::store::{self, Engine};
+use nmdb_transport::reactor::check_certificate;
 use options::Options;
 pub use password::Password;
 pub use replication::ReplicationConfig;
@@ -78,6 +79,9 @@ pub fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Action> {
     }
     let config = Config::new(&options, Settings::new(file, &Options::command().try_get_matches_from(&arguments)?))?;
     Ok(if options.check {
+        for files in config.buckets.iter().flat_map(|bucket| &bucket.listeners).flat_map(|listener| &listener.tls) {
+            check_certificate(&files.certificate, &files.key)?;
+        }
         Action::Print { text: "the configuration is valid".into(), status: ExitCode::SUCCESS }
     } else if options.describe {
         Action::Print { text: description::describe(&config).to_string(), status: ExitCode::SUCCESS }

@@ -40,6 +40,11 @@ fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
+/// Fails as a listener with these files would.
+pub fn check_certificate(chain: &Path, key: &Path) -> io::Result<()> {
+    Acceptor::load(chain, key).map(drop)
+}
+
 /// A listener's certificate and key.
 pub struct Acceptor {
     config: Arc<ServerConfig>,
