@@ -78,7 +78,7 @@ MINUTES ?= 20
 soak-cluster:
 	NMDB_SOAK_MINUTES=$(MINUTES) $(MAKE) soak ARGS=cluster::soak::
 
-# Ten minutes for each parser. ARGS="60 resp" gives one parser a minute.
+# Ten minutes for each parser, and for the quick format. ARGS="60 resp" gives one parser a minute.
 fuzz:
 	scripts/setup build fuzz
 	scripts/fuzz $(ARGS)
