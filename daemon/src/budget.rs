@@ -42,9 +42,10 @@ impl Budget {
         }
     }
 
-    /// What is left for all caches while the other parts hold `used` bytes.
+    /// What is left for all caches while the other parts hold `used` bytes. With the store's own cache
+    /// they keep a quarter at least.
     pub fn caches(&self, used: usize) -> usize {
-        self.total.saturating_sub(self.store + used).max(self.total / 4)
+        self.total.saturating_sub(used).max(self.total / 4).saturating_sub(self.store)
     }
 
     pub fn limits(&self, is_logged_in: bool) -> Limits {
@@ -53,5 +54,18 @@ impl Budget {
         } else {
             Limits { value_bytes: LOGIN_REQUEST_BYTES_MAX, request_bytes: LOGIN_REQUEST_BYTES_MAX }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_caches_give_way_down_to_a_quarter_with_the_stores_own() {
+        let megabytes = |store: Option<&Engine>, used: usize| Budget::new(64 << 20, 1, store).caches(used << 20) >> 20;
+        assert_eq!([0, 30, 100].map(|used| megabytes(None, used)), [64, 34, 16]);
+        let store = nmdb_backend::store::ENGINES.first();
+        assert_eq!([0, 30, 100].map(|used| megabytes(store, used)), [56, 26, 8]);
     }
 }
