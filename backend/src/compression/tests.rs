@@ -32,6 +32,7 @@ fn review(kinds: &[(&str, Maker)], earlier: &[Verdict]) -> Review {
     let mut review = Review {
         samples,
         items_per_sample: 100.0,
+        has_doubled: false,
         configured: Vec::new(),
         classes: Vec::new(),
         dictionaries: Vec::new(),
@@ -96,6 +97,20 @@ fn a_dictionary_is_kept_until_its_ratio_decays() {
     let first = review(&[("data:*", user)], &[]).run();
     assert_eq!(*choice(&review(&[("data:*", user)], &first).run(), "data:*"), Choice::Known(1));
     assert!(matches!(choice(&review(&[("data:*", order)], &first).run(), "data:*"), Choice::New(_)));
+}
+
+#[test]
+fn a_dictionary_from_the_first_values_gives_way_to_a_slightly_better_one_as_the_bucket_grows() {
+    let later: Maker =
+        |rng| [user(rng), if rng.u8(..12) == 0 { b"SUSPENDED_BY_ADMIN".into() } else { vec![] }].concat();
+    let first = review(&[("data:*", user)], &[]).run();
+    let large = |has_doubled| Review { has_doubled, items_per_sample: 1e5, ..review(&[("data:*", later)], &first) };
+    assert_eq!(*choice(&large(false).run(), "data:*"), Choice::Known(1));
+    assert!(matches!(choice(&large(true).run(), "data:*"), Choice::New(_)));
+
+    let mut shared = large(true);
+    shared.classes.push(("other:*".into(), 1));
+    assert_eq!(*choice(&shared.run(), "data:*"), Choice::Known(1));
 }
 
 #[test]

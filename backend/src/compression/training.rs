@@ -25,6 +25,9 @@ const PAYS_BELOW: f64 = 0.9;
 /// A dictionary that exists is as good as a new one up to this factor, and as another that exists.
 const DECAY_TOLERATED: f64 = 1.12;
 const ALIKE_WITHIN: f64 = 1.05;
+/// In place of `DECAY_TOLERATED` for a class's own dictionary, once the bucket has doubled. That one was
+/// learned from the first values alone, and recompressing at each doubling costs no more than writing them did.
+const OUTGROWN_TOLERATED: f64 = 1.02;
 /// The quick format is chosen unless its frames are longer than zstd's by more than this factor.
 const QUICK_WITHIN: f64 = 1.1;
 
@@ -37,6 +40,8 @@ pub struct Review {
     pub samples: Vec<Sample>,
     /// How many items of the bucket each sample stands for.
     pub items_per_sample: f64,
+    /// Whether the bucket has twice the items that it had at its last review.
+    pub has_doubled: bool,
     pub configured: Vec<String>,
     /// The bucket's classes, as pattern and codec.
     pub classes: Vec<(String, u32)>,
@@ -73,7 +78,7 @@ impl Review {
         let judge = |(pattern, values): (String, Vec<&[u8]>)| {
             let current = self.classes.iter().find(|(known, _)| *known == pattern).map(|&(_, codec)| codec);
             let choice = match current {
-                _ if values.len() >= SAMPLES_MIN => self.choose(&values, &mut codecs),
+                _ if values.len() >= SAMPLES_MIN => self.choose(&values, current, &mut codecs),
                 // Too few of its keys were seen to judge it; if none were, it has died out.
                 Some(codec) if codec != 0 && !values.is_empty() => Choice::Known(codec),
                 _ => return None,
@@ -107,7 +112,7 @@ impl Review {
         patterns
     }
 
-    fn choose(&self, values: &[&[u8]], codecs: &mut Vec<(Choice, Codec)>) -> Choice {
+    fn choose(&self, values: &[&[u8]], current: Option<u32>, codecs: &mut Vec<(Choice, Codec)>) -> Choice {
         let part = |is_judged: bool| {
             values.iter().enumerate().filter(move |(index, _)| (index % JUDGED_EVERY == 0) == is_judged)
         };
@@ -125,13 +130,23 @@ impl Review {
         if let Some(trained) = train(part(false).map(|(_, value)| *value), affordable) {
             let (codec, size) = in_best_format(&trained, &judged);
             let dictionary = Arc::clone(&codec.dictionary);
-            let is_better = size <= plain * PAYS_BELOW && size * DECAY_TOLERATED < so_far;
+            let tolerated =
+                existing.map_or(DECAY_TOLERATED, |index| self.tolerance(current, &codecs[index], &dictionary));
+            let is_better = size <= plain * PAYS_BELOW && size * tolerated < so_far;
             if is_better && (so_far - size) * scale > (DICTIONARY_COST * dictionary.len()) as f64 {
                 codecs.push((Choice::New(Arc::clone(&dictionary)), codec));
                 return Choice::New(dictionary);
             }
         }
         existing.map_or(Choice::Plain, |index| codecs[index].0.clone())
+    }
+
+    /// A small gain is no reason to stop sharing a dictionary, or to change to the slower format.
+    fn tolerance(&self, current: Option<u32>, (choice, codec): &(Choice, Codec), new: &[u8]) -> f64 {
+        let users = self.classes.iter().filter(|(_, number)| Some(*number) == current).count();
+        let is_own = users == 1 && current.is_some_and(|number| *choice == Choice::Known(number));
+        let is_same_format = codec.dictionary.starts_with(&quick::MAGIC) == new.starts_with(&quick::MAGIC);
+        if self.has_doubled && is_own && is_same_format { OUTGROWN_TOLERATED } else { DECAY_TOLERATED }
     }
 }
 

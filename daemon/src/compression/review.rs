@@ -153,8 +153,9 @@ impl Engine {
         let history = reviews.histories.entry(index).or_default();
         history.sampled = Some((now, self.log.sequence().0));
         history.best_ratio = history.best_ratio.max(all.ratio());
-        let has_aged = |(at, had): (Instant, usize)| {
-            items >= 2 * had || now - at >= REVIEW_AGE_MAX || all.ratio() < history.best_ratio * DECAYED
+        let has_doubled = history.reviewed.is_some_and(|(_, had)| items >= 2 * had);
+        let has_aged = |(at, _): (Instant, usize)| {
+            has_doubled || now - at >= REVIEW_AGE_MAX || all.ratio() < history.best_ratio * DECAYED
         };
         if !may_log || !history.reviewed.is_none_or(has_aged) {
             return None;
@@ -166,6 +167,7 @@ impl Engine {
         let review = Review {
             samples,
             items_per_sample: items as f64 / looked_at.max(1) as f64,
+            has_doubled,
             configured: bucket.config.compress.clone().unwrap_or_default(),
             classes: own.map(|class| (class.pattern.clone(), class.codec)).collect(),
             dictionaries: numbers
