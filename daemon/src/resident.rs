@@ -36,3 +36,14 @@ pub fn trim_heap() {
         libc::malloc_trim(0);
     }
 }
+
+/// `trim_heap` for a side thread that has just freed up to `bytes`. glibc does not trim the free end of a
+/// thread's own heap, so a block is held beyond it meanwhile.
+pub fn trim_own_heap(bytes: usize) {
+    /// Small enough to come from the heap, and not from a mapping of its own.
+    const BLOCK_BYTES: usize = 100 << 10;
+    let blocks: Vec<_> = (0..bytes / BLOCK_BYTES).map(|_| Vec::<u8>::with_capacity(BLOCK_BYTES)).collect();
+    let last = std::hint::black_box(blocks).pop();
+    trim_heap();
+    drop(last);
+}

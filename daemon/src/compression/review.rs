@@ -177,7 +177,7 @@ impl Engine {
         };
         let thread = std::thread::Builder::new().name("training".into()).spawn(|| {
             let verdicts = review.run();
-            crate::resident::trim_heap();
+            crate::resident::trim_own_heap(4 * SAMPLE_BYTES);
             verdicts
         });
         thread.inspect_err(|error| log::warn!("cannot train a dictionary: {error}")).ok().map(Stage::Training)
