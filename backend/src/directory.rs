@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crate::checkpoint::Checkpoint;
 use crate::error::{Doing, Error, Result};
-use crate::store::Engine;
+use crate::store::StoreKind;
 
 pub const FORMAT_VERSION: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
@@ -22,7 +22,7 @@ pub struct Directory {
 
 impl Directory {
     /// Opens the directory, and makes it if it is missing.
-    pub fn open(path: &Path, engine: &Engine) -> Result<Self> {
+    pub fn open(path: &Path, kind: &StoreKind) -> Result<Self> {
         // The original's databases are single files, or for LevelDB a directory with this one.
         if path.is_file() || path.join("CURRENT").exists() {
             return Err(Error::Foreign(path.to_owned()));
@@ -30,9 +30,9 @@ impl Directory {
         fs::create_dir_all(path).doing("create", path)?;
         let directory = Self::lock(path)?;
         match directory.stated_store()? {
-            Some(found) if found == engine.name => {}
-            Some(found) => return Err(Error::OtherStore { path: path.to_owned(), found, wanted: engine.name }),
-            None => directory.initialise(engine)?,
+            Some(found) if found == kind.name => {}
+            Some(found) => return Err(Error::OtherStore { path: path.to_owned(), found, wanted: kind.name }),
+            None => directory.initialise(kind)?,
         }
         Ok(directory)
     }
@@ -68,14 +68,14 @@ impl Directory {
     }
 
     /// The format file comes last, so a start that was cut short is simply repeated.
-    fn initialise(&self, engine: &Engine) -> Result<()> {
+    fn initialise(&self, kind: &StoreKind) -> Result<()> {
         let journal = self.journal();
         fs::create_dir_all(&journal).doing("create", &journal)?;
         if fs::read_dir(&journal).doing("list", &journal)?.next().is_some() {
             return Err(Error::Damaged(self.path.join(FORMAT_FILE)));
         }
         Checkpoint::default().save(self)?;
-        let text = format!("{FORMAT_PREFIX}{FORMAT_VERSION}\n{STORE_PREFIX}{}\n", engine.name);
+        let text = format!("{FORMAT_PREFIX}{FORMAT_VERSION}\n{STORE_PREFIX}{}\n", kind.name);
         self.replace(FORMAT_FILE, text.as_bytes())?;
         sync_directory(&self.path.join(".."))
     }

@@ -16,7 +16,7 @@ use crate::bytes::{Reader, put_blob, put_varint};
 
 const PLAIN: u8 = 0;
 const ALL_FIELDS_EXPIRE: u8 = 1;
-/// After this many searches through its fields, a [`Table`] builds an index.
+/// After this many searches through its fields, a [`FieldMap`] builds an index.
 const LINEAR_SEARCHES_MAX: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,7 +75,7 @@ impl<'a> Hash<'a> {
 }
 
 /// A hash unpacked, for changing it or for looking up many fields.
-pub struct Table<'a> {
+pub struct FieldMap<'a> {
     /// A removed field leaves a gap, so that positions in `index` stay true.
     fields: Vec<Option<Field<'a>>>,
     index: Option<HashMap<&'a [u8], usize, foldhash::fast::RandomState>>,
@@ -90,7 +90,7 @@ pub struct Packed {
     pub expires_ms: u64,
 }
 
-impl<'a> Table<'a> {
+impl<'a> FieldMap<'a> {
     pub fn new(hash: Hash<'a>) -> Self {
         Self { fields: hash.fields().map(Some).collect(), index: None, searches: 0, expires_ms: hash.expires_ms }
     }
@@ -154,7 +154,7 @@ mod tests {
 
     #[test]
     fn the_stored_form_stays_as_it_is() {
-        let mut table = Table::new(Hash::default());
+        let mut table = FieldMap::new(Hash::default());
         table.insert(Field { name: b"a", value: b"one", expires_ms: 0 });
         table.insert(Field { name: b"b", value: b"", expires_ms: 9 });
         assert_eq!(table.pack().unwrap().value, b"\0\x02a\x03one\x03b\x09\0\0\0\0\0\0\0\0");
@@ -162,7 +162,7 @@ mod tests {
 
     #[test]
     fn a_record_expires_with_its_last_field_and_remembers_the_expiry_of_its_key() {
-        let mut table = Table::new(Hash { expires_ms: 900, ..Hash::default() });
+        let mut table = FieldMap::new(Hash { expires_ms: 900, ..Hash::default() });
         table.insert(Field { name: b"a", value: b"1", expires_ms: 100 });
         table.insert(Field { name: b"b", value: b"2", expires_ms: 200 });
         let packed = table.pack().unwrap();
@@ -176,7 +176,7 @@ mod tests {
         let names: Vec<Vec<u8>> = (0..20).map(|length| vec![b'n'; length * 9]).collect();
         for seed in 0..200 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut table, mut model) = (Table::new(Hash::default()), Vec::<Field>::new());
+            let (mut table, mut model) = (FieldMap::new(Hash::default()), Vec::<Field>::new());
             for _ in 0..random.usize(..60) {
                 let [name, value] = [(); 2].map(|()| &names[random.usize(..names.len())][..]);
                 let field = Field { name, value, expires_ms: random.u64(..3) };

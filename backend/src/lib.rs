@@ -24,5 +24,5 @@ pub use catalog::Catalog;
 pub use entry::{Change, Entry};
 pub use error::{Error, Result};
 pub use key::{KeyHash, KeyHasher, KeyspaceId, Slot, StoredKey};
-pub use position::{Epoch, Marks, Sequence};
+pub use position::{Epoch, Sequence, Watermarks};
 pub use record::{Kind, Record};

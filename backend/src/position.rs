@@ -30,7 +30,7 @@ pub struct Epoch {
 
 /// A sequence for each durability level: how far the log has got, or how far a reply needs it to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Marks {
+pub struct Watermarks {
     /// In the cache.
     pub cached: Sequence,
     /// In the kernel's copy of the journal.
@@ -39,7 +39,7 @@ pub struct Marks {
     pub synced: Sequence,
 }
 
-impl Marks {
+impl Watermarks {
     pub const fn all(sequence: Sequence) -> Self {
         Self { cached: sequence, written: sequence, synced: sequence }
     }

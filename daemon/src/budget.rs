@@ -1,6 +1,6 @@
 //! How `--memory` is divided. The caches get whatever the other parts are not using at the moment.
 
-use nmdb_backend::store::Engine;
+use nmdb_backend::store::StoreKind;
 use nmdb_transport::wire::{KEY_BYTES_MAX, Limits};
 
 /// All that a client can make the daemon hold before it has logged in.
@@ -27,7 +27,7 @@ pub struct Budget {
 }
 
 impl Budget {
-    pub fn new(total: usize, value_bytes_max: usize, store: Option<&Engine>) -> Self {
+    pub fn new(total: usize, value_bytes_max: usize, store: Option<&StoreKind>) -> Self {
         let stored = |bytes: usize| if store.is_some() { bytes } else { 0 };
         Self {
             total,
@@ -63,9 +63,10 @@ mod tests {
 
     #[test]
     fn the_caches_give_way_down_to_a_quarter_with_the_stores_own() {
-        let megabytes = |store: Option<&Engine>, used: usize| Budget::new(64 << 20, 1, store).caches(used << 20) >> 20;
+        let megabytes =
+            |store: Option<&StoreKind>, used: usize| Budget::new(64 << 20, 1, store).caches(used << 20) >> 20;
         assert_eq!([0, 30, 100].map(|used| megabytes(None, used)), [64, 34, 16]);
-        let store = nmdb_backend::store::ENGINES.first();
+        let store = nmdb_backend::store::STORES.first();
         assert_eq!([0, 30, 100].map(|used| megabytes(store, used)), [56, 26, 8]);
     }
 }

@@ -1,8 +1,8 @@
 //! The replication protocol's bytes, which later releases must keep.
 
-use nmdb_backend::{Change, Entry, Epoch, Marks, Sequence};
+use nmdb_backend::{Change, Entry, Epoch, Sequence, Watermarks};
 use nmdb_mirror::replication::{
-    Ack, BadMessage, Batch, Message, NodeId, Progress, Reign, Role, Roster, Standing, Start,
+    Ack, BadMessage, Batch, Message, NodeId, Progress, Role, Roster, Standing, Start, Term,
 };
 
 fn frame(message: &Message<'_>) -> Vec<u8> {
@@ -22,21 +22,21 @@ fn log(after: u64, through: u64, run: &[u8]) -> Message<'_> {
     Message::Log { epoch: 5, progress, batch: Batch { after: Sequence(after), through: Sequence(through), run } }
 }
 
-fn marks() -> Marks {
-    Marks { cached: Sequence(3), written: Sequence(2), synced: Sequence(1) }
+fn marks() -> Watermarks {
+    Watermarks { cached: Sequence(3), written: Sequence(2), synced: Sequence(1) }
 }
 
 /// Each message with its kind, its numbers and the rest of its bytes.
 fn samples(run: &[u8]) -> Vec<(Message<'_>, u8, Vec<u64>, &[u8])> {
-    let reign = Reign { number: 2, by: 1 };
+    let term = Term { number: 2, by: 1 };
     let standing = Standing {
         id: NodeId { disk: 1, run: 9 },
         address: "a:1".into(),
         role: Role::Mirror { of: None },
-        promised: reign,
+        promised: term,
         intact: true,
         stores: true,
-        reign,
+        term,
         epochs: vec![Epoch { number: 2, id: 8, first: Sequence(1) }],
         sequence: 7,
         cache_is_whole: false,
@@ -49,7 +49,7 @@ fn samples(run: &[u8]) -> Vec<(Message<'_>, u8, Vec<u64>, &[u8])> {
     let ack = Ack { marks: marks(), consumed: 4, stamp: 5, in_sync: true, listens: false, hears: true };
     vec![
         (Message::Standing(standing), 1, vec![], standing_json.as_bytes()),
-        (Message::Claim(reign), 2, vec![], br#"{"number":2,"by":1}"#),
+        (Message::Claim(term), 2, vec![], br#"{"number":2,"by":1}"#),
         (Message::Start(resume), 3, vec![], br#"{"resume":{"after":7,"cache_is_whole":true}}"#),
         (Message::Start(Start::Snapshot), 3, vec![], br#""snapshot""#),
         (Message::Roster(Roster::default()), 4, vec![], br#"{"nodes":[],"min_mirrors":0}"#),

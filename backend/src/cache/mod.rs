@@ -19,7 +19,7 @@ pub use eviction::Policy;
 pub use item::{Item, Residence};
 use reclaim::Sweep;
 
-use crate::table::{Place, Table};
+use crate::table::{Place, SetTable};
 use crate::{KeyHash, KeyHasher, KeyspaceId, Record};
 
 /// How much of an item is worth prefetching; the processor streams the rest by itself.
@@ -57,7 +57,7 @@ pub struct Removals {
 pub struct Cache {
     settings: Settings,
     hasher: KeyHasher,
-    table: Table,
+    table: SetTable,
     arena: Arena,
     clock: Clock,
     /// The live keyspaces. Items of any other are garbage.
@@ -75,7 +75,7 @@ impl Cache {
         Ok(Self {
             settings,
             hasher,
-            table: Table::new(settings.bytes_max)?,
+            table: SetTable::new(settings.bytes_max)?,
             arena: Arena::default(),
             clock: Clock::new(settings.policy),
             tallies: Vec::new(),
@@ -152,7 +152,7 @@ impl Cache {
 
     /// Drops every item at once.
     pub fn clear(&mut self) {
-        match Table::new(self.settings.bytes_max) {
+        match SetTable::new(self.settings.bytes_max) {
             Ok(table) => self.table = table,
             Err(error) => panic!("the kernel refuses the memory for an empty cache: {error}"),
         }

@@ -78,7 +78,7 @@ impl Database {
     pub fn begin_copy(&self, catalog: Catalog) -> Result<Staging> {
         self.remove_copy()?;
         let path = self.directory.store(self.checkpoint.store + 1);
-        let store = (self.settings.engine.open)(&path, self.settings.store_memory_bytes / 2)?;
+        let store = (self.settings.kind.open)(&path, self.settings.store_memory_bytes / 2)?;
         sync_directory(&path)?;
         Ok(Staging { store, catalog, census: Census::default() })
     }

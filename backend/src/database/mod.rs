@@ -30,7 +30,7 @@ use crate::checkpoint::{Census, Checkpoint};
 use crate::directory::{Directory, sync_directory};
 use crate::error::{Error, Result};
 use crate::journal::Journal;
-use crate::store::{Engine, Store};
+use crate::store::{Store, StoreKind};
 use crate::{Catalog, KeyspaceId, Record, Sequence, StoredKey};
 
 const DISK_RESERVE_BYTES: u64 = 4 << 20;
@@ -39,7 +39,7 @@ const STORE_AMPLIFICATION: u64 = 5;
 
 #[derive(Clone, Copy)]
 pub struct Settings {
-    pub engine: &'static Engine,
+    pub kind: &'static StoreKind,
     pub store_memory_bytes: usize,
     /// For the entries not yet applied. A round starts at half, and writers wait for it at all.
     pub pending_bytes_max: usize,
@@ -68,7 +68,7 @@ pub struct Database {
 impl Database {
     /// Locks the directory and reads the journal back.
     pub fn open(path: &std::path::Path, settings: Settings) -> Result<Self> {
-        let directory = Directory::open(path, settings.engine)?;
+        let directory = Directory::open(path, settings.kind)?;
         copy::finish_install(&directory)?;
         let mut checkpoint = Checkpoint::load(&directory)?;
         if checkpoint.applied > Sequence(0) && !directory.store(checkpoint.store).is_dir() {
@@ -163,7 +163,7 @@ impl Database {
     pub fn store_opener(&self) -> impl FnOnce() -> Result<Arc<dyn Store>> + Send + use<> {
         let (path, settings) = (self.directory.store(self.checkpoint.store), self.settings);
         move || {
-            let store = (settings.engine.open)(&path, settings.store_memory_bytes)?;
+            let store = (settings.kind.open)(&path, settings.store_memory_bytes)?;
             sync_directory(&path)?;
             sync_directory(&path.join("..")).map(|()| store)
         }
@@ -205,7 +205,7 @@ impl Database {
         self.checkpoint.census = Some(self.sweep.settled(self.census));
         self.checkpoint.save(&self.directory)?;
         let has_space = self.directory.require_space(2 * DISK_RESERVE_BYTES).is_ok();
-        if self.settings.engine.snapshots_on_open && has_changed && has_space {
+        if self.settings.kind.snapshots_on_open && has_changed && has_space {
             // This spares the next start that reading. If it fails, the start does it after all.
             let _ = open().inspect_err(|error| log::debug!("the store has no fresh snapshot: {error}"));
         }

@@ -6,7 +6,7 @@
 use crate::entry::{Parts, entries};
 use crate::error::{Error, Result};
 use crate::region::{HUGE_PAGE_BYTES, Region};
-use crate::table::Table;
+use crate::table::SetTable;
 use crate::{Catalog, Change, Entry, KeyHash, KeyHasher, KeyspaceId, Sequence, Slot, StoredKey};
 
 pub mod mark {
@@ -47,7 +47,7 @@ struct SlotList {
 
 pub struct Pending {
     hasher: KeyHasher,
-    table: Table,
+    table: SetTable,
     region: Region,
     end: usize,
     slots: Vec<SlotList>,
@@ -69,7 +69,7 @@ impl Pending {
     pub fn new(bytes: usize, last: Sequence) -> Result<Self> {
         Ok(Self {
             hasher: KeyHasher::default(),
-            table: Table::new(bytes).map_err(Error::Memory)?,
+            table: SetTable::new(bytes).map_err(Error::Memory)?,
             region: Region::default(),
             end: FIRST_OFFSET,
             slots: vec![SlotList::default(); Slot::COUNT],

@@ -17,9 +17,9 @@ struct Fixture {
 }
 
 impl Fixture {
-    fn open(path: &Path, engine: &'static Engine) -> Self {
+    fn open(path: &Path, kind: &'static StoreKind) -> Self {
         let settings =
-            Settings { engine, store_memory_bytes: 1 << 20, pending_bytes_max: 1 << 20, journal_bytes_max: 1 << 20 };
+            Settings { kind, store_memory_bytes: 1 << 20, pending_bytes_max: 1 << 20, journal_bytes_max: 1 << 20 };
         let mut database = Database::open(path, settings).unwrap();
         // A store that was just dropped may hold its lock a moment longer, on a thread of its own.
         let store = (0..500).find_map(|_| {
@@ -73,15 +73,15 @@ fn assign(id: u32) -> Change<'static> {
 
 #[test]
 fn loads_scans_and_counts_agree_with_a_map() {
-    for (engine, seed) in crate::store::ENGINES.iter().flat_map(|engine| (0..3).map(move |seed| (engine, seed))) {
+    for (kind, seed) in crate::store::STORES.iter().flat_map(|kind| (0..3).map(move |seed| (kind, seed))) {
         let (folder, mut rng) = (tempfile::tempdir().unwrap(), Rng::with_seed(seed));
-        let mut fixture = Fixture::open(folder.path(), engine);
+        let mut fixture = Fixture::open(folder.path(), kind);
         let (mut model, mut keyspace) = (BTreeMap::new(), KeyspaceId(0));
         fixture.write(assign(0));
         for step in 0..5000 {
             let key = format!("{}{}", ["", "{one slot}"][rng.usize(..2)], rng.u32(..400)).into_bytes();
             let stored_key = StoredKey::new(keyspace, &key);
-            let context = format!("{}, seed {seed}, step {step}", engine.name);
+            let context = format!("{}, seed {seed}, step {step}", kind.name);
             match rng.u32(..2000) {
                 0..1000 => {
                     let longest = if rng.u8(..20) == 0 { 20_000 } else { 4 };
@@ -117,7 +117,7 @@ fn loads_scans_and_counts_agree_with_a_map() {
                     } else {
                         drop(fixture.database);
                     }
-                    fixture = Fixture::open(folder.path(), engine);
+                    fixture = Fixture::open(folder.path(), kind);
                 }
             }
         }
@@ -127,9 +127,9 @@ fn loads_scans_and_counts_agree_with_a_map() {
 
 #[test]
 fn expired_and_flushed_records_leave_the_store_without_being_read() {
-    for engine in crate::store::ENGINES {
+    for kind in crate::store::STORES {
         let folder = tempfile::tempdir().unwrap();
-        let mut fixture = Fixture::open(folder.path(), engine);
+        let mut fixture = Fixture::open(folder.path(), kind);
         fixture.write(assign(0));
         for key in 0..600u32 {
             let record = Record { expires_ms: if key < 400 { 5000 } else { 0 }, ..Record::new(&[1; 5000]) };
@@ -154,7 +154,7 @@ fn expired_and_flushed_records_leave_the_store_without_being_read() {
 #[test]
 fn the_store_gets_nothing_that_is_unsynced_or_unacknowledged() {
     let folder = tempfile::tempdir().unwrap();
-    let mut fixture = Fixture::open(folder.path(), &crate::store::ENGINES[0]);
+    let mut fixture = Fixture::open(folder.path(), &crate::store::STORES[0]);
     fixture.write(assign(0));
     fixture.write(Change::Stored { keyspace: KeyspaceId(0), key: b"key", record: Some(Record::new(b"value")) });
     let database = &mut fixture.database;

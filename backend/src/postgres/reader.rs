@@ -1,7 +1,7 @@
 //! The connection that loads rows and listens for changes.
 //!
 //! A notification that arrives during a load is told after that load's rows. So a row that a load
-//! brings is either newer than a change, or is followed by the news of that change.
+//! brings is either newer than a change, or is followed by the event of that change.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use tokio::sync::mpsc::Receiver;
 use tokio_postgres::Notification;
 
 use super::connection::Connection;
-use super::thread::{Load, News, Outbox, Tables};
+use super::thread::{Outbox, RowQuery, TableEvent, Tables};
 use super::{Failure, Outcome, Rows, Shape};
 
 /// How often the tables' shapes are read, which also finds a connection that has died in silence.
@@ -26,7 +26,7 @@ struct Reader<'a> {
     shapes: BTreeMap<usize, Outcome<Shape>>,
 }
 
-pub async fn run(tables: &Tables, mut loads: Receiver<(usize, Load)>, outbox: &Outbox) {
+pub async fn run(tables: &Tables, mut loads: Receiver<(usize, RowQuery)>, outbox: &Outbox) {
     let mut reader = Reader { tables, outbox, shapes: BTreeMap::new() };
     let mut waiting = None;
     while !loads.is_closed() {
@@ -38,7 +38,7 @@ pub async fn run(tables: &Tables, mut loads: Receiver<(usize, Load)>, outbox: &O
             reader.note_shape(table, Err(failure.clone())).await;
         }
         while let Some((table, _)) = waiting.take().or_else(|| loads.try_recv().ok()) {
-            outbox.tell(table, News::Loaded(Err(failure.clone()))).await;
+            outbox.tell(table, TableEvent::Loaded(Err(failure.clone()))).await;
         }
         tokio::time::sleep(RETRY_PAUSE_MIN).await;
         waiting = tokio::time::timeout(RETRY_PAUSE, loads.recv()).await.ok().flatten();
@@ -58,15 +58,15 @@ impl Reader<'_> {
     async fn serve(
         &mut self,
         mut connection: Connection,
-        loads: &mut Receiver<(usize, Load)>,
-        mut next: Option<(usize, Load)>,
+        loads: &mut Receiver<(usize, RowQuery)>,
+        mut next: Option<(usize, RowQuery)>,
     ) -> Failure {
         let mut heartbeat = tokio::time::interval_at(tokio::time::Instant::now() + HEARTBEAT, HEARTBEAT);
         heartbeat.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             if let Some((table, load)) = next.take() {
                 let rows = self.load(&mut connection, table, load).await;
-                self.outbox.tell(table, News::Loaded(rows)).await;
+                self.outbox.tell(table, TableEvent::Loaded(rows)).await;
             }
             if connection.is_lost() || loads.is_closed() {
                 return Failure::Unavailable("the connection was lost".into());
@@ -93,11 +93,11 @@ impl Reader<'_> {
     async fn note_shape(&mut self, table: usize, shape: Outcome<Shape>) {
         if self.shapes.get(&table) != Some(&shape) {
             self.shapes.insert(table, shape.clone());
-            self.outbox.tell(table, News::Reset(shape)).await;
+            self.outbox.tell(table, TableEvent::Reset(shape)).await;
         }
     }
 
-    async fn load(&mut self, connection: &mut Connection, table: usize, load: Load) -> Outcome<Rows> {
+    async fn load(&mut self, connection: &mut Connection, table: usize, load: RowQuery) -> Outcome<Rows> {
         if self.shapes[&table].is_err() {
             self.read_shapes(connection).await;
         }
@@ -121,7 +121,7 @@ impl Reader<'_> {
             let keys: Option<Vec<_>> = own.map(|one| one.payload().strip_prefix('k').map(String::from)).collect();
             let keys = keys.filter(|_| !has_overflowed);
             if keys.as_ref().is_none_or(|keys| !keys.is_empty()) {
-                self.outbox.tell(table, News::Changed(keys)).await;
+                self.outbox.tell(table, TableEvent::Changed(keys)).await;
             }
         }
     }

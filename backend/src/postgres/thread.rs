@@ -12,30 +12,30 @@ use super::{Applied, Batch, Decision, Failure, Outcome, Request, Rows, Settings,
 
 /// A job beyond this many is refused.
 const JOBS_MAX: usize = 4096;
-/// At this many pieces of news the threads wait for the loop.
-const NEWS_MAX: usize = 256;
+/// At this many events the threads wait for the loop.
+const EVENTS_MAX: usize = 256;
 
 /// The tables of one database, by the numbers that the loop knows them by.
 pub(super) type Tables = BTreeMap<usize, Settings>;
 
 /// Each table has one under way at most.
-pub struct Load {
+pub struct RowQuery {
     pub keys: Vec<String>,
     /// Some were just written by this server, so the notifications of that are to be told first.
     pub follows_write: bool,
 }
 
-/// Work for the writer. `id` comes back with the news of it.
+/// Work for the writer. `id` comes back with its event.
 pub enum Job {
     Write { id: u64, transaction: Transaction },
     Apply { id: u64, batch: Batch },
     Conflicts { id: u64, bucket: String, request: Request },
 }
 
-pub enum News {
+pub enum TableEvent {
     /// Whatever was loaded before is in doubt. With a shape, changes are heard of from now on.
     Reset(Outcome<Shape>),
-    /// These rows have changed, or with `None` any may have. A load's news is never older than earlier news of this kind.
+    /// These rows have changed, or with `None` any may have. A load is never older than an earlier event of this kind.
     Changed(Option<Vec<String>>),
     /// A key that no row can have is left out.
     Loaded(Outcome<Rows>),
@@ -61,47 +61,47 @@ pub enum News {
 
 #[derive(Clone)]
 pub(super) struct Outbox {
-    sender: mpsc::Sender<(usize, News)>,
+    sender: mpsc::Sender<(usize, TableEvent)>,
     wake: Arc<EventFd>,
 }
 
 impl Outbox {
-    pub async fn tell(&self, table: usize, news: News) {
+    pub async fn tell(&self, table: usize, event: TableEvent) {
         // These fail only when the loop has gone, or has been woken already.
-        let _ = self.sender.send((table, news)).await;
+        let _ = self.sender.send((table, event)).await;
         let _ = self.wake.write(1);
     }
 }
 
-/// The news of all threads, each piece with its table's number.
+/// The events of all threads, each with its table's number.
 pub struct Inbox {
-    receiver: mpsc::Receiver<(usize, News)>,
+    receiver: mpsc::Receiver<(usize, TableEvent)>,
     outbox: Outbox,
 }
 
 impl Inbox {
     pub fn new() -> io::Result<Self> {
-        let (sender, receiver) = mpsc::channel(NEWS_MAX);
+        let (sender, receiver) = mpsc::channel(EVENTS_MAX);
         let wake = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
         Ok(Self { receiver, outbox: Outbox { sender, wake } })
     }
 
-    /// Readable when there is news.
+    /// Readable when there are events.
     pub fn fd(&self) -> BorrowedFd<'_> {
         self.outbox.wake.as_fd()
     }
 
-    pub fn receive(&mut self) -> Vec<(usize, News)> {
+    pub fn receive(&mut self) -> Vec<(usize, TableEvent)> {
         // It fails only when there is nothing to read.
         let _ = self.outbox.wake.read();
-        std::iter::from_fn(|| self.receiver.try_recv().ok()).take(NEWS_MAX).collect()
+        std::iter::from_fn(|| self.receiver.try_recv().ok()).take(EVENTS_MAX).collect()
     }
 }
 
 /// The thread ends with the last clone of this.
 #[derive(Clone)]
 pub struct Thread {
-    loads: mpsc::Sender<(usize, Load)>,
+    loads: mpsc::Sender<(usize, RowQuery)>,
     jobs: mpsc::Sender<(usize, Job)>,
 }
 
@@ -117,7 +117,7 @@ impl Thread {
         Ok(Self { loads, jobs })
     }
 
-    pub fn load(&self, table: usize, load: Load) -> Outcome<()> {
+    pub fn load(&self, table: usize, load: RowQuery) -> Outcome<()> {
         self.loads.try_send((table, load)).map_err(|_| overloaded())
     }
 

@@ -6,7 +6,7 @@ use tokio::sync::mpsc::Receiver;
 use tokio::sync::oneshot;
 
 use super::connection::{Connection, column};
-use super::thread::{Job, News, Outbox, Tables};
+use super::thread::{Job, Outbox, TableEvent, Tables};
 use super::{Failure, Fields, Outcome, Rows, Seen, Settings, Shape, Strategy, Write, conflicts, lazy};
 
 /// How often a transaction is tried in all, if another's insert gets in between its lock and its own insert.
@@ -44,19 +44,19 @@ pub async fn run(tables: &Tables, mut jobs: Receiver<(usize, Job)>, outbox: &Out
             }
             _ => open(&mut kept, &tables[&number]).await,
         };
-        let news = match job {
+        let event = match job {
             Job::Write { id, transaction } => {
-                let tell = async |rows, decision| outbox.tell(number, News::Locked { id, rows, decision }).await;
-                News::Written { id, rows: async { table?.carry_out(transaction.plan, tell).await }.await }
+                let tell = async |rows, decision| outbox.tell(number, TableEvent::Locked { id, rows, decision }).await;
+                TableEvent::Written { id, rows: async { table?.carry_out(transaction.plan, tell).await }.await }
             }
             Job::Apply { id, batch } => {
-                News::Applied { id, applied: async { lazy::apply(&table?, &batch).await }.await }
+                TableEvent::Applied { id, applied: async { lazy::apply(&table?, &batch).await }.await }
             }
             Job::Conflicts { id, bucket, request } => {
-                News::Answered { id, answer: async { conflicts::answer(&table?, &bucket, request).await }.await }
+                TableEvent::Answered { id, answer: async { conflicts::answer(&table?, &bucket, request).await }.await }
             }
         };
-        outbox.tell(number, news).await;
+        outbox.tell(number, event).await;
     }
 }
 

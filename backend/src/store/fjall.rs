@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 use fjall::config::{PartitioningPolicy, PinningPolicy};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 
-use super::{Engine, Head, Store};
+use super::{Head, Store, StoreKind};
 use crate::StoredKey;
 use crate::error::{Error, Result};
 
-pub const ENGINE: Engine = Engine {
+pub const KIND: StoreKind = StoreKind {
     name: "fjall",
     key_bytes_max: STORED_KEY_BYTES_MAX - StoredKey::PREFIX_BYTES,
     snapshots_on_open: false,

@@ -50,7 +50,7 @@ impl<'a> Head<'a> {
 }
 
 /// A kind of store.
-pub struct Engine {
+pub struct StoreKind {
     pub name: &'static str,
     pub key_bytes_max: usize,
     /// Opening reads all that was written since it was last opened, and then saves a snapshot.
@@ -60,4 +60,4 @@ pub struct Engine {
 }
 
 /// The first is the default.
-pub const ENGINES: &[Engine] = &[sled::ENGINE, fjall::ENGINE];
+pub const STORES: &[StoreKind] = &[sled::KIND, fjall::KIND];

@@ -111,7 +111,7 @@ fn to_front(set: &mut Set, way: usize) {
     *set = [set[way], shifted(1), shifted(2), shifted(3)];
 }
 
-pub struct Table {
+pub struct SetTable {
     /// Shards below `moved` are in `current`, the rest still in `previous`.
     current: Plane,
     previous: Plane,
@@ -126,7 +126,7 @@ pub struct Table {
     rng: fastrand::Rng,
 }
 
-impl Table {
+impl SetTable {
     /// A table for the items that fit in about `bytes` of memory.
     pub fn new(bytes: usize) -> io::Result<Self> {
         let shards = (bytes / BYTES_PER_SHARD).next_power_of_two().min(SHARDS_MAX);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use nmdb_backend::Marks;
+use nmdb_backend::Watermarks;
 use nmdb_mirror::cluster::{Duty, Layout, Member, Move, MoveState, Partition, Registration, Report};
 use nmdb_mirror::replication::{MirrorState, NodeId, Role, Status};
 use nmdb_transport::RefusalKind;
@@ -52,13 +52,13 @@ impl Manage {
 
 /// What takes the replication node from one duty to the next. Data from outside the cluster is never replaced.
 fn order(old: Duty<'_>, new: Duty<'_>, is_foreign: bool) -> Option<Order> {
-    let reign = |partition: &Partition| (partition.id, partition.epoch, partition.primary.id);
+    let term = |partition: &Partition| (partition.id, partition.epoch, partition.primary.id);
     match (old, new) {
         (Duty::Idle, Duty::Idle) => None,
         (_, Duty::Idle) => Some(Order::Halt { fence: 0 }),
-        (Duty::Lead(old), Duty::Lead(new)) if reign(old) == reign(new) => Some(Order::Rule { rule: new.rule() }),
+        (Duty::Lead(old), Duty::Lead(new)) if term(old) == term(new) => Some(Order::Rule { rule: new.rule() }),
         (_, Duty::Lead(new)) => Some(Order::Lead { epoch: new.epoch, rule: new.rule() }),
-        (Duty::Follow { partition: old, .. }, Duty::Follow { partition: new, .. }) if reign(old) == reign(new) => None,
+        (Duty::Follow { partition: old, .. }, Duty::Follow { partition: new, .. }) if term(old) == term(new) => None,
         (_, Duty::Follow { partition, is_newcomer }) => {
             Some(Order::Follow { primary: partition.primary.address.clone(), force: is_newcomer && !is_foreign })
         }
@@ -78,7 +78,7 @@ fn report(engine: &mut Engine, status: Status, address: String) -> Report {
         node.is_primary(),
         state != MirrorState::Disconnected && node.unheard_for(since_boot()) < SILENCE,
     );
-    let Marks { cached, written, .. } = engine.acknowledged;
+    let Watermarks { cached, written, .. } = engine.acknowledged;
     let is_quiet =
         cached.min(written) >= engine.log.sequence() && engine.acknowledged.covers(&engine.unconfirmed.need_of_all());
     let (has_data, cluster) = (has_data(engine), moves::cluster_of(engine));
@@ -97,7 +97,7 @@ fn report(engine: &mut Engine, status: Status, address: String) -> Report {
         cluster,
         epoch: standing.epoch_number().max(standing.promised.number),
         is_serving,
-        log: stands_still.then(|| (standing.reign, standing.epoch_number(), standing.sequence)),
+        log: stands_still.then(|| (standing.term, standing.epoch_number(), standing.sequence)),
         load: gate.load,
     };
     let revision = gate.layout.revision;

@@ -7,7 +7,7 @@
 use std::time::{Duration, Instant};
 
 use nmdb_backend::Slot;
-use nmdb_mirror::cluster::{Duty, Layout, Listener, Load, MoveState, Partition, Slots, Survey};
+use nmdb_mirror::cluster::{Duty, Layout, Listener, MoveState, Partition, Slots, Survey, Usage};
 use nmdb_mirror::replication::NodeId;
 use nmdb_transport::{Refusal, RefusalKind};
 
@@ -59,7 +59,7 @@ pub struct Gate {
     pub(super) listeners: Vec<Listener>,
     pub(super) outbox: Outbox,
     pub(super) outgoing: Option<(u64, MoveState)>,
-    pub(super) load: Load,
+    pub(super) load: Usage,
     /// The latest survey. It is taken away to ask for a fresh one.
     pub(super) survey: Option<Result<Survey, String>>,
 }
@@ -83,7 +83,7 @@ impl Gate {
             listeners,
             outbox: Outbox::default(),
             outgoing: None,
-            load: Load::default(),
+            load: Usage::default(),
             survey: None,
         }
     }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use nmdb_backend::{Sequence, Slot};
-use nmdb_mirror::cluster::{Load, Survey};
+use nmdb_mirror::cluster::{Survey, Usage};
 
 use super::gate;
 use super::walk::{Step, Walk};
@@ -23,7 +23,7 @@ pub struct Surveyor {
     surveyed: (Sequence, u64),
     rest_until: Instant,
     /// What it found, and what the store held then or was about to.
-    found: Load,
+    found: Usage,
     stored_bytes: u64,
     update_at: Instant,
     cool_at: Instant,
@@ -37,7 +37,7 @@ fn store_figures(engine: &Engine) -> (u64, u64) {
 
 impl Surveyor {
     pub fn new(config: &Config, now: Instant) -> Self {
-        let (directory, surveyed, found) = (config.directory.clone(), Default::default(), Load::default());
+        let (directory, surveyed, found) = (config.directory.clone(), Default::default(), Usage::default());
         Self {
             directory,
             running: None,
@@ -58,7 +58,7 @@ impl Surveyor {
         }
         let gate = gate(engine);
         let Some(partition) = gate.led() else {
-            (self.running, self.found, gate.survey) = (None, Load::default(), None);
+            (self.running, self.found, gate.survey) = (None, Usage::default(), None);
             return false;
         };
         let position = (sequence, gate.layout.revision);
@@ -103,7 +103,7 @@ impl Surveyor {
         let room = disk.map(|disk| stored + disk.blocks_available() * disk.fragment_size());
         let capacity_bytes = room.unwrap_or(engine.budget.total as u64);
         let gate = gate(engine);
-        gate.load = Load { bytes: self.found.bytes + grown, keys, capacity_bytes, growth_bytes_per_s: 0 };
+        gate.load = Usage { bytes: self.found.bytes + grown, keys, capacity_bytes, growth_bytes_per_s: 0 };
         if now >= self.cool_at {
             self.cool_at = now + HEAT_HALF_LIFE;
             gate.heat.iter_mut().for_each(|heat| *heat /= 2);

@@ -17,7 +17,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 pub use bucket::{BucketConfig, ListenerConfig, Protocol};
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
-use nmdb_backend::store::{self, Engine};
+use nmdb_backend::store::{self, StoreKind};
 use nmdb_transport::reactor::check_certificate;
 use options::Options;
 pub use password::Password;
@@ -41,7 +41,7 @@ pub enum Action {
 pub struct Config {
     pub directory: PathBuf,
     /// `None` is the null store.
-    pub store: Option<&'static Engine>,
+    pub store: Option<&'static StoreKind>,
     pub budget: Budget,
     pub cache_items_max: usize,
     pub journal_bytes_max: u64,
@@ -129,7 +129,7 @@ impl Config {
         // Other servers take 0 for no limit.
         ensure!(options.write_timeout != Some(Text(Duration::ZERO)), "--write-timeout must be longer than 0");
         ensure!(options.max_connections != Some(0), "--max-connections must be 1 or more");
-        let store = options.backend.map_or(store::ENGINES.first(), |Text(Backend(engine))| engine);
+        let store = options.backend.map_or(store::STORES.first(), |Text(Backend(kind))| kind);
         let buckets = bucket::buckets(options, memory)?;
         Ok(Self {
             directory: options.database.clone().unwrap_or_else(|| "database".into()),

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
 use nmdb_backend::cache::Policy;
-use nmdb_backend::store::{self, Engine};
+use nmdb_backend::store::{self, StoreKind};
 use nmdb_transport::{Endpoint, Level};
 use serde::de::{self, Deserialize, Deserializer, IntoDeserializer};
 
@@ -183,11 +183,11 @@ impl Parse for nmdb_transport::Carrier {
 
 /// `None` is the null store, which keeps nothing.
 #[derive(Clone, Copy)]
-pub struct Backend(pub Option<&'static Engine>);
+pub struct Backend(pub Option<&'static StoreKind>);
 
 impl Parse for Backend {
     fn parse(text: &str) -> Result<Self, String> {
-        let engines = store::ENGINES.iter().map(|engine| (engine.name, Self(Some(engine))));
+        let engines = store::STORES.iter().map(|kind| (kind.name, Self(Some(kind))));
         one_of(text, &engines.chain([("null", Self(None))]).collect::<Vec<_>>()).map_err(|error| match text {
             "tdb" | "tc" | "qdbm" | "bdb" | "leveldb" => format!("{error}; load its file with `nmdb-cli import`"),
             _ => error,

@@ -2,7 +2,7 @@
 
 use nmdb_backend::cache::{Item, Residence};
 use nmdb_backend::entry::entries;
-use nmdb_backend::{Change, Entry, KeyHash, KeyspaceId, Marks, compression};
+use nmdb_backend::{Change, Entry, KeyHash, KeyspaceId, Watermarks, compression};
 use nmdb_transport::{Level, Scope};
 
 use super::Engine;
@@ -12,7 +12,7 @@ impl Engine {
     /// Applies the whole groups that lie in the log's buffer from `start` on, and enters them in
     /// the log. `hashes` are those of the entries that have keys, as far as the caller knows them.
     /// Returns what a reply that depends on these groups needs.
-    pub fn commit(&mut self, start: usize, mut hashes: impl Iterator<Item = KeyHash>, level: Level) -> Marks {
+    pub fn commit(&mut self, start: usize, mut hashes: impl Iterator<Item = KeyHash>, level: Level) -> Watermarks {
         let (mut mix, mut sequence) = (Mix::default(), self.log.sequence());
         let buffer = std::mem::take(&mut self.log.buffer);
         for (entry, _) in entries(&buffer[start..]) {
@@ -26,7 +26,7 @@ impl Engine {
 
     /// As `commit`, for a group of one change, which is encoded only if the journal or a tap wants it.
     #[inline(always)]
-    pub fn commit_one(&mut self, change: Change<'_>, hash: KeyHash, level: Level) -> Marks {
+    pub fn commit_one(&mut self, change: Change<'_>, hash: KeyHash, level: Level) -> Watermarks {
         let (start, entry) = (self.log.buffer.len(), Entry { sequence: self.log.sequence().next(), change });
         if change.is_journaled() || self.log.is_tapped() {
             entry.encode(&mut self.log.buffer);
@@ -39,7 +39,7 @@ impl Engine {
 
     /// Counts a command's writes, and has readers of their keys wait until `need` is acknowledged.
     #[inline(always)]
-    pub fn note_committed(&mut self, hashes: impl Iterator<Item = KeyHash>, need: Marks) {
+    pub fn note_committed(&mut self, hashes: impl Iterator<Item = KeyHash>, need: Watermarks) {
         if !self.acknowledged.covers(&need) {
             self.unconfirmed.add(hashes, need);
         }
@@ -92,7 +92,7 @@ impl Engine {
     }
 
     /// Logs changes that no client asked for, as one group.
-    pub fn write(&mut self, changes: &[Change<'_>], level: Level) -> Marks {
+    pub fn write(&mut self, changes: &[Change<'_>], level: Level) -> Watermarks {
         let (start, sequence) = (self.log.buffer.len(), self.log.sequence().next());
         changes.iter().for_each(|&change| Entry { sequence, change }.encode(&mut self.log.buffer));
         self.commit(start, std::iter::empty(), level)

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result};
 use nmdb_backend::cache::{self, Cache, Residence};
-use nmdb_backend::{KeyHash, KeyHasher, KeyspaceId, Marks};
+use nmdb_backend::{KeyHash, KeyHasher, KeyspaceId, Watermarks};
 use nmdb_transport::{Level, Scope};
 
 use crate::commands::redis::Scripts;
@@ -21,7 +21,7 @@ pub struct Bucket {
     /// By `SELECT` number. One that was never written to has none.
     pub keyspaces: [Option<KeyspaceId>; DATABASES],
     /// What the latest flush needs, since a miss may be due to it.
-    pub flush_need: Marks,
+    pub flush_need: Watermarks,
     /// When memcached's delayed `flush_all` is due.
     pub flush_at_ms: Option<u64>,
     pub watches: Watches,
@@ -43,7 +43,7 @@ impl Bucket {
             config: bucket.clone(),
             cache: Cache::new(settings, hasher.clone(), typical_version).context("cannot map memory for the cache")?,
             keyspaces: [None; DATABASES],
-            flush_need: Marks::default(),
+            flush_need: Watermarks::default(),
             flush_at_ms: None,
             watches: Watches::default(),
             scripts: Rc::default(),

@@ -2,7 +2,7 @@
 
 use nmdb_backend::cache::{Item, Residence};
 use nmdb_backend::entry::entries;
-use nmdb_backend::{Catalog, Change, Marks, Sequence};
+use nmdb_backend::{Catalog, Change, Sequence, Watermarks};
 use nmdb_transport::Level;
 
 use super::Engine;
@@ -77,7 +77,7 @@ impl Engine {
         self.log.start_again(last, touched);
         for bucket in &mut self.buckets {
             bucket.keyspaces.iter_mut().filter_map(Option::take).for_each(|old| bucket.cache.close_keyspace(old));
-            bucket.flush_need = Marks::default();
+            bucket.flush_need = Watermarks::default();
             for (name, number, keyspace) in catalog.keyspaces() {
                 if name == bucket.config.name {
                     bucket.assign(number, keyspace, false);

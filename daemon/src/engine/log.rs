@@ -2,7 +2,7 @@
 
 use nmdb_backend::entry::entries;
 use nmdb_backend::journal::{Appender, Batch};
-use nmdb_backend::{Entry, Marks, Sequence};
+use nmdb_backend::{Entry, Sequence, Watermarks};
 use nmdb_transport::{Level, RefusalKind};
 
 use super::Halt;
@@ -25,7 +25,7 @@ pub struct Log {
     /// The same, for a slot move.
     pub move_tap: Option<Vec<u8>>,
     /// How far the mirrors that must acknowledge have got, if any must.
-    pub mirrored: Option<Marks>,
+    pub mirrored: Option<Watermarks>,
     /// `None` with the null store.
     pub disk: Option<Disk>,
 }
@@ -158,7 +158,7 @@ impl Log {
     /// Enters the groups from `start` on in `buffer`, the last of which has `sequence`. Returns
     /// what a reply that depends on them needs.
     #[inline(always)]
-    pub fn enter(&mut self, start: usize, sequence: Sequence, mix: Mix, level: Level) -> Marks {
+    pub fn enter(&mut self, start: usize, sequence: Sequence, mix: Mix, level: Level) -> Watermarks {
         self.sequence = sequence;
         if let Some(tap) = &mut self.tap {
             tap.extend_from_slice(&self.buffer[start..]);
@@ -166,7 +166,7 @@ impl Log {
         if let Some(tap) = &mut self.move_tap {
             tap.extend_from_slice(&self.buffer[start..]);
         }
-        let mut need = Marks::default();
+        let mut need = Watermarks::default();
         if self.disk.is_none() || mix.last_journaled == Sequence(0) {
             self.buffer.truncate(start);
             need.cached = if self.mirrored.is_some() { sequence } else { Sequence(0) };
@@ -238,14 +238,14 @@ impl Log {
     }
 
     /// How far the log has got on this server. Cache-only entries hold up no mark.
-    pub fn local(&self) -> Marks {
-        let Some(disk) = &self.disk else { return Marks::all(self.sequence) };
+    pub fn local(&self) -> Watermarks {
+        let Some(disk) = &self.disk else { return Watermarks::all(self.sequence) };
         let reach = |journaled: Sequence| if journaled >= self.buffered { self.sequence } else { journaled };
-        Marks { cached: self.sequence, written: reach(disk.written), synced: reach(disk.progress.synced) }
+        Watermarks { cached: self.sequence, written: reach(disk.written), synced: reach(disk.progress.synced) }
     }
 
     /// How far replies may leave.
-    pub fn acknowledged(&self) -> Marks {
+    pub fn acknowledged(&self) -> Watermarks {
         self.mirrored.map_or(self.local(), |mirrored| self.local().min(mirrored))
     }
 }

@@ -23,7 +23,7 @@ pub use halt::Halt;
 pub use loads::Loads;
 use memory::Heap;
 use nmdb_backend::database::{self, Database};
-use nmdb_backend::{Catalog, Change, KeyHasher, Marks, Sequence};
+use nmdb_backend::{Catalog, Change, KeyHasher, Sequence, Watermarks};
 use nmdb_transport::Level;
 use parking::Parking;
 pub use parking::{Parked, Ticket};
@@ -79,7 +79,7 @@ pub struct Engine {
     pub group: Group,
     pub resumes: Resumes,
     /// As of the last look at the log: replies that need no more than this may leave.
-    pub acknowledged: Marks,
+    pub acknowledged: Watermarks,
     pub now: Now,
     pub started: Instant,
     pub budget: Budget,
@@ -99,7 +99,7 @@ impl Engine {
     pub fn open(config: &Config) -> Result<Self> {
         let database = config.store.map(|engine| {
             let settings = database::Settings {
-                engine,
+                kind: engine,
                 store_memory_bytes: config.budget.store,
                 pending_bytes_max: config.budget.pending,
                 journal_bytes_max: config.journal_bytes_max,
@@ -139,7 +139,7 @@ impl Engine {
             compression: Compression::default(),
             group: Group::default(),
             resumes: Resumes::default(),
-            acknowledged: Marks::all(last),
+            acknowledged: Watermarks::all(last),
             now,
             started: now.instant,
             budget: config.budget,
@@ -159,7 +159,7 @@ impl Engine {
         }
         if !engine.replication.is_primary() || config.replication.min_mirrors > 0 {
             // Nothing may reach the store before the mirrors or the primary have been heard.
-            engine.log.mirrored = Some(Marks::default());
+            engine.log.mirrored = Some(Watermarks::default());
         }
         engine.start_warming();
         engine.end_turn(true);

@@ -4,7 +4,7 @@
 //! key waits as the write's own does, so nobody sees a value that could still vanish.
 
 use foldhash::HashMap;
-use nmdb_backend::{KeyHash, Marks};
+use nmdb_backend::{KeyHash, Watermarks};
 
 /// The map is pruned when it has grown by this much beyond twice its size after the last pruning.
 const PRUNE_SLACK: usize = 4096;
@@ -12,31 +12,31 @@ const PRUNE_SLACK: usize = 4096;
 #[derive(Default)]
 pub struct Unconfirmed {
     /// Two keys with one hash share an entry, which at worst makes a reader wait needlessly.
-    keys: HashMap<KeyHash, Marks>,
+    keys: HashMap<KeyHash, Watermarks>,
     /// What all of them need together.
-    all: Marks,
+    all: Watermarks,
     kept: usize,
 }
 
 impl Unconfirmed {
     #[inline]
-    pub fn need_of(&self, hash: KeyHash) -> Option<Marks> {
+    pub fn need_of(&self, hash: KeyHash) -> Option<Watermarks> {
         if self.keys.is_empty() { None } else { self.keys.get(&hash).copied() }
     }
 
     /// For a reply that looked at a whole keyspace.
-    pub fn need_of_all(&self) -> Marks {
+    pub fn need_of_all(&self) -> Watermarks {
         self.all
     }
 
     #[inline]
-    pub fn add(&mut self, hashes: impl Iterator<Item = KeyHash>, need: Marks) {
+    pub fn add(&mut self, hashes: impl Iterator<Item = KeyHash>, need: Watermarks) {
         // The newest write hides the older ones, and its need includes whatever it read of them.
         self.keys.extend(hashes.map(|hash| (hash, need)));
         self.all = self.all.max(need);
     }
 
-    pub fn confirm(&mut self, acknowledged: &Marks) {
+    pub fn confirm(&mut self, acknowledged: &Watermarks) {
         if self.keys.is_empty() {
             return;
         }

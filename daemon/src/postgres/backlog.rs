@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use nmdb_backend::database::{Database, Scan};
 use nmdb_backend::postgres::{Applied, Batch, Failure, Group, Job, Position, Row, Strategy};
-use nmdb_backend::{Change, KeyspaceId, Marks, Record, StoredKey};
+use nmdb_backend::{Change, KeyspaceId, Record, StoredKey, Watermarks};
 use nmdb_transport::{Level, RefusalKind};
 use serde::{Deserialize, Serialize};
 
@@ -58,14 +58,14 @@ pub fn stored_group(group: &Group) -> (String, String) {
 
 struct Pending {
     group: Group,
-    need: Marks,
+    need: Watermarks,
     bytes: usize,
 }
 
 /// A row with pending writes, as reads show it.
 pub struct Dirty {
     pub copy: RowCopy,
-    pub need: Marks,
+    pub need: Watermarks,
     last: Position,
     carried: Option<Row>,
 }
@@ -81,8 +81,8 @@ enum State {
 #[derive(Default)]
 pub struct Backlog {
     /// The id of the epoch in which this server is the primary, or `None` if it is not.
-    reign: Option<u64>,
-    /// Rises with each change of `reign`, and tells answers from before one.
+    term: Option<u64>,
+    /// Rises with each change of `term`, and tells answers from before one.
     run: u64,
     state: State,
     pending: VecDeque<Pending>,
@@ -93,7 +93,7 @@ pub struct Backlog {
     has_fence: bool,
     /// Changes to the records that the log has yet to take, and what the last ones need.
     unlogged: Vec<(String, Option<String>)>,
-    logged: Marks,
+    logged: Watermarks,
     retry_at: Option<Instant>,
     /// Why the last batch, or the reading, failed.
     pub failure: Option<Failure>,
@@ -134,7 +134,7 @@ impl Backlog {
     }
 
     /// `copies` are the rows that the group's writes leave.
-    pub fn push(&mut self, group: Group, copies: Vec<RowCopy>, stored_bytes: usize, need: Marks) {
+    pub fn push(&mut self, group: Group, copies: Vec<RowCopy>, stored_bytes: usize, need: Watermarks) {
         let mut bytes = stored_bytes + WRITE_BYTES * copies.len();
         for (write, copy) in group.writes.iter().zip(copies) {
             bytes += copy.row.as_ref().map_or(0, String::len);
@@ -159,11 +159,11 @@ impl Engine {
 
     /// Starts afresh if this server has become the primary, or has ceased to be.
     pub(super) fn follow_role(&mut self, bucket: usize) {
-        let reign = self.catalog.epochs().last().filter(|_| self.replication.is_primary()).map(|epoch| epoch.id);
-        if self.backlog(bucket).reign != reign {
+        let term = self.catalog.epochs().last().filter(|_| self.replication.is_primary()).map(|epoch| epoch.id);
+        if self.backlog(bucket).term != term {
             self.drop_copies(bucket);
             let backlog = self.backlog(bucket);
-            *backlog = Backlog { reign, run: backlog.run + 1, ..Backlog::default() };
+            *backlog = Backlog { term, run: backlog.run + 1, ..Backlog::default() };
         }
         let now = self.now.instant;
         let backlog = self.backlog(bucket);
@@ -171,7 +171,7 @@ impl Engine {
             return;
         }
         let run = backlog.run;
-        match self.backlog_keyspace(bucket).filter(|_| reign.is_some() && self.log.disk.is_some()) {
+        match self.backlog_keyspace(bucket).filter(|_| term.is_some() && self.log.disk.is_some()) {
             Some(keyspace) => self.read_backlog(bucket, run, StoredKey::start_of(keyspace), Vec::new()),
             None => self.backlog(bucket).state = State::Ready,
         }
@@ -195,11 +195,11 @@ impl Engine {
                 Ok((found, None)) => engine.restore_backlog(bucket, found).map_err(|failure| failure.to_string()),
                 Err(cause) => Err(cause),
             };
-            let (reign, failure) = (engine.backlog(bucket).reign, engine.backlog(bucket).failure.take());
+            let (term, failure) = (engine.backlog(bucket).term, engine.backlog(bucket).failure.take());
             match done {
                 Ok(()) => engine.backlog(bucket).state = State::Ready,
                 Err(cause) => {
-                    *engine.backlog(bucket) = Backlog { reign, run, failure, ..Backlog::default() };
+                    *engine.backlog(bucket) = Backlog { term, run, failure, ..Backlog::default() };
                     engine.fail_backlog(bucket, Failure::Unavailable(format!("cannot read the lazy writes: {cause}")));
                 }
             }
@@ -208,7 +208,7 @@ impl Engine {
 
     /// `found` is in the order of its keys, which is that of the groups.
     fn restore_backlog(&mut self, bucket: usize, found: Vec<(Stored<Group>, usize)>) -> Result<(), Failure> {
-        let (need, mut carried) = (Marks { written: self.log.sequence(), ..Marks::default() }, Vec::new());
+        let (need, mut carried) = (Watermarks { written: self.log.sequence(), ..Watermarks::default() }, Vec::new());
         for (stored, bytes) in found {
             let group = match stored {
                 Stored::Group(group) => group,
@@ -249,7 +249,7 @@ impl Engine {
             || backlog.pending.len() >= BATCH_WRITES
             || backlog.bytes >= BATCH_BYTES
             || is_tick && (!backlog.pending.is_empty() || !backlog.has_fence && table.settings.write == Strategy::Lazy);
-        let is_free = backlog.state == State::Ready && backlog.reign.is_some() && backlog.sent.is_none();
+        let is_free = backlog.state == State::Ready && backlog.term.is_some() && backlog.sent.is_none();
         if !is_due || !is_free || self.is_passive || self.replication.admit_write().is_err() {
             return;
         }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use foldhash::HashMap;
-use nmdb_backend::postgres::{Failure, Load, Read, Rows};
+use nmdb_backend::postgres::{Failure, Read, RowQuery, Rows};
 
 use super::RowCopy;
 use crate::engine::{Engine, Ticket};
@@ -76,7 +76,7 @@ impl Engine {
         loads.asked = Some(keys.iter().filter_map(|key| loads.queued.remove_entry(key)).collect());
         self.counters.postgres_queries += 1;
         self.counters.postgres_loads += keys.len() as u64;
-        let load = Load { keys, follows_write: std::mem::take(&mut loads.follows_write) };
+        let load = RowQuery { keys, follows_write: std::mem::take(&mut loads.follows_write) };
         if let Err(failure) = table.thread.load(bucket, load) {
             self.take_rows(bucket, Err(failure));
         }

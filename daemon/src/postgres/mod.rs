@@ -21,7 +21,9 @@ pub use copies::RowCopy;
 pub use errand::{Errand, Stage};
 use loads::Loads;
 use nmdb_backend::KeyspaceId;
-use nmdb_backend::postgres::{Failure, Fields, Inbox, News, Read, Row, Seen, Settings, Shape, Strategy, Thread, Write};
+use nmdb_backend::postgres::{
+    Failure, Fields, Inbox, Read, Row, Seen, Settings, Shape, Strategy, TableEvent, Thread, Write,
+};
 use nmdb_transport::{Refusal, RefusalKind};
 pub use operator::{Conflicts, report};
 use through::Flights;
@@ -174,19 +176,19 @@ impl Postgres {
 }
 
 impl Engine {
-    fn hear_table(&mut self, bucket: usize, news: News) {
+    fn hear_table(&mut self, bucket: usize, news: TableEvent) {
         match news {
-            News::Reset(shape) => self.reset_table(bucket, shape),
-            News::Changed(None) => self.drop_copies(bucket),
-            News::Changed(Some(keys)) => {
+            TableEvent::Reset(shape) => self.reset_table(bucket, shape),
+            TableEvent::Changed(None) => self.drop_copies(bucket),
+            TableEvent::Changed(Some(keys)) => {
                 self.counters.postgres_invalidations += keys.len() as u64;
                 keys.iter().for_each(|key| self.doubt_copy(bucket, key));
             }
-            News::Loaded(rows) => self.take_rows(bucket, rows),
-            News::Locked { id, rows, decision } => self.take_locks(bucket, id, rows, decision),
-            News::Written { id, rows } => self.land(bucket, id, rows),
-            News::Applied { id, applied } => self.take_applied(bucket, id, applied),
-            News::Answered { id, answer } => self.take_answer(bucket, id, answer),
+            TableEvent::Loaded(rows) => self.take_rows(bucket, rows),
+            TableEvent::Locked { id, rows, decision } => self.take_locks(bucket, id, rows, decision),
+            TableEvent::Written { id, rows } => self.land(bucket, id, rows),
+            TableEvent::Applied { id, applied } => self.take_applied(bucket, id, applied),
+            TableEvent::Answered { id, answer } => self.take_answer(bucket, id, answer),
         }
     }
 

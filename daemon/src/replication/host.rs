@@ -6,7 +6,7 @@ use nmdb_backend::cache::Residence;
 use nmdb_backend::database::Database;
 use nmdb_backend::entry::entries;
 use nmdb_backend::{Catalog, Change, Entry, Sequence};
-use nmdb_mirror::replication::{Host, LinkId, LogState, Message, Node, Read, Reign, SLICE_BYTES, Saved};
+use nmdb_mirror::replication::{Host, LinkId, LogState, Message, Node, Read, SLICE_BYTES, Saved, Term};
 use nmdb_transport::Endpoint;
 use nmdb_transport::reactor::Reactor;
 
@@ -34,7 +34,7 @@ pub struct Server<'a> {
 pub fn log_state(engine: &Engine) -> LogState<'_> {
     LogState {
         epochs: engine.catalog.epochs(),
-        reign: Reign::from_note(engine.catalog.note(Reign::NOTE)),
+        term: Term::from_note(engine.catalog.note(Term::NOTE)),
         marks: engine.log.local(),
         touched: engine.log.disk.as_ref().map_or(Sequence(0), |disk| disk.progress.touched),
         has_data: engine.catalog.keyspaces().next().is_some(),
@@ -147,8 +147,8 @@ impl Host for Server<'_> {
         })));
     }
 
-    fn open_epoch(&mut self, number: u64, reign: Reign) {
-        self.engine.open_epoch(number, Some(Change::Note { name: Reign::NOTE, value: Some(&reign.to_note()) }));
+    fn open_epoch(&mut self, number: u64, term: Term) {
+        self.engine.open_epoch(number, Some(Change::Note { name: Term::NOTE, value: Some(&term.to_note()) }));
     }
 
     fn sync(&mut self) {

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use nmdb_backend::entry::entries;
-use nmdb_backend::{Change, Marks};
+use nmdb_backend::{Change, Watermarks};
 use nmdb_mirror::replication::{Ack, Message};
 use nmdb_transport::Scope;
 use nmdb_transport::reactor::{Event, Reactor, StreamId};
@@ -28,7 +28,7 @@ struct Load {
     /// The run being written, and how much of it is done.
     run: Option<(Vec<u8>, usize)>,
     /// The client has sent all, and waits since then for this to be acknowledged.
-    ending: Option<(Marks, Instant)>,
+    ending: Option<(Watermarks, Instant)>,
     has_work: bool,
 }
 
@@ -108,7 +108,7 @@ impl Load {
             None => return Ok(()),
             Some((Message::Records(run), _)) => self.run = Some((run.to_vec(), 0)),
             Some((Message::Whole, _)) => {
-                let need = Marks::all(engine.log.sequence());
+                let need = Watermarks::all(engine.log.sequence());
                 // This is what makes mirrors sync without delay too.
                 engine.unconfirmed.add(std::iter::empty(), need);
                 engine.post(Job::Mirror(MirrorJob::Sync));

@@ -15,7 +15,7 @@ mod status;
 use std::time::Duration;
 
 use anyhow::Result;
-use nmdb_backend::Marks;
+use nmdb_backend::Watermarks;
 use nmdb_mirror::replication::{Message, Node, Role};
 use nmdb_transport::Endpoint;
 use nmdb_transport::reactor::{Datagrams, Event, Reactor, StreamId};
@@ -135,7 +135,8 @@ impl Replication {
             engine.post(Job::Mirror(MirrorJob::Retain(wants_entries)));
             engine.log.tap = wants_entries.then(Vec::new);
         }
-        engine.log.mirrored = node.waits_for_others().then(|| node.acknowledged(Marks::all(engine.log.sequence())));
+        engine.log.mirrored =
+            node.waits_for_others().then(|| node.acknowledged(Watermarks::all(engine.log.sequence())));
         engine.log.send(false);
         engine.refresh_marks();
         engine.replication.put_back(now, node)

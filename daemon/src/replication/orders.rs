@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use nmdb_backend::{Marks, Sequence};
+use nmdb_backend::{Sequence, Watermarks};
 use nmdb_mirror::replication::{Host, Node, Promotion, PromotionError, Role, Rule};
 use nmdb_mirror::verify::Question;
 use nmdb_transport::{Endpoint, Refusal, RefusalKind};
@@ -179,7 +179,7 @@ impl Waiting {
             ),
             (Until::Settled, _) if server.is_settled() => Ok(status::position(&node.standing(server))),
             (Until::Mirrored { count, sequence, deadline }, _) => {
-                let holds = |(_, marks): &(_, Marks)| marks.written >= *sequence;
+                let holds = |(_, marks): &(_, Watermarks)| marks.written >= *sequence;
                 let holders = node.mirror_marks().filter(holds).count();
                 if holders < *count && node.is_primary() && deadline.is_none_or(|deadline| now < deadline) {
                     return false;

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Instant;
 
-use nmdb_backend::Marks;
+use nmdb_backend::Watermarks;
 use nmdb_transport::reactor::{Datagrams as Batch, ListenerId, Peer, Reactor};
 use nmdb_transport::wire::nmdb::Nmdb;
 use nmdb_transport::wire::{Decoded, Tag, Wire};
@@ -39,7 +39,7 @@ struct Waiting {
 
 struct HeldReply {
     waiting: Waiting,
-    need: Marks,
+    need: Watermarks,
     tag: Tag,
     held_at: Instant,
 }
@@ -120,7 +120,7 @@ impl Datagrams {
                     }
                     Some(Err(Halt::Refuse(refusal))) => {
                         wire.refuse(Nmdb::tag(&echo), &refusal, &mut self.reply);
-                        Ok(Marks::default())
+                        Ok(Watermarks::default())
                     }
                     _ => done,
                 };
@@ -136,14 +136,14 @@ impl Datagrams {
                         self.reply.clear();
                         let busy = Refusal::new(RefusalKind::Busy, "the server's queues are full; send more slowly");
                         wire.refuse(Nmdb::tag(&echo), &busy, &mut self.reply);
-                        (Marks::default(), Tag::default())
+                        (Watermarks::default(), Tag::default())
                     }
                 }
             }
             Decoded::Invalid { tag, refusal, .. } | Decoded::Fatal(Some((tag, refusal))) => {
                 count_invalid(&mut engine.counters, port.carrier, Some(&refusal));
                 wire.refuse(tag, &refusal, &mut self.reply);
-                (Marks::default(), tag)
+                (Watermarks::default(), tag)
             }
             Decoded::Incomplete { .. } | Decoded::Fatal(None) => {
                 return count_invalid(&mut engine.counters, port.carrier, None);

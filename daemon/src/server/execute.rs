@@ -1,6 +1,6 @@
 //! Running one decoded request, for a stream or a datagram.
 
-use nmdb_backend::Marks;
+use nmdb_backend::Watermarks;
 use nmdb_transport::wire::Wire;
 use nmdb_transport::{Call, Carrier, Refusal, RefusalKind, Reply};
 
@@ -63,7 +63,7 @@ pub fn execute<W: Wire>(
     wire: &mut W,
     (call, echo): (&Call<'_>, &W::Echo<'_>),
     out: &mut Vec<u8>,
-) -> Result<Marks, Halt> {
+) -> Result<Watermarks, Halt> {
     let sample = engine.monitor.sampler.choose();
     let Asker { client, ticket, reply_bytes_now } = asker;
     let (start, reply_bytes_max) = (out.len(), engine.budget.message_bytes_max);
@@ -130,10 +130,10 @@ pub fn count_invalid(counters: &mut Counters, carrier: Carrier, refusal: Option<
 }
 
 /// What becomes of a reply that waits for `need` since `held_at`: `None` while it waits on.
-pub fn verdict(engine: &mut Engine, need: &Marks, held_at: std::time::Instant) -> Option<Result<(), Refusal>> {
-    let is_cut = engine.replication.cut_at.is_some_and(|cut_at| held_at <= cut_at && *need != Marks::default());
+pub fn verdict(engine: &mut Engine, need: &Watermarks, held_at: std::time::Instant) -> Option<Result<(), Refusal>> {
+    let is_cut = engine.replication.cut_at.is_some_and(|cut_at| held_at <= cut_at && *need != Watermarks::default());
     if !is_cut && engine.acknowledged.covers(need) {
-        if held_at != engine.now.instant && *need != Marks::default() {
+        if held_at != engine.now.instant && *need != Watermarks::default() {
             engine.monitor.holds.record(engine.now.instant - held_at, 1);
         }
         return Some(Ok(()));

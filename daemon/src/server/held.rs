@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Instant;
 
-use nmdb_backend::{Marks, Slot};
+use nmdb_backend::{Slot, Watermarks};
 use nmdb_transport::wire::{Tag, Wire};
 
 use super::execute::verdict;
@@ -19,7 +19,7 @@ const FORWARDED_MAX: usize = 32;
 
 struct Reply {
     length: usize,
-    need: Marks,
+    need: Watermarks,
     tag: Tag,
     held_at: Instant,
     is_forwarded: bool,
@@ -58,7 +58,7 @@ impl Held {
 
     /// Holds the reply that ends its `buffer` and is `length` long, unless it may leave now.
     #[inline(always)]
-    pub fn add(&mut self, engine: &Engine, output: &mut Vec<u8>, length: usize, need: Marks, tag: Tag) {
+    pub fn add(&mut self, engine: &Engine, output: &mut Vec<u8>, length: usize, need: Watermarks, tag: Tag) {
         if self.is_empty() {
             if engine.acknowledged.covers(&need) {
                 return;
@@ -71,7 +71,7 @@ impl Held {
     /// Keeps the place of a reply that another node makes.
     pub fn push_forwarded(&mut self, promise: Rc<Promise>, slot: Option<Slot>, tag: Tag, now: Instant) {
         self.forwarded.push_back((promise, slot));
-        self.replies.push_back(Reply { length: 0, need: Marks::default(), tag, held_at: now, is_forwarded: true });
+        self.replies.push_back(Reply { length: 0, need: Watermarks::default(), tag, held_at: now, is_forwarded: true });
     }
 
     /// Whether a request must wait for forwarded ones, which could otherwise take effect after it.

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use nmdb_backend::{Marks, Record};
+use nmdb_backend::{Record, Watermarks};
 use nmdb_transport::reactor::Outlet;
 use nmdb_transport::wire::Wire;
 use nmdb_transport::{Condition, Item, Reply, Request};
@@ -65,7 +65,7 @@ impl Session {
                         Some(())
                     });
                     let Some(()) = hit else { break };
-                    Marks::default()
+                    Watermarks::default()
                 }
                 Request::Set { key, value, flags, expiry, condition: Condition::Always } => {
                     let record = Record { flags, expires_ms: basic::expires_ms(expiry, now_ms), ..Record::new(value) };

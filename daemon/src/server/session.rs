@@ -4,7 +4,7 @@
 
 use std::time::Instant;
 
-use nmdb_backend::Marks;
+use nmdb_backend::Watermarks;
 use nmdb_transport::reactor::{Outlet, Stream, StreamId};
 use nmdb_transport::wire::{Decoded, Tag, Wire};
 use nmdb_transport::{Refusal, RefusalKind, Request};
@@ -189,7 +189,7 @@ impl Session {
             {
                 let refusal = Refusal::new(RefusalKind::NotPrimary, "this server is passive; SIGUSR2 makes it active");
                 wire.refuse(W::tag(&echo), &refusal, out);
-                (Marks::default(), W::tag(&echo), used)
+                (Watermarks::default(), W::tag(&echo), used)
             }
             Decoded::Complete { call, echo, used } => {
                 self.has_greeted |= matches!(call.request, Request::Login { .. });
@@ -208,7 +208,7 @@ impl Session {
                             Err(Halt::Refuse(refusal)) => wire.refuse(W::tag(&echo), &refusal, out),
                             Err(_) => return Err(Pause::Stalled),
                         }
-                        (Marks::default(), W::tag(&echo), used)
+                        (Watermarks::default(), W::tag(&echo), used)
                     }
                     Err(_) => return Err(Pause::Stalled),
                 }
@@ -220,13 +220,13 @@ impl Session {
             Decoded::Invalid { tag, refusal, used } => {
                 count_invalid(&mut engine.counters, self.client.carrier, Some(&refusal));
                 wire.refuse(tag, &refusal, out);
-                (Marks::default(), tag, used)
+                (Watermarks::default(), tag, used)
             }
             Decoded::Fatal(answer) => {
                 count_invalid(&mut engine.counters, self.client.carrier, answer.as_ref().map(|(_, refusal)| refusal));
                 answer.inspect(|(tag, refusal)| wire.refuse(*tag, refusal, out));
                 self.client.wants_close = true;
-                (Marks::default(), Tag::default(), input.len())
+                (Watermarks::default(), Tag::default(), input.len())
             }
         };
         let length = out.len() - start;

@@ -19,7 +19,7 @@ mod write;
 pub use count::KeyCount;
 pub use group::Group;
 pub use listing::{Filter, Listing, Resumes, cursors_near};
-use nmdb_backend::{KeyHash, KeyspaceId, Marks};
+use nmdb_backend::{KeyHash, KeyspaceId, Watermarks};
 use nmdb_transport::{Level, Scope};
 pub use rows::RowRun;
 pub use shortcut::Shortcut;
@@ -37,7 +37,7 @@ pub struct View<'a> {
     start: usize,
     last_version: u64,
     /// The writes that the command has looked at need this to be acknowledged.
-    need: Marks,
+    need: Watermarks,
     reads: Reads,
     has_flushed: bool,
     routing: routing::Routing,
@@ -67,7 +67,7 @@ impl<'a> View<'a> {
         scope: Scope,
     ) -> Self {
         let (start, last_version) = (engine.log.buffer.len(), engine.catalog.highest_version());
-        let (need, reads) = (Marks::default(), Reads::default());
+        let (need, reads) = (Watermarks::default(), Reads::default());
         Self {
             engine,
             ticket,
@@ -160,13 +160,13 @@ impl<'a> View<'a> {
     }
 
     /// Throws the command's writes away. Returns what a refusal must wait for.
-    pub fn abandon(self) -> Marks {
+    pub fn abandon(self) -> Watermarks {
         self.need
     }
 
     /// Enters the command's writes in the log. Returns what its reply must wait for.
     #[inline(always)]
-    pub fn commit(mut self) -> Marks {
+    pub fn commit(mut self) -> Watermarks {
         let (reads, counters) = (&self.reads, &mut self.engine.counters);
         counters.cache_hits += reads.cached;
         self.engine.buckets[self.bucket].hits += reads.cached + reads.loaded;

@@ -4,7 +4,7 @@
 //! connection. It is not run again: its reply is kept, and leaves when PostgreSQL has committed.
 
 use nmdb_backend::postgres::{Failure, Group, Plan, Position, Seen, Strategy, Write};
-use nmdb_backend::{Change, Marks, Record};
+use nmdb_backend::{Change, Record, Watermarks};
 use nmdb_transport::{Level, RefusalKind};
 
 use super::View;
@@ -141,7 +141,7 @@ impl View<'_> {
         let (key, record) = (key.as_bytes(), Some(Record::new(value.as_bytes())));
         self.check_sizes(key, value.len())?;
         self.push(self.engine.hasher.hash(keyspace, key), Change::Stored { keyspace, key, record });
-        let mut need = Marks::default();
+        let mut need = Watermarks::default();
         *if self.level() == Level::Sync { &mut need.synced } else { &mut need.written } = sequence;
         self.table().backlog.push(group, copies, value.len(), need);
         Ok(())

@@ -3,7 +3,7 @@
 //! It goes ahead only where a `View` would neither halt nor do anything more, and then has the same
 //! effect. Wherever it returns `None` no data has changed, and the command runs against a view.
 
-use nmdb_backend::{Change, KeyHash, KeyspaceId, Kind, Marks, Record};
+use nmdb_backend::{Change, KeyHash, KeyspaceId, Kind, Record, Watermarks};
 use nmdb_transport::{Level, Scope};
 
 use crate::engine::Engine;
@@ -59,7 +59,7 @@ impl Shortcut {
 
     /// Writes a record under a new version. Returns that, and what the reply must wait for.
     #[inline(always)]
-    pub fn put(self, engine: &mut Engine, scope: Scope, key: &[u8], record: Record<'_>) -> Option<(u64, Marks)> {
+    pub fn put(self, engine: &mut Engine, scope: Scope, key: &[u8], record: Record<'_>) -> Option<(u64, Watermarks)> {
         let (hash, keyspace, bucket) = (self.hash(engine, key)?, self.keyspace, &engine.buckets[self.bucket]);
         let level = bucket.level(scope, engine.log.disk.is_some());
         let is_admitted = self.takes_writes

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::steward::{Condition, Round, Timers};
+use super::reconciler::{Condition, Round, Timers};
 use super::{Member, Mirror, Partition, Proposal, Registration, Rejected, Stage, State};
 
 /// How long a mirror goes without its primary before it takes over. This passes while the lease runs out.

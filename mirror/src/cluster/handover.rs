@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::steward::{Condition, Round, Timers};
+use super::reconciler::{Condition, Round, Timers};
 use super::{Key, Move, MoveState, Partition, Proposal, Settings, State};
 
 /// The pause after a move that failed.

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::placement::take_spare;
-use super::steward::{Condition, Round, Timers};
+use super::reconciler::{Condition, Round, Timers};
 use super::{Member, Mirror, Partition, Proposal, Stage};
 
 /// How long a mirror may hold its partition up.

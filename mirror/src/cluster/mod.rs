@@ -1,6 +1,6 @@
 //! The cluster: the records that etcd holds, and every decision that is taken on them.
 //!
-//! A manager reads a [`State`] and its daemon's [`Report`], and its [`Steward`] makes a [`Proposal`] of
+//! A manager reads a [`State`] and its daemon's [`Report`], and its [`Reconciler`] makes a [`Proposal`] of
 //! them, which etcd accepts only if the records that it rests on are unchanged. A daemon gets the
 //! [`Layout`], and finds its [`Duty`] there. Timing decides only when something is proposed, never
 //! whether it is safe.
@@ -12,11 +12,11 @@ mod layout;
 mod membership;
 mod placement;
 mod plan;
+mod reconciler;
 mod records;
 mod report;
 mod slots;
 mod state;
-mod steward;
 mod triggers;
 
 pub use failover::{force_primary, request_switchover};
@@ -24,11 +24,11 @@ pub use growth::Growth;
 pub use layout::{Duty, Layout};
 pub use placement::{create, drain};
 pub use plan::{SlotLoad, Survey, rebalance};
+pub use reconciler::Reconciler;
 pub use records::{
-    FORMAT, Listener, Load, Member, Mirror, Move, NodeSettings, Package, Partition, PartitionId, Plan, Reason,
-    Registration, Settings, Stage, Triggers,
+    FORMAT, Listener, Member, Mirror, Move, NodeSettings, Package, Partition, PartitionId, Plan, Reason, Registration,
+    Settings, Stage, Triggers, Usage,
 };
 pub use report::{MoveState, Report};
 pub use slots::Slots;
 pub use state::{BadRecord, Key, Proposal, Rejected, State};
-pub use steward::Steward;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::Slots;
-use crate::replication::{NodeId, Reign, Rule};
+use crate::replication::{NodeId, Rule, Term};
 
 /// Every value states this. A manager acts on no cluster that has a record in a later one.
 pub const FORMAT: u64 = 1;
@@ -108,7 +108,7 @@ impl Member {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Load {
+pub struct Usage {
     pub bytes: u64,
     pub keys: u64,
     pub capacity_bytes: u64,
@@ -128,9 +128,9 @@ pub struct Registration {
     pub epoch: u64,
     /// Whether it is the primary in that epoch.
     pub is_serving: bool,
-    /// Reign, epoch and sequence of its log, while that stands still and lacks nothing that it acknowledged.
-    pub log: Option<(Reign, u64, u64)>,
-    pub load: Load,
+    /// Term, epoch and sequence of its log, while that stands still and lacks nothing that it acknowledged.
+    pub log: Option<(Term, u64, u64)>,
+    pub load: Usage,
 }
 
 /// How far a mirror has come. The primary waits for it from `Awaited` on.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::placement::must_retire;
-use super::steward::{Condition, Timers};
+use super::reconciler::{Condition, Timers};
 use super::{Key, Partition, Reason, Settings, State};
 
 /// After a rebalancing, the loads get this long to show its effect.

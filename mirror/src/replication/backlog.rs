@@ -11,7 +11,7 @@ use super::Batch;
 /// What a batch costs beside its entries.
 const BATCH_OVERHEAD_BYTES: usize = 64;
 
-pub struct Backlog {
+pub struct ReplicationBacklog {
     /// Each batch's last sequence and entries.
     batches: VecDeque<(Sequence, Box<[u8]>)>,
     /// The sequence before the first batch.
@@ -20,7 +20,7 @@ pub struct Backlog {
     bytes_max: usize,
 }
 
-impl Backlog {
+impl ReplicationBacklog {
     pub fn new(end: Sequence, bytes_max: usize) -> Self {
         Self { batches: VecDeque::new(), start: end, bytes: 0, bytes_max }
     }

@@ -1,4 +1,4 @@
-//! A promotion without a manager: muster the peers, have them promise, and pick the longest log.
+//! A promotion without a manager: reach the peers, have them promise, and pick the longest log.
 //!
 //! Nothing changes anywhere until enough peers have answered, so a promotion that is refused for
 //! lack of them leaves the old primary and its mirrors as they were.
@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::local::Local;
-use super::{BEAT, Host, LinkId, MUSTER, Message, Objection, Reign, Role, Standing};
+use super::{BEAT, Host, LinkId, Message, Objection, QUORUM_WAIT, Role, Standing, Term};
 
 /// With enough answers in hand, the remaining peers get this long.
 const STRAGGLERS: Duration = Duration::from_millis(500);
@@ -48,11 +48,11 @@ struct Peer {
 
 pub enum Step {
     Waiting,
-    /// Enough peers answered: stop following, promise this reign, and then call `claim`.
-    Mustered(Reign),
-    /// The reign is won, once the log of the peer at this address, if any, has been taken.
+    /// Enough peers answered: stop following, promise this term, and then call `claim`.
+    QuorumReached(Term),
+    /// The term is won, once the log of the peer at this address, if any, has been taken.
     Won {
-        reign: Reign,
+        term: Term,
         longest: Option<String>,
         voters: usize,
     },
@@ -61,7 +61,7 @@ pub enum Step {
 pub struct Election {
     pub promotion: Promotion,
     peers: Vec<Peer>,
-    claimed: Option<Reign>,
+    claimed: Option<Term>,
     started_at: Duration,
 }
 
@@ -101,11 +101,11 @@ impl Election {
         }
     }
 
-    pub fn claim(&mut self, now: Duration, host: &mut impl Host, reign: Reign) {
-        (self.claimed, self.started_at) = (Some(reign), now);
+    pub fn claim(&mut self, now: Duration, host: &mut impl Host, term: Term) {
+        (self.claimed, self.started_at) = (Some(term), now);
         for peer in &mut self.peers {
             match (peer.answer.take(), peer.link) {
-                (Some(_), Some(link)) => host.send(link, &Message::Claim(reign)),
+                (Some(_), Some(link)) => host.send(link, &Message::Claim(term)),
                 _ => peer.link.take().into_iter().for_each(|link| host.close(link)),
             }
         }
@@ -114,7 +114,7 @@ impl Election {
     pub fn poll(&mut self, now: Duration, host: &mut impl Host, local: &Local) -> Result<Step, PromotionError> {
         let ours = local.standing(host);
         let elapsed = now - self.started_at;
-        let is_overdue = elapsed >= MUSTER;
+        let is_overdue = elapsed >= QUORUM_WAIT;
         if self.claimed.is_none() {
             // A peer that refused the connection is tried again only while it is needed.
             let needs_more = self.shortfall(&ours, local).is_some();
@@ -131,25 +131,27 @@ impl Election {
             Some(_) if !is_overdue && (awaits_answer || self.claimed.is_none()) => return Ok(Step::Waiting),
             Some(error) if self.promotion != Promotion::Forced => return Err(error),
             Some(error) if self.claimed.is_some() => log::warn!("promoting by force, although {error}"),
-            None if awaits_answer && elapsed < self.claimed.map_or(STRAGGLERS, |_| MUSTER) => return Ok(Step::Waiting),
+            None if awaits_answer && elapsed < self.claimed.map_or(STRAGGLERS, |_| QUORUM_WAIT) => {
+                return Ok(Step::Waiting);
+            }
             _ => {}
         }
-        let Some(reign) = self.claimed else {
+        let Some(term) = self.claimed else {
             let related = self.voters(&ours).map(|(_, standing)| standing).chain([&ours]);
             let highest = related.map(|standing| standing.epoch_number().max(standing.promised.number)).max();
-            return Ok(Step::Mustered(Reign { number: highest.unwrap_or(0).saturating_add(1), by: ours.id.disk }));
+            return Ok(Step::QuorumReached(Term { number: highest.unwrap_or(0).saturating_add(1), by: ours.id.disk }));
         };
         let longest = self.voters(&ours).max_by_key(|(_, standing)| standing.rank());
         let longest = longest.filter(|(_, standing)| standing.rank() > ours.rank());
         let longest = longest.map(|(peer, _)| peer.address.clone());
-        Ok(Step::Won { reign, longest, voters: self.voters(&ours).count() })
+        Ok(Step::Won { term, longest, voters: self.voters(&ours).count() })
     }
 
     /// The peers of this history that have answered and, after the claim, promised.
     fn voters<'a>(&'a self, ours: &'a Standing) -> impl Iterator<Item = (&'a Peer, &'a Standing)> {
         self.peers.iter().filter_map(|peer| Some((peer, peer.answer.as_ref()?))).filter(move |(_, standing)| {
             let is_related = ours.epochs.is_empty() || standing.common_with(ours).is_some();
-            is_related && standing.id != ours.id && self.claimed.is_none_or(|reign| standing.promised == reign)
+            is_related && standing.id != ours.id && self.claimed.is_none_or(|term| standing.promised == term)
         })
     }
 

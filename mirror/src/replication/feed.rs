@@ -9,7 +9,7 @@ use std::time::Duration;
 use nmdb_backend::Sequence;
 use serde::Serialize;
 
-use super::backlog::Backlog;
+use super::backlog::ReplicationBacklog;
 use super::{Ack, Batch, Host, LinkId, Message, NodeId, Progress, Read, SILENCE, SLICE_BYTES, Start};
 
 /// With this much weight unconsumed, nothing more is sent. It bounds the queues at both ends.
@@ -61,7 +61,7 @@ pub struct MirrorStatus {
 
 /// What all the feeds of a source share.
 pub struct Origin<'a> {
-    pub backlog: &'a Backlog,
+    pub backlog: &'a ReplicationBacklog,
     pub epoch: u64,
     pub progress: Progress,
 }
@@ -134,7 +134,7 @@ impl Feed {
     }
 
     /// The position after which the backlog should be kept, even if writers must wait for that.
-    pub fn holds_backlog(&self, now: Duration, backlog: &Backlog) -> Option<Sequence> {
+    pub fn holds_backlog(&self, now: Duration, backlog: &ReplicationBacklog) -> Option<Sequence> {
         let position = if self.takes_multicast() { self.sent.min(self.ack.marks.cached) } else { self.sent };
         (self.is_advancing(now) && backlog.reaches(position)).then_some(position)
     }

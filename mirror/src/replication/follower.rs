@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use nmdb_backend::{Marks, Sequence};
+use nmdb_backend::{Sequence, Watermarks};
 
 use super::feed::WINDOW;
 use super::local::Local;
@@ -220,13 +220,13 @@ impl Follower {
         let ours = local.standing(host);
         let (touched, has_data) = (host.log().touched, host.log().has_data);
         let common = ours.common_with(source);
-        let is_older = (source.reign, source.epoch_number()) < (ours.reign, ours.epoch_number());
+        let is_older = (source.term, source.epoch_number()) < (ours.term, ours.epoch_number());
         let doubt = match common {
             None => has_data.then_some(Objection::OtherHistory),
-            Some(_) if is_older || (!self.pulls && source.reign < ours.promised) => Some(Objection::Deposed),
+            Some(_) if is_older || (!self.pulls && source.term < ours.promised) => Some(Objection::Deposed),
             Some(common) => {
                 let was_acknowledged = common < touched && touched.0 > local.saved.copied_at;
-                (was_acknowledged && source.reign == ours.reign).then_some(Objection::LostWrites)
+                (was_acknowledged && source.term == ours.term).then_some(Objection::LostWrites)
             }
         };
         if source.id == ours.id {
@@ -242,7 +242,7 @@ impl Follower {
         local.update(host, |saved| {
             saved.mirrored = true;
             if starts_over {
-                (saved.promised, saved.caught_up) = (source.reign, false);
+                (saved.promised, saved.caught_up) = (source.term, false);
             }
         });
         self.epoch = source.epochs.last().map_or(0, |epoch| epoch.id);
@@ -284,7 +284,7 @@ impl Follower {
                 local.update(host, |saved| saved.copied_at = position.0);
                 host.install_copy(position);
                 local.rewind(host, position);
-                local.source.progress.acknowledged = Marks::default();
+                local.source.progress.acknowledged = Watermarks::default();
                 self.phase = Phase::CatchingUp;
             }
             (Phase::AwaitingCopy | Phase::Staging { .. }, _) => return Err(Objection::OutOfTurn),
@@ -370,7 +370,7 @@ impl Follower {
         }
         if is_prefix {
             let known = &mut local.source.progress.acknowledged;
-            *known = known.max(self.progress.acknowledged.min(Marks::all(marks.cached)));
+            *known = known.max(self.progress.acknowledged.min(Watermarks::all(marks.cached)));
             if self.progress.sync_through.min(marks.cached) > self.sync_asked.max(marks.synced) {
                 self.sync_asked = marks.cached;
                 host.sync();

@@ -1,8 +1,8 @@
 //! What a [`Node`](super::Node) needs from the server around it. No method may block.
 
-use nmdb_backend::{Epoch, Marks, Sequence};
+use nmdb_backend::{Epoch, Sequence, Watermarks};
 
-use super::{Message, Reign, Saved};
+use super::{Message, Saved, Term};
 
 /// An ordered, reliable stream to a peer. Ids are never used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -11,9 +11,9 @@ pub struct LinkId(pub u64);
 #[derive(Clone, Copy, Debug)]
 pub struct LogState<'a> {
     pub epochs: &'a [Epoch],
-    pub reign: Reign,
+    pub term: Term,
     /// How far the log has got here. `cached` is its end.
-    pub marks: Marks,
+    pub marks: Watermarks,
     /// Entries up to here may be in the store, and so cannot be cut.
     pub touched: Sequence,
     /// Whether there is any key to lose.
@@ -52,8 +52,8 @@ pub trait Host {
     /// Whether the queues to the disk can take more.
     fn has_room(&self) -> bool;
     fn save(&mut self, saved: &Saved);
-    /// Logs the group that opens an epoch and a reign, to be published like any other.
-    fn open_epoch(&mut self, number: u64, reign: Reign);
+    /// Logs the group that opens an epoch and a term, to be published like any other.
+    fn open_epoch(&mut self, number: u64, term: Term);
     /// Has the journal synced up to its end without delay.
     fn sync(&mut self);
 

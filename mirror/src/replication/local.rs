@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use nmdb_backend::{Marks, Sequence};
+use nmdb_backend::{Sequence, Watermarks};
 
 use super::source::Source;
 use super::{Host, LogState, NodeId, Role, Saved, Standing};
@@ -57,10 +57,10 @@ impl Local {
             id: NodeId { disk: self.saved.disk, run: self.options.run },
             address: self.options.address.clone(),
             role: self.role.clone(),
-            promised: self.saved.promised.max(log.reign),
+            promised: self.saved.promised.max(log.term),
             intact: !log.epochs.is_empty() && (self.saved.caught_up || !self.saved.mirrored),
             stores: self.options.stores,
-            reign: log.reign,
+            term: log.term,
             epochs: log.epochs.to_vec(),
             sequence: log.marks.cached.0,
             cache_is_whole: self.cache_is_whole,
@@ -84,7 +84,7 @@ impl Local {
         self.cache_is_whole = false;
         self.source.restart(host, end);
         let progress = &mut self.source.progress;
-        progress.acknowledged = progress.acknowledged.min(Marks::all(end));
+        progress.acknowledged = progress.acknowledged.min(Watermarks::all(end));
         progress.sync_through = progress.sync_through.min(end);
     }
 }

@@ -4,10 +4,10 @@
 //! messages are binary; the others are JSON, whose unknown fields are ignored.
 
 use nmdb_backend::bytes::Reader;
-use nmdb_backend::{Marks, Sequence, entry};
+use nmdb_backend::{Sequence, Watermarks, entry};
 use serde::{Deserialize, Serialize};
 
-use super::{Reign, Roster, Standing};
+use super::{Roster, Standing, Term};
 
 /// The name, with the version, that a LINK request gives.
 pub const PROTOCOL: &str = "replication/1";
@@ -18,7 +18,7 @@ pub const LOAD_PROTOCOL: &str = "load/1";
 /// What a source knows that its log does not say.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
-    pub acknowledged: Marks,
+    pub acknowledged: Watermarks,
     /// A reply waits for the log to be synced up to here.
     pub sync_through: Sequence,
 }
@@ -70,7 +70,7 @@ pub enum Start {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ack {
-    pub marks: Marks,
+    pub marks: Watermarks,
     /// The sum of [`Message::weight`] over all that was taken off this link and dealt with.
     pub consumed: u64,
     /// The stamp of the latest beat, which grants the lease.
@@ -85,8 +85,8 @@ pub struct Ack {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message<'a> {
     Standing(Standing),
-    /// Asks for a promise to follow no earlier reign. Answered by `Standing`.
-    Claim(Reign),
+    /// Asks for a promise to follow no earlier term. Answered by `Standing`.
+    Claim(Term),
     Start(Start),
     Roster(Roster),
     /// Says why the link is about to close.
@@ -169,7 +169,7 @@ impl<'a> Message<'a> {
         out.extend_from_slice(&[0; 4]);
         match self {
             Self::Standing(standing) => put_json(out, kind::STANDING, standing),
-            Self::Claim(reign) => put_json(out, kind::CLAIM, reign),
+            Self::Claim(term) => put_json(out, kind::CLAIM, term),
             Self::Start(start) => put_json(out, kind::START, start),
             Self::Roster(roster) => put_json(out, kind::ROSTER, roster),
             Self::Refuse(reason) => put(out, kind::REFUSE, &[], reason.as_bytes()),
@@ -181,7 +181,7 @@ impl<'a> Message<'a> {
             }
             Self::Ack(ack) => {
                 let flags = u8::from(ack.in_sync) | u8::from(ack.listens) << 1 | u8::from(ack.hears) << 2;
-                let Marks { cached, written, synced } = ack.marks;
+                let Watermarks { cached, written, synced } = ack.marks;
                 put(out, kind::ACK, &[&[cached.0, written.0, synced.0, ack.consumed, ack.stamp]], &[flags]);
             }
             Self::Repair(after) => put(out, kind::REPAIR, &[&[after.0]], &[]),
@@ -250,7 +250,7 @@ impl<'a> Message<'a> {
 
 impl Progress {
     fn fields(&self) -> [u64; 4] {
-        let Marks { cached, written, synced } = self.acknowledged;
+        let Watermarks { cached, written, synced } = self.acknowledged;
         [cached.0, written.0, synced.0, self.sync_through.0]
     }
 
@@ -263,8 +263,8 @@ fn sequence(reader: &mut Reader<'_>) -> Option<Sequence> {
     reader.u64().map(Sequence)
 }
 
-fn marks(reader: &mut Reader<'_>) -> Option<Marks> {
-    Some(Marks { cached: sequence(reader)?, written: sequence(reader)?, synced: sequence(reader)? })
+fn marks(reader: &mut Reader<'_>) -> Option<Watermarks> {
+    Some(Watermarks { cached: sequence(reader)?, written: sequence(reader)?, synced: sequence(reader)? })
 }
 
 fn put(out: &mut Vec<u8>, kind: u8, numbers: &[&[u64]], rest: &[u8]) {

@@ -37,7 +37,7 @@ pub use local::Options;
 pub use message::{Ack, BadMessage, Batch, LOAD_PROTOCOL, Message, PROTOCOL, Progress, Start};
 pub use node::{Admission, Node, Refused, Status};
 pub use rule::Rule;
-pub use standing::{NodeId, Reign, Role, Roster, Saved, Standing};
+pub use standing::{NodeId, Role, Roster, Saved, Standing, Term};
 
 /// A source tells each mirror this often how far the log has got. Call [`Node::poll`] at least as often.
 pub const BEAT: Duration = Duration::from_millis(100);
@@ -46,6 +46,6 @@ pub const LEASE: Duration = Duration::from_secs(1);
 /// A link that is silent for this long is closed.
 pub const SILENCE: Duration = Duration::from_secs(3);
 /// How long a candidate looks for its peers, and a new primary for its mirrors.
-pub const MUSTER: Duration = Duration::from_secs(2);
+pub const QUORUM_WAIT: Duration = Duration::from_secs(2);
 /// About how much a host reads for one slice of the journal, the store or the cache.
 pub const SLICE_BYTES: usize = 128 << 10;

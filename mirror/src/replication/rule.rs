@@ -1,6 +1,6 @@
 //! Whose copies a primary waits for.
 
-use nmdb_backend::{Marks, Sequence};
+use nmdb_backend::{Sequence, Watermarks};
 use serde::{Deserialize, Serialize};
 
 use super::{NodeId, Roster};
@@ -31,16 +31,16 @@ impl Rule {
     }
 
     /// How far enough mirrors have got, given the marks of those in sync; `None` if none is needed.
-    pub(super) fn reached(&self, mirrors: impl Iterator<Item = (NodeId, Marks)> + Clone) -> Option<Marks> {
+    pub(super) fn reached(&self, mirrors: impl Iterator<Item = (NodeId, Watermarks)> + Clone) -> Option<Watermarks> {
         let index = self.needed().checked_sub(1)?;
-        let level = |pick: fn(&Marks) -> Sequence| {
+        let level = |pick: fn(&Watermarks) -> Sequence| {
             let mut reached = [Sequence(0); Roster::NODES_MAX];
             let counted = mirrors.clone().filter(|(id, _)| self.counts(*id));
             let count = reached.iter_mut().zip(counted).map(|(slot, (_, marks))| *slot = pick(&marks)).count();
             reached[..count].sort_unstable_by(|a, b| b.cmp(a));
             reached.get(index).copied().unwrap_or_default()
         };
-        Some(Marks {
+        Some(Watermarks {
             cached: level(|marks| marks.cached),
             written: level(|marks| marks.written),
             synced: level(|marks| marks.synced),

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use nmdb_backend::{Marks, Sequence, entry};
+use nmdb_backend::{Sequence, Watermarks, entry};
 
-use super::backlog::Backlog;
+use super::backlog::ReplicationBacklog;
 use super::feed::{Feed, Origin};
 use super::{BEAT, Batch, Host, LinkId, Message, NodeId, Progress, Read};
 
@@ -14,7 +14,7 @@ const DATAGRAM_RUN_BYTES_MAX: usize = 65_000;
 const PROGRESS_DELAY: Duration = Duration::from_millis(5);
 
 pub struct Source {
-    pub backlog: Backlog,
+    pub backlog: ReplicationBacklog,
     pub feeds: Vec<Feed>,
     pub progress: Progress,
     /// Writers should wait, because a reader that is advancing would otherwise be left behind.
@@ -26,7 +26,7 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn new(backlog: Backlog, acknowledged: Marks, multicasts: bool) -> Self {
+    pub fn new(backlog: ReplicationBacklog, acknowledged: Watermarks, multicasts: bool) -> Self {
         let progress = Progress { acknowledged, sync_through: Sequence(0) };
         let told = (progress, Duration::ZERO);
         Self { backlog, feeds: Vec::new(), progress, is_congested: false, multicasts, told, beat_at: Duration::ZERO }

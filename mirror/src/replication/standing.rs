@@ -15,16 +15,16 @@ pub struct NodeId {
 /// The epochs from one promotion to the next.
 ///
 /// Every restart of a primary opens an epoch, so a deposed one can reach any epoch number by itself.
-/// Reigns are compared first, and only a promotion starts one.
+/// Terms are compared first, and only a promotion starts one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Reign {
+pub struct Term {
     /// The epoch number that the promotion chose.
     pub number: u64,
     /// The promoted node's disk id, which orders two promotions that chose the same number.
     pub by: u64,
 }
 
-impl Reign {
+impl Term {
     /// The log's note that holds it. It is written in the group that opens the epoch.
     pub const NOTE: &str = "reign";
 
@@ -71,8 +71,8 @@ pub struct Saved {
     pub disk: u64,
     /// Set by a promotion, a demotion or `follow`. It outranks the configuration.
     pub role: Option<Role>,
-    /// No primary of an earlier reign is followed.
-    pub promised: Reign,
+    /// No primary of an earlier term is followed.
+    pub promised: Term,
     /// The log came from another server, so only a promotion makes this one a primary.
     pub mirrored: bool,
     /// A mirror that has never caught up may be a wiped one, and cannot vouch for what it once acknowledged.
@@ -88,12 +88,13 @@ pub struct Standing {
     pub id: NodeId,
     pub address: String,
     pub role: Role,
-    pub promised: Reign,
+    pub promised: Term,
     /// Whether it holds all that it ever acknowledged.
     pub intact: bool,
     /// False with the null store.
     pub stores: bool,
-    pub reign: Reign,
+    #[serde(rename = "reign")]
+    pub term: Term,
     #[serde(with = "epochs")]
     pub epochs: Vec<Epoch>,
     /// The last sequence in its log.
@@ -108,8 +109,8 @@ impl Standing {
     }
 
     /// Orders the logs of one history. The greatest is "the longest log".
-    pub fn rank(&self) -> (Reign, u64, u64, bool) {
-        (self.reign, self.epoch_number(), self.sequence, self.cache_is_whole)
+    pub fn rank(&self) -> (Term, u64, u64, bool) {
+        (self.term, self.epoch_number(), self.sequence, self.cache_is_whole)
     }
 
     /// The last sequence up to which both logs are the same, or `None` if they have different histories.

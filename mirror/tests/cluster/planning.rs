@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use nmdb_mirror::cluster::{self, Growth, Key, Load, NodeSettings, Proposal, Reason, State, Triggers};
+use nmdb_mirror::cluster::{self, Growth, Key, NodeSettings, Proposal, Reason, State, Triggers, Usage};
 
 use crate::world::World;
 
@@ -38,7 +38,7 @@ fn a_slot_that_outweighs_the_rest_does_not_bounce() {
 
 #[test]
 fn each_trigger_fires_for_the_node_that_has_it_and_only_above_its_limit() {
-    let load = Load { bytes: 1000, keys: 10, capacity_bytes: 1 << 40, growth_bytes_per_s: 1 << 20 };
+    let load = Usage { bytes: 1000, keys: 10, capacity_bytes: 1 << 40, growth_bytes_per_s: 1 << 20 };
     let off = Triggers::default();
     let cases = [
         (Triggers { bytes: Some(1000), keys: Some(10), every_s: Some(3600), ..off }, None),

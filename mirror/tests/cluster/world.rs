@@ -1,4 +1,4 @@
-//! Real stewards on a simulated etcd, with daemons reduced to what they hold.
+//! Real reconcilers on a simulated etcd, with daemons reduced to what they hold.
 //!
 //! A daemon holds a count of writes for each slot. A primary's write reaches every mirror that its layout
 //! makes it wait for, or does not happen. Managers act on states of any age.
@@ -7,9 +7,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use nmdb_backend::Slot;
-use nmdb_mirror::cluster::{self, Duty, Key, Layout, Load, Member, MoveState, Partition, Plan, Proposal, Reason};
-use nmdb_mirror::cluster::{Registration, Rejected, Report, Settings, SlotLoad, Stage, State, Steward, Survey};
-use nmdb_mirror::replication::{NodeId, Reign};
+use nmdb_mirror::cluster::{self, Duty, Key, Layout, Member, MoveState, Partition, Plan, Proposal, Reason, Usage};
+use nmdb_mirror::cluster::{Reconciler, Registration, Rejected, Report, Settings, SlotLoad, Stage, State, Survey};
+use nmdb_mirror::replication::{NodeId, Term};
 
 const ROUND: Duration = Duration::from_millis(250);
 /// Writes are tracked for every this-manyth slot.
@@ -29,8 +29,8 @@ pub struct Node {
     layout: Rc<Layout>,
     /// The move whose slots it has frozen and sent.
     sent: Option<u64>,
-    steward: Steward,
-    pub load: Load,
+    reconciler: Reconciler,
+    pub load: Usage,
 }
 
 pub struct World {
@@ -71,7 +71,8 @@ impl World {
     pub fn add_nodes(&mut self, count: usize) {
         for _ in 0..count {
             let id = NodeId { disk: self.random.u64(..), run: self.random.u64(..) };
-            let (data, load) = (vec![0; self.acknowledged.len()], Load { capacity_bytes: 1 << 40, ..Load::default() });
+            let (data, load) =
+                (vec![0; self.acknowledged.len()], Usage { capacity_bytes: 1 << 40, ..Usage::default() });
             self.nodes.push(Node { id, is_up: true, has_manager: true, data, load, ..Node::default() });
             self.register(self.nodes.len() - 1);
         }
@@ -132,7 +133,7 @@ impl World {
             let node = &mut self.nodes[at];
             match self.random.u8(..12) {
                 0 => node.is_up = false,
-                1 => (node.has_manager, node.steward) = (false, Steward::default()),
+                1 => (node.has_manager, node.reconciler) = (false, Reconciler::default()),
                 2 if may_wipe => {
                     (node.is_up, node.id.disk, node.sequence) = (false, self.random.u64(..), 0);
                     node.data.fill(0);
@@ -277,7 +278,7 @@ impl World {
                 report.outgoing = partition.outgoing.as_ref().map(|outgoing| state(outgoing.id));
             }
             Duty::Follow { partition, .. } if self.is_leading(partition) => report.is_linked = true,
-            _ => report.registration.log = Some((Reign::default(), 0, node.sequence)),
+            _ => report.registration.log = Some((Term::default(), 0, node.sequence)),
         }
         report
     }
@@ -308,9 +309,9 @@ impl World {
         } else {
             seen
         };
-        let steward = &mut self.nodes[at].steward;
-        let proposal = steward.decide(self.now, seen, &report);
-        let planned = || cluster::rebalance(seen, &self.survey, steward.due()?).ok().map(|(.., proposal)| proposal);
+        let reconciler = &mut self.nodes[at].reconciler;
+        let proposal = reconciler.decide(self.now, seen, &report);
+        let planned = || cluster::rebalance(seen, &self.survey, reconciler.due()?).ok().map(|(.., proposal)| proposal);
         let is_current = |it: &Proposal| it.keys().all(|key| self.state.revision_of(key) == seen.revision_of(key));
         if let Some(proposal) = proposal.or_else(planned).filter(is_current) {
             self.commit(proposal);

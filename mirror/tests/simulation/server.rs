@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use nmdb_backend::{Change, Entry, Epoch, KeyspaceId, Marks, Record, Sequence, entry};
-use nmdb_mirror::replication::{Host, LinkId, LogState, Message, Read, Reign, Saved};
+use nmdb_backend::{Change, Entry, Epoch, KeyspaceId, Record, Sequence, Watermarks, entry};
+use nmdb_mirror::replication::{Host, LinkId, LogState, Message, Read, Saved, Term};
 
 use crate::Flaw;
 use crate::network::Network;
@@ -15,7 +15,7 @@ pub type Table = BTreeMap<u32, u64>;
 pub struct Contents {
     pub stored: Table,
     pub epochs: Vec<Epoch>,
-    pub reign: Reign,
+    pub term: Term,
 }
 
 impl Contents {
@@ -24,7 +24,7 @@ impl Contents {
             match entry.change {
                 Change::Stored { key, record, .. } => put(&mut self.stored, key, record),
                 Change::Epoch { number, id, .. } => self.epochs.push(Epoch { number, id, first: entry.sequence }),
-                Change::Note { value, .. } => self.reign = Reign::from_note(value),
+                Change::Note { value, .. } => self.term = Term::from_note(value),
                 _ => {}
             }
         }
@@ -109,8 +109,8 @@ impl Server {
         self.disk.touched = self.disk.touched.min(self.end);
     }
 
-    pub fn marks(&self) -> Marks {
-        Marks { cached: self.end, written: self.end, synced: self.disk.synced }
+    pub fn marks(&self) -> Watermarks {
+        Watermarks { cached: self.end, written: self.end, synced: self.disk.synced }
     }
 
     pub fn append(&mut self, run: &[u8], through: Sequence) {
@@ -131,16 +131,16 @@ impl Server {
         }
     }
 
-    pub fn log_epoch(&mut self, number: u64, id: u64, reign: Reign) -> Vec<u8> {
+    pub fn log_epoch(&mut self, number: u64, id: u64, term: Term) -> Vec<u8> {
         let (mut run, sequence) = (Vec::new(), self.end.next());
         Entry { sequence, change: Change::Epoch { number, id, version_floor: 0 } }.encode(&mut run);
-        Entry { sequence, change: Change::Note { name: Reign::NOTE, value: Some(&reign.to_note()) } }.encode(&mut run);
+        Entry { sequence, change: Change::Note { name: Term::NOTE, value: Some(&term.to_note()) } }.encode(&mut run);
         self.append(&run, sequence);
         run
     }
 
     /// The database thread's work, some of it each time. Returns the reads that it finished.
-    pub fn work(&mut self, random: &mut fastrand::Rng, acknowledged: Marks) -> Vec<(LinkId, Read)> {
+    pub fn work(&mut self, random: &mut fastrand::Rng, acknowledged: Watermarks) -> Vec<(LinkId, Read)> {
         self.is_busy = random.u8(..8) == 0;
         if self.is_busy {
             return Vec::new();
@@ -209,7 +209,7 @@ impl Host for Plugged<'_> {
         let mut message = message.clone();
         match (self.flaw, &mut message) {
             (Some(Flaw::AcknowledgesAhead), Message::Ack(ack)) => {
-                ack.marks = Marks::all(Sequence(self.server.end.0 + 5))
+                ack.marks = Watermarks::all(Sequence(self.server.end.0 + 5))
             }
             (Some(Flaw::AcknowledgesUnsynced), Message::Ack(ack)) => ack.marks.synced = ack.marks.written,
             (Some(Flaw::LeaseOutlastsGrant), Message::Ack(ack)) => ack.stamp += 2_000_000,
@@ -231,7 +231,7 @@ impl Host for Plugged<'_> {
         let has_data = !contents.stored.is_empty() && self.flaw != Some(Flaw::CopiesAnyHistory);
         LogState {
             epochs: &contents.epochs,
-            reign: contents.reign,
+            term: contents.term,
             marks: self.server.marks(),
             touched: disk.touched,
             has_data,
@@ -250,8 +250,8 @@ impl Host for Plugged<'_> {
         self.server.unsaved = Some(saved.clone());
     }
 
-    fn open_epoch(&mut self, number: u64, reign: Reign) {
-        let run = self.server.log_epoch(number, self.network.random.u64(..), reign);
+    fn open_epoch(&mut self, number: u64, term: Term) {
+        let run = self.server.log_epoch(number, self.network.random.u64(..), term);
         self.server.unpublished.extend(run);
     }
 
@@ -314,7 +314,7 @@ impl Host for Plugged<'_> {
         for &Epoch { number, id, first } in &contents.epochs {
             Entry { sequence: first, change: Change::Epoch { number, id, version_floor: 0 } }.encode(&mut run);
         }
-        let note = Change::Note { name: Reign::NOTE, value: Some(&contents.reign.to_note()) };
+        let note = Change::Note { name: Term::NOTE, value: Some(&contents.term.to_note()) };
         Entry { sequence: Sequence(0), change: note }.encode(&mut run);
         run
     }

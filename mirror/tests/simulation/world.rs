@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use nmdb_backend::{Marks, Sequence};
+use nmdb_backend::{Sequence, Watermarks};
 use nmdb_mirror::replication::{Admission, Host, Message, MirrorState, Node, Options, Role, Standing};
 
 use crate::Flaw;
@@ -137,7 +137,7 @@ impl<'a> World<'a> {
         let saved = server.disk.saved.clone();
         if options.first_role(&saved) == Role::Primary {
             let number = server.contents.epochs.last().map_or(1, |epoch| epoch.number + 1);
-            server.log_epoch(number, self.network.random.u64(..), server.contents.reign);
+            server.log_epoch(number, self.network.random.u64(..), server.contents.term);
             *server = Server::start(server.disk.clone());
         }
         self.network.unplug(index, true);
@@ -248,7 +248,7 @@ impl<'a> World<'a> {
         machine.held.push((sequence, level, own_key));
     }
 
-    fn release(&mut self, index: usize, acknowledged: Marks) {
+    fn release(&mut self, index: usize, acknowledged: Watermarks) {
         let machine = &mut self.machines[index];
         if std::mem::take(&mut machine.server.was_cut) {
             machine.held.clear();

@@ -7,14 +7,14 @@ use super::libevent::{EventLoop, Interest, Token};
 use super::streams::Streams;
 use super::{Event, ListenerId, StreamId};
 use crate::Carrier;
-use crate::carrier::rdma::{Hub, News, RdmaUsage};
+use crate::carrier::rdma::{ConnectionEvent, Hub, RdmaUsage};
 
 #[derive(Default)]
 pub struct Rdma {
     /// One for each of the hub's descriptors. They come first, because they must be dropped before it.
     interests: Vec<Interest>,
     hub: Option<Hub>,
-    news: Vec<News>,
+    events: Vec<ConnectionEvent>,
 }
 
 impl Rdma {
@@ -58,16 +58,16 @@ impl Rdma {
     /// Turns what `serve` and `tick` have found into streams, reads and writes.
     pub fn deliver(&mut self, events: &EventLoop, streams: &mut Streams) {
         let Some(hub) = &self.hub else { return };
-        hub.take_news(&mut self.news);
-        for news in self.news.drain(..) {
-            match news {
-                News::Accepted { key, listener, peer } => {
+        hub.take_events(&mut self.events);
+        for event in self.events.drain(..) {
+            match event {
+                ConnectionEvent::Accepted { key, listener, peer } => {
                     if let Ok(stream) = adopt(hub, key, events, streams) {
                         streams.events.push(Event::Accepted { stream, listener: ListenerId(listener), peer });
                         streams.wake(stream.index);
                     }
                 }
-                News::Stirred { owner } => streams.wake(owner),
+                ConnectionEvent::Ready { owner } => streams.wake(owner),
             }
         }
         // A failure is tried again in the next turn.

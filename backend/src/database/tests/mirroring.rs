@@ -4,7 +4,7 @@ use super::*;
 use crate::entry::entries;
 
 fn open(path: &Path) -> Fixture {
-    Fixture::open(path, &crate::store::ENGINES[0])
+    Fixture::open(path, &crate::store::STORES[0])
 }
 
 fn run_of(sequences: impl Iterator<Item = u64>, run: &mut Vec<u8>) {

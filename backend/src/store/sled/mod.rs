@@ -21,12 +21,12 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use self::pack::{Edit, records};
-use super::{Engine, Head, Store};
+use super::{Head, Store, StoreKind};
 use crate::bytes::put_blob;
 use crate::error::{Error, Result};
 use crate::{Record, StoredKey};
 
-pub const ENGINE: Engine = Engine { name: "sled", key_bytes_max: usize::MAX, snapshots_on_open: true, open };
+pub const KIND: StoreKind = StoreKind { name: "sled", key_bytes_max: usize::MAX, snapshots_on_open: true, open };
 
 const CHUNK_BYTES: usize = 4096;
 /// Starts a stub, and no record. The record's length as a `u32` and its first bytes follow.

@@ -10,7 +10,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use nmdb_backend::{Marks, Slot};
+use nmdb_backend::{Slot, Watermarks};
 use nmdb_transport::wire::memcached::Command;
 use nmdb_transport::wire::nmdb::{Fields, put_blob};
 use nmdb_transport::wire::resp::OwnedArguments;
@@ -219,7 +219,7 @@ pub fn divert<W: Wire>(
     client: &mut Client,
     wire: &mut W,
     request: (&Call<'_>, &W::Echo<'_>, &[u8]),
-    ran: &Result<Marks, Halt>,
+    ran: &Result<Watermarks, Halt>,
 ) -> Option<Result<Rc<Promise>, Halt>> {
     engine.cluster.as_ref()?;
     let elsewhere = match ran {

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use nmdb_backend::Marks;
+use nmdb_backend::Watermarks;
 use nmdb_transport::Carrier;
 use nmdb_transport::reactor::{Reactor, StreamId};
 use nmdb_transport::wire::nmdb::Fields;
@@ -32,7 +32,7 @@ struct HeldReply {
     stream: StreamId,
     id: u64,
     bytes: Vec<u8>,
-    need: Marks,
+    need: Watermarks,
     addressee: (Dialect, Tag),
     held_at: Instant,
 }
@@ -152,7 +152,7 @@ fn run_all<W: Wire>(
     wire: &mut W,
     mut input: &[u8],
     out: &mut Vec<u8>,
-) -> Result<(Marks, Tag), Halt> {
+) -> Result<(Watermarks, Tag), Halt> {
     let mut last = Default::default();
     while !input.is_empty() {
         out.clear();
@@ -171,7 +171,7 @@ fn run_all<W: Wire>(
             Decoded::Incomplete { .. } | Decoded::Fatal(None) => return Err(Halt::Stall),
         };
         wire.refuse(tag, &refusal, out);
-        return Ok((Marks::default(), tag));
+        return Ok((Watermarks::default(), tag));
     }
     Ok(last)
 }

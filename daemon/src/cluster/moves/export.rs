@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use nmdb_backend::entry::entries;
-use nmdb_backend::{Change, Entry, Marks, Record, Sequence, Slot};
+use nmdb_backend::{Change, Entry, Record, Sequence, Slot, Watermarks};
 use nmdb_mirror::cluster::{MoveState, Slots};
 use nmdb_transport::Level;
 use nmdb_transport::reactor::{Reactor, StreamId};
@@ -31,7 +31,7 @@ enum Phase {
         is_echoed: bool,
     },
     Frozen {
-        need: Marks,
+        need: Watermarks,
         is_done: bool,
     },
     Failed,

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 use nmdb_backend::entry::{check, entries};
-use nmdb_backend::{Catalog, Change, Entry, KeyspaceId, Marks, Slot};
+use nmdb_backend::{Catalog, Change, Entry, KeyspaceId, Slot, Watermarks};
 use nmdb_mirror::cluster::{PartitionId, Slots};
 use nmdb_transport::Level;
 use nmdb_transport::reactor::Reactor;
@@ -21,7 +21,7 @@ enum Phase {
     Announced,
     Taking(Slots),
     /// The slots are kept until the layout says how the move has ended. The need is cleared once it is met.
-    Finished(Slots, Option<Marks>),
+    Finished(Slots, Option<Watermarks>),
     /// The source closes the channel when it has read why.
     Refused,
 }

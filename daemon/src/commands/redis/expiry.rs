@@ -1,6 +1,6 @@
 //! Commands on the expiry of keys.
 
-use nmdb_backend::hash::{Hash, Table};
+use nmdb_backend::hash::{FieldMap, Hash};
 use nmdb_backend::{Kind, Record};
 
 use super::context::{Context, Draft, Outcome, Words, record};
@@ -24,7 +24,7 @@ pub fn with_expiry(old: Record<'_>, expires_ms: u64, now_ms: u64) -> Draft {
     if old.kind == Kind::String {
         return Draft { expires_ms, ..Draft::of(old) };
     }
-    let mut table = Table::new(Hash::new(&old, now_ms));
+    let mut table = FieldMap::new(Hash::new(&old, now_ms));
     table.expires_ms = expires_ms;
     super::hashes::pack(table)
 }

@@ -1,6 +1,6 @@
 //! Hash commands. A hash is one record, so a change to any field writes all of them.
 
-use nmdb_backend::hash::{Field, Hash, Packed, Table};
+use nmdb_backend::hash::{Field, FieldMap, Hash, Packed};
 use nmdb_backend::{Kind, glob};
 use nmdb_transport::wire::resp::Part;
 
@@ -19,12 +19,12 @@ pub fn hash<'a>(view: &'a mut View, key: &[u8]) -> Outcome<Hash<'a>> {
     Ok(record_of_kind(view, key, Kind::Hash)?.map(|record| Hash::new(&record, now_ms)).unwrap_or_default())
 }
 
-pub fn table<'a>(view: &'a mut View, key: &[u8]) -> Outcome<Table<'a>> {
-    hash(view, key).map(Table::new)
+pub fn table<'a>(view: &'a mut View, key: &[u8]) -> Outcome<FieldMap<'a>> {
+    hash(view, key).map(FieldMap::new)
 }
 
 /// An empty table gives a record that has expired, so storing it deletes the key.
-pub fn pack(table: Table<'_>) -> Draft {
+pub fn pack(table: FieldMap<'_>) -> Draft {
     let Packed { value, expires_ms } = table.pack().unwrap_or(Packed { value: Vec::new(), expires_ms: 1 });
     Draft { value, kind: Kind::Hash, flags: 0, expires_ms }
 }
@@ -102,7 +102,7 @@ fn update<T: ToString>(view: &mut View, words: Words, change: impl FnOnce(Option
     let old = hash.get(words[2]);
     let new = change(old.map(|field| field.value))?;
     let text = new.to_string();
-    let mut table = Table::new(hash);
+    let mut table = FieldMap::new(hash);
     table.insert(Field { name: words[2], value: text.as_bytes(), expires_ms: old.map_or(0, |field| field.expires_ms) });
     pack(table).store(view, words[1])?;
     Ok(new)

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Node;
-use super::rise::Rise;
+use super::promotion::PromotionStage;
 use crate::replication::{LEASE, NodeId, Role, Rule};
 
 /// A primary counts on less than was granted, in case its clock runs slow.
@@ -41,15 +41,17 @@ impl Node {
     /// Whether a read that must not be stale may be answered. Ask after the read.
     pub fn admits_reads(&self, now: Duration) -> Admission {
         if let Role::Mirror { of } = &self.local.role {
-            return match self.rise {
-                Some(Rise::Pulling { .. } | Rise::Waiting { .. } | Rise::Opening) => Admission::Wait,
+            return match self.promoting {
+                Some(PromotionStage::Pulling { .. } | PromotionStage::Waiting { .. } | PromotionStage::Opening) => {
+                    Admission::Wait
+                }
                 _ => Admission::Refused(Refused::NotPrimary { primary: of.clone() }),
             };
         }
         // Until its epoch is acknowledged, what a new primary inherited could still be lost.
         let is_established = self.local.source.progress.acknowledged.written >= self.epoch_first;
         match &self.rule {
-            Rule::Any(_) if now >= self.muster_until => Admission::Open,
+            Rule::Any(_) if now >= self.quorum_wait_until => Admission::Open,
             Rule::Any(_) if self.may_be_deposed => Admission::Wait,
             Rule::Any(needed) if *needed > 0 && !is_established && self.has_peers() => Admission::Wait,
             Rule::Any(_) => Admission::Open,
@@ -80,6 +82,6 @@ impl Node {
     }
 
     fn wait_or(&self, now: Duration, refused: Refused) -> Admission {
-        if now < self.muster_until { Admission::Wait } else { Admission::Refused(refused) }
+        if now < self.quorum_wait_until { Admission::Wait } else { Admission::Refused(refused) }
     }
 }

@@ -1,28 +1,28 @@
 //! One server's role, and the changes between roles.
 //!
 //! - A primary acknowledges nothing until its rule's mirrors hold the entry that opened its epoch.
-//! - A promise is on disk before anyone hears of it, and no earlier reign is acknowledged after it.
+//! - A promise is on disk before anyone hears of it, and no earlier term is acknowledged after it.
 //! - The host publishes all local entries before it calls anything else here.
 
 mod admission;
 mod peers;
-mod rise;
+mod promotion;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use nmdb_backend::{Marks, Sequence};
+use nmdb_backend::{Sequence, Watermarks};
 
 pub use self::admission::{Admission, Refused};
 use self::peers::Caller;
-use self::rise::Rise;
-use super::backlog::Backlog;
+use self::promotion::PromotionStage;
+use super::backlog::ReplicationBacklog;
 use super::follower::Follower;
 use super::local::Local;
 use super::source::Source;
 use super::{
-    Host, LEASE, LinkId, LogState, MUSTER, Message, MirrorState, MirrorStatus, NodeId, Objection, Options, Promotion,
-    PromotionError, Read, Reign, Role, Roster, Rule, Saved, Standing,
+    Host, LEASE, LinkId, LogState, Message, MirrorState, MirrorStatus, NodeId, Objection, Options, Promotion,
+    PromotionError, QUORUM_WAIT, Read, Role, Roster, Rule, Saved, Standing, Term,
 };
 
 /// How often a primary looks for absent peers, one of which may have succeeded it or be its predecessor.
@@ -49,13 +49,13 @@ pub struct Node {
     rule: Rule,
     follower: Option<Follower>,
     objection: Option<Objection>,
-    rise: Option<Rise>,
+    promoting: Option<PromotionStage>,
     outcome: Option<Result<(), PromotionError>>,
     callers: BTreeMap<LinkId, Caller>,
     /// When next to connect to the primary, or to probe absent peers.
     call_at: Duration,
     /// A new primary makes requests wait until then, rather than refuse them, for mirrors that it expects.
-    muster_until: Duration,
+    quorum_wait_until: Duration,
     /// A restarted primary has yet to hear whether it was deposed while it was down.
     may_be_deposed: bool,
     epoch_first: Sequence,
@@ -64,10 +64,10 @@ pub struct Node {
 impl Node {
     pub fn new(now: Duration, host: &impl Host, options: Options, saved: Saved) -> Self {
         let (log, role) = (host.log(), options.first_role(&saved));
-        let backlog = Backlog::new(log.marks.cached, options.backlog_bytes);
+        let backlog = ReplicationBacklog::new(log.marks.cached, options.backlog_bytes);
         // Only acknowledged entries reach the store, except in a full copy.
         let acknowledged = if log.touched.0 > saved.copied_at { log.touched } else { Sequence(0) };
-        let source = Source::new(backlog, Marks::all(acknowledged), options.multicast);
+        let source = Source::new(backlog, Watermarks::all(acknowledged), options.multicast);
         let is_primary = role == Role::Primary;
         let local = Local {
             saved,
@@ -84,11 +84,11 @@ impl Node {
             rule: Rule::Any(local.options.min_mirrors),
             follower: None,
             objection: None,
-            rise: None,
+            promoting: None,
             outcome: None,
             callers: BTreeMap::new(),
             call_at: now,
-            muster_until: now + MUSTER,
+            quorum_wait_until: now + QUORUM_WAIT,
             may_be_deposed: is_primary && local.peers().next().is_some(),
             epoch_first: log.epochs.last().map_or(Sequence(0), |epoch| epoch.first),
             local,
@@ -128,12 +128,12 @@ impl Node {
     }
 
     /// The marks of each mirror that is in sync.
-    pub fn mirror_marks(&self) -> impl Iterator<Item = (NodeId, Marks)> + Clone {
+    pub fn mirror_marks(&self) -> impl Iterator<Item = (NodeId, Watermarks)> + Clone {
         self.local.source.in_sync().map(|(id, feed)| (id, feed.ack.marks))
     }
 
     /// How far the log is acknowledged, given how far it has got here.
-    pub fn acknowledged(&self, local: Marks) -> Marks {
+    pub fn acknowledged(&self, local: Watermarks) -> Watermarks {
         if !self.waits_for_others() {
             return local;
         }
@@ -210,21 +210,21 @@ impl Node {
     /// Stops acknowledging, as a primary or a mirror, and for good to epochs below `fence`. Once the
     /// host has settled, [`Self::standing`] is the final position.
     pub fn halt(&mut self, host: &mut impl Host, fence: u64) {
-        self.end_rise(host, Some(PromotionError::Superseded));
-        self.become_mirror(host, None, Reign { number: fence, by: 0 });
+        self.end_promotion(host, Some(PromotionError::Superseded));
+        self.become_mirror(host, None, Term { number: fence, by: 0 });
     }
 
     /// Becomes a mirror of `address`. With `force`, its data replaces ours whatever its history.
     pub fn follow(&mut self, host: &mut impl Host, address: String, force: bool) {
-        self.end_rise(host, Some(PromotionError::Superseded));
-        self.become_mirror(host, Some(address), Reign::default());
+        self.end_promotion(host, Some(PromotionError::Superseded));
+        self.become_mirror(host, Some(address), Term::default());
         self.local.forced = force;
     }
 
     pub fn handle_closed(&mut self, now: Duration, host: &mut impl Host, link: LinkId) {
         self.callers.remove(&link);
         self.local.source.end_feeds(host, "its link closed", |feed| feed.link == link);
-        if let Some(Rise::Electing(election)) = &mut self.rise {
+        if let Some(PromotionStage::Electing(election)) = &mut self.promoting {
             election.handle_closed(now, link);
         }
         if self.follower.as_ref().is_some_and(|follower| follower.link == link) {
@@ -253,7 +253,7 @@ impl Node {
                 self.lose_source(now, host, objection);
                 hint.into_iter().for_each(|standing| self.meet(host, &standing));
             }
-        } else if let Some(Rise::Electing(election)) = &mut self.rise
+        } else if let Some(PromotionStage::Electing(election)) = &mut self.promoting
             && election.owns(link)
         {
             if let Message::Standing(standing) = message {
@@ -281,20 +281,20 @@ impl Node {
         {
             self.lose_source(now, host, objection);
         }
-        self.advance_rise(now, host);
+        self.advance_promotion(now, host);
         self.answer_callers(now, host);
         self.call_out(now, host);
         if self.is_primary() {
             self.advance_acknowledged(host.log().marks);
         }
         let wait = self.local.source.poll(now, host);
-        if self.rise.is_some() || (self.follower.is_none() && !self.is_primary()) { wait.min(RETRY) } else { wait }
+        if self.promoting.is_some() || (self.follower.is_none() && !self.is_primary()) { wait.min(RETRY) } else { wait }
     }
 
-    fn advance_acknowledged(&mut self, local: Marks) {
+    fn advance_acknowledged(&mut self, local: Watermarks) {
         let reached = self.rule.reached(self.mirror_marks()).map_or(local, |mirrors| mirrors.min(local));
         let in_epoch = |mark: Sequence| if mark >= self.epoch_first { mark } else { Sequence(0) };
-        let reached = Marks {
+        let reached = Watermarks {
             cached: in_epoch(reached.cached),
             written: in_epoch(reached.written),
             synced: in_epoch(reached.synced),
@@ -303,7 +303,7 @@ impl Node {
         *acknowledged = acknowledged.max(reached);
     }
 
-    fn become_mirror(&mut self, host: &mut impl Host, of: Option<String>, promise: Reign) {
+    fn become_mirror(&mut self, host: &mut impl Host, of: Option<String>, promise: Term) {
         if self.is_primary() {
             let marks = self.acknowledged(host.log().marks);
             self.local.source.progress.acknowledged = marks;
@@ -328,13 +328,13 @@ impl Node {
         self.follower.take().into_iter().for_each(|follower| follower.close(host));
         let is_passing = matches!(objection, Objection::Unreachable | Objection::NotPrimary);
         self.call_at = now + if is_passing { RETRY } else { PROBE_INTERVAL };
-        if let Some(Rise::Pulling { reign, from, promotion }) = &self.rise {
+        if let Some(PromotionStage::Pulling { term, from, promotion }) = &self.promoting {
             let error = PromotionError::Pull { address: from.clone(), objection };
             if *promotion == Promotion::Forced {
                 log::warn!("promoting by force, although this server {error}");
-                self.rise = Some(Rise::Waiting { reign: *reign, until: now });
+                self.promoting = Some(PromotionStage::Waiting { term: *term, until: now });
             } else {
-                self.end_rise(host, Some(error));
+                self.end_promotion(host, Some(error));
             }
         } else if let Role::Mirror { of: Some(address) } = &self.local.role
             && self.objection.as_ref() != Some(&objection)

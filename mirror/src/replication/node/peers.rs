@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use nmdb_backend::Epoch;
 
-use super::rise::Rise;
+use super::promotion::PromotionStage;
 use super::{Node, PROBE_INTERVAL};
 use crate::replication::feed::Feed;
 use crate::replication::follower::Follower;
@@ -61,12 +61,12 @@ impl Node {
                 }
                 caller.standing = Some(standing);
             }
-            (Message::Claim(reign), Some(candidate)) => {
+            (Message::Claim(term), Some(candidate)) => {
                 let ours = self.standing(host);
-                if !self.local.options.managed && reign > ours.promised && is_of_history(&ours, &candidate) {
+                if !self.local.options.managed && term > ours.promised && is_of_history(&ours, &candidate) {
                     log::info!("{} is being promoted; following it", candidate.address);
-                    self.end_rise(host, Some(PromotionError::Superseded));
-                    self.become_mirror(host, Some(candidate.address.clone()), reign);
+                    self.end_promotion(host, Some(PromotionError::Superseded));
+                    self.become_mirror(host, Some(candidate.address.clone()), term);
                 }
                 caller.standing = Some(candidate);
             }
@@ -144,10 +144,10 @@ impl Node {
         }
     }
 
-    /// Follows a later reign of this history on hearing of it. This is what fences an old primary.
+    /// Follows a later term of this history on hearing of it. This is what fences an old primary.
     pub(super) fn meet(&mut self, host: &mut impl Host, peer: &Standing) {
         let ours = self.standing(host);
-        let is_later = peer.reign > ours.reign && peer.reign >= ours.promised && ours.common_with(peer).is_some();
+        let is_later = peer.term > ours.term && peer.term >= ours.promised && ours.common_with(peer).is_some();
         if self.local.options.managed || !is_later {
             return;
         }
@@ -157,14 +157,14 @@ impl Node {
         };
         if self.is_primary() || (primary.is_some() && ours.role != (Role::Mirror { of: primary.clone() })) {
             log::warn!("{} is in the later epoch {}; following its primary", peer.address, peer.epoch_number());
-            self.end_rise(host, Some(PromotionError::Superseded));
-            self.become_mirror(host, primary, peer.reign);
+            self.end_promotion(host, Some(PromotionError::Superseded));
+            self.become_mirror(host, primary, peer.term);
         }
     }
 
     pub(super) fn answer_callers(&mut self, now: Duration, host: &mut impl Host) {
         // Nobody hears of a promise or an epoch that a crash could take back.
-        let is_opening = self.is_primary() || matches!(self.rise, Some(Rise::Opening));
+        let is_opening = self.is_primary() || matches!(self.promoting, Some(PromotionStage::Opening));
         let is_durable = host.is_settled() && (!is_opening || host.log().marks.synced >= self.epoch_first);
         let local = &self.local;
         self.callers.retain(|link, caller| {

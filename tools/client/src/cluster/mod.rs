@@ -143,9 +143,8 @@ impl Router {
         let Some(newer) = newer else { return };
         let old = std::mem::replace(&mut self.map, newer);
         let is_unchanged = |endpoint: &Endpoint| {
-            let reign =
-                |map: &Map| map.partitions.iter().find(|it| it.primary == *endpoint).map(|it| (it.id, it.epoch));
-            reign(&self.map).is_some_and(|now| Some(now) == reign(&old))
+            let term = |map: &Map| map.partitions.iter().find(|it| it.primary == *endpoint).map(|it| (it.id, it.epoch));
+            term(&self.map).is_some_and(|now| Some(now) == term(&old))
         };
         self.servers.retain(|endpoint, _| is_unchanged(endpoint));
         self.asked = 0;

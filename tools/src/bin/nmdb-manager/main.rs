@@ -1,7 +1,7 @@
 //! `nmdb-manager`: acts for one `--managed` daemon on its cluster's records in etcd.
 //!
 //! It keeps nothing that matters, so it may be killed at any moment. Each round hands the daemon the
-//! layout, registers what the daemon reports, and commits what the steward proposes.
+//! layout, registers what the daemon reports, and commits what the reconciler proposes.
 
 mod daemon;
 mod planner;
@@ -16,7 +16,7 @@ use clap::Parser;
 use daemon::Daemon;
 use nmdb_client::{Endpoint, Options};
 use nmdb_cluster::{Etcd, Location};
-use nmdb_mirror::cluster::{Load, Registration, Steward};
+use nmdb_mirror::cluster::{Reconciler, Registration, Usage};
 use planner::Planner;
 
 const ROUND: Duration = Duration::from_millis(50);
@@ -76,7 +76,7 @@ struct Manager {
 impl Manager {
     /// Runs until the connection to etcd fails.
     fn run(&mut self, mut etcd: Etcd) -> Result<()> {
-        let (start, mut steward) = (Instant::now(), Steward::default());
+        let (start, mut reconciler) = (Instant::now(), Reconciler::default());
         let mut registered_at = None::<Instant>;
         loop {
             etcd.renew()?;
@@ -85,20 +85,20 @@ impl Manager {
                 if etcd.state().nodes.contains_key(&address) {
                     etcd.deregister(&address)?;
                 }
-                steward = Steward::default();
+                reconciler = Reconciler::default();
                 etcd.wait(ROUND)?;
                 continue;
             };
             let recorded = registered_at.zip(etcd.state().nodes.get(&address));
-            if recorded.is_none_or(|(at, old)| is_news(old, &report.registration, at.elapsed())) {
+            if recorded.is_none_or(|(at, old)| has_changed(old, &report.registration, at.elapsed())) {
                 if recorded.is_none() {
                     log(format_args!("registering {address}"));
                 }
                 etcd.register(&report.registration)?;
                 registered_at = Some(Instant::now());
             }
-            let proposal = steward.decide(start.elapsed(), etcd.state(), &report);
-            match proposal.or_else(|| self.planner.poll(etcd.state(), steward.due())) {
+            let proposal = reconciler.decide(start.elapsed(), etcd.state(), &report);
+            match proposal.or_else(|| self.planner.poll(etcd.state(), reconciler.due())) {
                 Some(proposal) if etcd.commit(&proposal)? => proposal.event.iter().for_each(log),
                 Some(_) => {}
                 None => etcd.wait(if report.outgoing.is_some() { ROUND_IN_A_MOVE } else { ROUND })?,
@@ -108,8 +108,8 @@ impl Manager {
 }
 
 /// Every manager hears of every registration, so small changes of the load are not worth one.
-fn is_news(old: &Registration, new: &Registration, age: Duration) -> bool {
-    let figures = |load: Load| [load.bytes, load.keys, load.capacity_bytes, load.growth_bytes_per_s];
+fn has_changed(old: &Registration, new: &Registration, age: Duration) -> bool {
+    let figures = |load: Usage| [load.bytes, load.keys, load.capacity_bytes, load.growth_bytes_per_s];
     let mut pairs = figures(old.load).into_iter().zip(figures(new.load));
     *old != Registration { load: old.load, ..new.clone() }
         || age >= LOAD_PERIOD && pairs.any(|(old, new)| old.abs_diff(new) > old / 100)

@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
-pub use self::report::{News, RdmaUsage};
+pub use self::report::{ConnectionEvent, RdmaUsage};
 use super::Channel;
 
 fn absent() -> io::Error {
@@ -31,7 +31,7 @@ impl Hub {
     pub fn set_owner(&self, _: u32, _: u32) { match *self {} }
     pub fn with_descriptor<T>(&self, _: usize, _: impl FnOnce(BorrowedFd<'_>) -> T) -> Option<T> { match *self {} }
     pub fn serve(&self, _: usize) -> io::Result<()> { match *self {} }
-    pub fn take_news(&self, _: &mut Vec<News>) { match *self {} }
+    pub fn take_events(&self, _: &mut Vec<ConnectionEvent>) { match *self {} }
     pub fn tick(&self) { match *self {} }
     pub fn usage(&self) -> RdmaUsage { match *self {} }
 }

@@ -19,7 +19,7 @@ use nix::poll::{PollFd, PollFlags};
 use socket2::Socket;
 
 use self::connection::WINDOW;
-pub use self::report::{News, RdmaUsage};
+pub use self::report::{ConnectionEvent, RdmaUsage};
 use self::state::State;
 use self::verbs::Sizes;
 use super::Channel;
@@ -68,7 +68,7 @@ impl Hub {
         Box::new(RdmaChannel { hub: self.clone(), key, notices: None })
     }
 
-    /// Sets the number by which [`News::Stirred`] names this connection.
+    /// Sets the number by which [`ConnectionEvent::Ready`] names this connection.
     pub fn set_owner(&self, key: u32, owner: u32) {
         self.state().connection(key).owner = Some(owner);
     }
@@ -81,8 +81,8 @@ impl Hub {
         self.state().serve(descriptor)
     }
 
-    pub fn take_news(&self, news: &mut Vec<News>) {
-        self.state().take_news(news);
+    pub fn take_events(&self, events: &mut Vec<ConnectionEvent>) {
+        self.state().take_events(events);
     }
 
     /// Call it four times a second while there are connections.
@@ -122,7 +122,7 @@ impl RdmaChannel {
             if let Some(ready) = fds.iter().rposition(|fd| fd.any() == Some(true)) {
                 state.serve(ready)?;
             }
-            state.take_news(&mut Vec::new());
+            state.take_events(&mut Vec::new());
         }
         Ok(())
     }

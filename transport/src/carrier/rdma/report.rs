@@ -15,14 +15,14 @@ pub struct RdmaUsage {
 }
 
 #[cfg_attr(not(feature = "rdma"), expect(dead_code))]
-pub enum News {
+pub enum ConnectionEvent {
     Accepted {
         key: u32,
         listener: usize,
         peer: Option<SocketAddr>,
     },
     /// A read or a write is worth trying on the connection of this owner.
-    Stirred {
+    Ready {
         owner: u32,
     },
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::cm::{Change, EventChannel, Id};
 use super::connection::Connection;
-use super::report::{News, RdmaUsage};
+use super::report::{ConnectionEvent, RdmaUsage};
 use super::verbs::{Device, Sizes};
 
 /// Changes handled in one turn.
@@ -28,7 +28,7 @@ pub struct State {
     keys: HashMap<(usize, u32), u32>,
     next_key: u32,
     sizes: Sizes,
-    accepted: Vec<News>,
+    accepted: Vec<ConnectionEvent>,
     stirred: Vec<u32>,
     /// Connections that could write but for a free slot.
     starved: Vec<u32>,
@@ -151,7 +151,7 @@ impl State {
                     connection.fail(error.kind(), error);
                 }
                 self.connections.insert(key, connection);
-                self.accepted.push(News::Accepted { key, listener, peer });
+                self.accepted.push(ConnectionEvent::Accepted { key, listener, peer });
             }
             Err(error) if !self.refusing => log::warn!("refusing RDMA connections: {error}"),
             Err(_) => {}
@@ -211,8 +211,8 @@ impl State {
         }
     }
 
-    pub fn take_news(&mut self, news: &mut Vec<News>) {
-        news.append(&mut self.accepted);
+    pub fn take_events(&mut self, events: &mut Vec<ConnectionEvent>) {
+        events.append(&mut self.accepted);
         let mut stirred = mem::take(&mut self.stirred);
         stirred.dedup();
         for key in stirred.drain(..) {
@@ -221,7 +221,7 @@ impl State {
             if let Some(device) = device {
                 connection.send_control(device);
             }
-            news.extend(connection.owner.map(|owner| News::Stirred { owner }));
+            events.extend(connection.owner.map(|owner| ConnectionEvent::Ready { owner }));
         }
         self.stirred = stirred;
     }

@@ -4,7 +4,7 @@ use std::io::{BufReader, Write};
 use std::net::TcpStream;
 
 use anyhow::{Context, Result, bail, ensure};
-use nmdb_backend::hash::{Field, Hash, Table};
+use nmdb_backend::hash::{Field, FieldMap, Hash};
 use nmdb_backend::{Kind, Record};
 
 use super::{Sink, read_block, read_line};
@@ -148,7 +148,7 @@ fn import_hash(redis: &mut Redis, number: u8, key: &[u8], expires_ms: u64, sink:
     question.extend(pairs.iter().map(|[name, _]| &name[..]));
     // A server that does not know the command has no expiring fields.
     let mut expiries = redis.call(&question)?.into_list().unwrap_or_default().into_iter();
-    let mut table = Table::new(Hash::default());
+    let mut table = FieldMap::new(Hash::default());
     table.expires_ms = expires_ms;
     for [name, value] in pairs {
         let expires_ms = if let Some(Reply::Integer(at)) = expiries.next() { at.try_into().unwrap_or(0) } else { 0 };

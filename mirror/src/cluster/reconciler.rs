@@ -47,14 +47,14 @@ pub(super) struct Round<'a> {
 }
 
 #[derive(Debug, Default)]
-pub struct Steward {
+pub struct Reconciler {
     timers: Timers,
     /// The last epoch in which this mirror had a link to its primary.
     linked_in: Option<(PartitionId, u64)>,
     due: Option<Reason>,
 }
 
-impl Steward {
+impl Reconciler {
     /// One round. The daemon must have been given the state's layout before it made the report.
     pub fn decide(&mut self, now: Duration, state: &State, report: &Report) -> Option<Proposal> {
         self.timers = Timers { now, last_round: std::mem::take(&mut self.timers.this_round), ..Timers::default() };
