@@ -21,12 +21,23 @@ pub struct Peer {
 impl Peer {
     #[track_caller]
     pub fn valkey() -> Self {
-        Self::start(installed("valkey/bin/valkey-server"), &["--bind", "127.0.0.1", "--save", "", "--port"])
+        Self::valkey_with(&["--port"])
+    }
+
+    /// The last of `args` takes the port.
+    #[track_caller]
+    pub fn valkey_with(args: &[&str]) -> Self {
+        Self::start(installed("valkey/bin/valkey-server"), &[&["--bind", "127.0.0.1", "--save", ""], args].concat())
     }
 
     #[track_caller]
     pub fn memcached() -> Self {
-        Self::start("memcached".into(), &["-u", "nobody", "-t", "1", "-l", "127.0.0.1", "-p"])
+        Self::memcached_with(&[])
+    }
+
+    #[track_caller]
+    pub fn memcached_with(args: &[&str]) -> Self {
+        Self::start("memcached".into(), &[args, &["-u", "nobody", "-t", "1", "-l", "127.0.0.1", "-p"]].concat())
     }
 
     /// The last of `args` takes the port. Neither server can pick one itself.

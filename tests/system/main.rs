@@ -16,6 +16,7 @@ mod disk_faults;
 mod doctor;
 mod examples;
 mod expiry;
+mod import;
 mod large_values;
 mod lifecycle;
 mod memcached;

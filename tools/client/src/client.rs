@@ -207,6 +207,11 @@ impl Client {
         self.router.as_ref().map(Router::primaries).unwrap_or_default()
     }
 
+    /// In a cluster, the primary that has this key as far as the client knows.
+    pub fn primary_of(&self, key: &[u8]) -> Option<&Endpoint> {
+        self.router.as_ref()?.primary_of(key)
+    }
+
     /// Asks for a newer slot map. Otherwise that happens only when a request for a key goes astray.
     pub(crate) fn renew_map(&mut self) {
         self.find_cluster();

@@ -51,6 +51,10 @@ impl Router {
         self.map.partitions.iter().map(|partition| partition.primary.clone()).collect()
     }
 
+    pub fn primary_of(&self, key: &[u8]) -> Option<&Endpoint> {
+        Some(&self.map.partitions[self.map.owner(key)?].primary)
+    }
+
     pub fn renew_map(&mut self, options: &Options) {
         self.refresh(0, true, options);
     }

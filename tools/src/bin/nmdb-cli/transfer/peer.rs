@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use nmdb_client::Link;
+use nmdb_client::{Client, Link};
 use nmdb_mirror::replication::Message;
 
 use crate::session::Session;
@@ -17,8 +17,13 @@ pub struct Peer {
 
 impl Peer {
     pub fn open(session: &Session, protocol: &str) -> Result<Self> {
-        let (link, input) = session.connect(&session.settings.server)?.into_link(protocol)?;
-        Ok(Self { link, input, used: 0, timeout: session.settings.timeout })
+        Self::over(session.connect(&session.settings.server)?, protocol)
+    }
+
+    pub fn over(client: Client, protocol: &str) -> Result<Self> {
+        let timeout = client.options().timeout;
+        let (link, input) = client.into_link(protocol)?;
+        Ok(Self { link, input, used: 0, timeout })
     }
 
     pub fn send(&mut self, message: &Message<'_>) -> Result<()> {

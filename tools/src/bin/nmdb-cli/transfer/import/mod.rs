@@ -4,20 +4,19 @@ mod dump;
 mod leveldb;
 mod memcached;
 mod redis;
+mod source;
 mod tdb;
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read};
-use std::net::TcpStream;
+use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use nmdb_backend::Record;
-use nmdb_client::Endpoint;
 use serde_json::json;
 
+use self::source::{Protocol, Source};
 use super::loader::Loader;
 use super::{IN_KEYS, progress};
 use crate::session::Session;
@@ -28,10 +27,10 @@ const SKIPPED_NAMED_MAX: u64 = 20;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// redis://[USER@]HOST:PORT, memcached://HOST:PORT, a database of the original nmdb, a dump of one, or - for a
-    /// dump on standard input
+    /// redis://[USER@]HOST:PORT[/DATABASE], the same with rediss:// and [?ca=FILE] for TLS,
+    /// memcached://[USER@]HOST:PORT, a database of the original nmdb, a dump of one, or - for a dump on standard input
     source: String,
-    /// Log in to Redis with the password in this file
+    /// Log in to Redis or memcached with the password in this file
     #[arg(long, value_name = "FILE")]
     source_password_file: Option<PathBuf>,
     /// The bucket to fill [default: the one that this connection uses]
@@ -48,6 +47,10 @@ struct Sink<'a> {
 
 impl Sink<'_> {
     fn store(&mut self, number: u8, key: &[u8], record: Record<'_>) -> Result<()> {
+        if let Some(excess) = self.loader.excess(key, &record)? {
+            self.skip(key, &excess);
+            return Ok(());
+        }
         self.bar.inc(1);
         self.loader.store((self.bucket, number), key, record)
     }
@@ -55,33 +58,34 @@ impl Sink<'_> {
     fn skip(&mut self, key: &[u8], why: &str) {
         self.skipped += 1;
         if self.skipped <= SKIPPED_NAMED_MAX {
-            self.bar.suspend(|| eprintln!("nmdb-cli: skipped {}: {why}", output::printable(key)));
+            self.tell(&format!("skipped {}: {why}", output::printable(key)));
         }
+    }
+
+    fn tell(&self, message: &str) {
+        self.bar.suspend(|| eprintln!("nmdb-cli: {message}"));
     }
 }
 
 pub fn run(session: &mut Session, arguments: &Arguments) -> Result<Exit> {
     let Arguments { source, source_password_file, into } = arguments;
-    let (loader, timeout) = (Loader::open(session)?, session.settings.timeout);
+    let server = Source::parse(source, source_password_file.as_deref(), session.settings.timeout)?;
+    let loader = Loader::open(session)?;
     let mut sink = Sink { loader, bucket: into, bar: progress("importing", None, IN_KEYS), skipped: 0 };
-    let imported = match source.split_once("://") {
-        Some(("redis", address)) => {
-            let (user, address) = address.rsplit_once('@').map_or((None, address), |(user, rest)| (Some(user), rest));
-            if user.is_some_and(|user| user.contains(':')) {
-                bail!("give Redis's password with --source-password-file, where other users cannot see it");
-            }
-            let password = source_password_file.as_deref().map(nmdb_client::read_password).transpose()?;
-            redis::import(connect(address, 6379, timeout)?, user, password.as_deref(), &mut sink)
+    let imported = match &server {
+        Some(server @ Source { protocol: Protocol::Redis { database }, .. }) => {
+            redis::import(server, *database, &mut sink)
         }
-        Some(("memcached", address)) => memcached::import(|| connect(address, 11211, timeout), &mut sink),
-        Some((scheme, _)) => bail!("cannot import from {scheme}://; give redis://, memcached:// or a path"),
+        Some(server @ Source { protocol: Protocol::Memcached, .. }) => memcached::import(server, &mut sink),
         None if source == "-" => dump::import(io::stdin().lock(), &mut sink),
         None => import_path(Path::new(source), &mut sink),
     };
-    imported.with_context(|| format!("the import from {source} stopped after {} keys", sink.loader.keys))?;
-    let Sink { loader, bar, skipped, .. } = sink;
-    let keys = loader.finish()?;
-    drop(bar);
+    // What was read before a failure is written too, so that the count is exact.
+    let finished = sink.loader.finish();
+    let written = format!("{}{}", if finished.is_ok() { "" } else { "at least " }, sink.loader.written());
+    let stopped = || format!("the import from {source} stopped with {written} keys written");
+    let (keys, skipped) = (imported.and(finished).with_context(stopped)?, sink.skipped);
+    drop(sink);
     session.print(&json!({ "keys": keys, "skipped": skipped }))?;
     Ok(if skipped == 0 { Exit::Done } else { Exit::No })
 }
@@ -99,31 +103,4 @@ fn import_path(path: &Path, sink: &mut Sink<'_>) -> Result<()> {
     } else {
         dump::import(file, sink)
     }
-}
-
-fn connect(address: &str, default_port: u16, timeout: Duration) -> Result<BufReader<TcpStream>> {
-    let address = address.trim_end_matches('/');
-    let has_port = address.rsplit_once(':').is_some_and(|(_, port)| !port.ends_with(']'));
-    let address = if has_port { address.to_owned() } else { format!("{address}:{default_port}") };
-    let Endpoint::Tcp(socket_address) = address.parse()? else { bail!("{address} is not HOST:PORT") };
-    let stream =
-        TcpStream::connect_timeout(&socket_address, timeout).with_context(|| format!("cannot reach {address}"))?;
-    stream.set_read_timeout(Some(timeout))?;
-    stream.set_write_timeout(Some(timeout))?;
-    Ok(BufReader::new(stream))
-}
-
-/// A line of a text protocol, without its end.
-fn read_line(stream: &mut impl BufRead) -> Result<String> {
-    let mut line = Vec::new();
-    stream.take(64 << 10).read_until(b'\n', &mut line)?;
-    let line = line.strip_suffix(b"\n").context("the server closed the connection, or speaks another protocol")?;
-    Ok(output::printable(line.trim_ascii_end()))
-}
-
-/// `length` bytes, and the line end after them.
-fn read_block(stream: &mut impl BufRead, length: u64) -> Result<Vec<u8>> {
-    let mut block = Vec::new();
-    stream.take(length).read_to_end(&mut block)?;
-    read_line(stream).map(|_| block)
 }

@@ -1,0 +1,100 @@
+//! As much of a Redis client as an import needs.
+
+use anyhow::{Result, bail};
+
+use crate::transfer::import::source::{Connection, Source};
+
+/// `CLUSTER SLOTS` nests deepest.
+const DEPTH_MAX: usize = 4;
+
+pub enum Reply {
+    Nil,
+    Error(String),
+    Integer(i64),
+    Bytes(Vec<u8>),
+    List(Vec<Reply>),
+}
+
+impl Reply {
+    pub fn into_bytes(self) -> Result<Vec<u8>> {
+        if let Self::Bytes(bytes) = self { Ok(bytes) } else { Err(self.unexpected()) }
+    }
+
+    pub fn into_list(self) -> Result<Vec<Self>> {
+        if let Self::List(items) = self { Ok(items) } else { Err(self.unexpected()) }
+    }
+
+    pub fn is_wrong_type(&self) -> bool {
+        matches!(self, Self::Error(error) if error.starts_with("WRONGTYPE"))
+    }
+
+    pub fn unexpected(self) -> anyhow::Error {
+        match self {
+            Self::Error(error) => anyhow::anyhow!("Redis said: {error}"),
+            _ => anyhow::anyhow!("Redis gave an unexpected reply"),
+        }
+    }
+}
+
+pub struct Redis {
+    connection: Connection,
+    unsent: Vec<u8>,
+    /// What `INFO` said at the start.
+    info: String,
+}
+
+impl Redis {
+    pub fn connect(source: &Source, host: &str, port: u16) -> Result<Self> {
+        let mut redis = Self { connection: source.connect(host, port)?, unsent: Vec::new(), info: String::new() };
+        if let Some(password) = &source.password {
+            let words = [Some(&b"AUTH"[..]), source.user.as_deref(), Some(password)];
+            redis.call(&words.into_iter().flatten().collect::<Vec<_>>())?.into_bytes()?;
+        }
+        redis.info = String::from_utf8_lossy(&redis.call(&[b"INFO"])?.into_bytes()?).into();
+        Ok(redis)
+    }
+
+    /// The names and values of `INFO`.
+    pub fn info(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.info.lines().filter_map(|line| line.split_once(':'))
+    }
+
+    pub fn says(&self, name: &str, value: &str) -> bool {
+        self.info().any(|field| field == (name, value))
+    }
+
+    pub fn queue(&mut self, words: &[&[u8]]) {
+        self.unsent.extend(format!("*{}\r\n", words.len()).bytes());
+        for word in words {
+            self.unsent.extend([format!("${}\r\n", word.len()).as_bytes(), word, b"\r\n"].concat());
+        }
+    }
+
+    pub fn call(&mut self, words: &[&[u8]]) -> Result<Reply> {
+        self.queue(words);
+        self.reply()
+    }
+
+    pub fn reply(&mut self) -> Result<Reply> {
+        if !self.unsent.is_empty() {
+            self.connection.send(&std::mem::take(&mut self.unsent))?;
+        }
+        self.read(0)
+    }
+
+    fn read(&mut self, depth: usize) -> Result<Reply> {
+        let line = self.connection.read_line()?;
+        let (kind, rest) = line.split_at_checked(1).unwrap_or_default();
+        Ok(match (kind, rest.parse::<i64>()) {
+            ("+", _) => Reply::Bytes(rest.into()),
+            ("-", _) => Reply::Error(rest.into()),
+            (":", Ok(number)) => Reply::Integer(number),
+            ("$" | "*", Ok(..0)) => Reply::Nil,
+            ("$", Ok(length)) => Reply::Bytes(self.connection.read_block(length.try_into()?)?),
+            ("*", Ok(count)) if depth < DEPTH_MAX => {
+                Reply::List((0..count).map(|_| self.read(depth + 1)).collect::<Result<_>>()?)
+            }
+            _ => bail!("the server does not speak Redis's protocol"),
+        })
+    }
+}
