@@ -104,6 +104,19 @@ fn the_check_refuses_settings_that_would_not_do_what_they_seem_to() {
 }
 
 #[test]
+fn a_repeated_flag_adds_to_its_list_and_together_they_replace_the_files() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, "redis = '127.0.0.1:9'\nmemcached = '127.0.0.1:8'").unwrap();
+    let flags = "--describe --disable udp --disable sctp,tipc --redis 127.0.0.1:1 --redis 127.0.0.1:2 --config";
+    let output = tool("nmdb").args(flags.split(' ')).arg(file.path()).output().unwrap();
+    let described: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let mut listeners: Vec<_> =
+        described["listeners"].as_array().unwrap().iter().map(|it| it["endpoint"].as_str().unwrap()).collect();
+    listeners.sort_unstable();
+    assert_eq!(listeners, ["127.0.0.1:1", "127.0.0.1:2", "127.0.0.1:26010", "127.0.0.1:8"]);
+}
+
+#[test]
 fn it_listens_on_loopback_until_told_otherwise() {
     let daemon = Daemon::start();
     assert!(daemon.tcp().ip().is_loopback() && daemon.udp().ip().is_loopback());

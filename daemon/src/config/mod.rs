@@ -77,7 +77,9 @@ pub fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Action> {
         (options, file) = read_file(path).with_context(|| format!("in the config file {}", path.display()))?;
         options.try_update_from(&arguments)?;
     }
-    let config = Config::new(&options, Settings::new(file, &Options::command().try_get_matches_from(&arguments)?))?;
+    let flags = Options::command().try_get_matches_from(&arguments)?;
+    options.join_lists(&flags);
+    let config = Config::new(&options, Settings::new(file, &flags))?;
     Ok(if options.check {
         for files in config.buckets.iter().flat_map(|bucket| &bucket.listeners).flat_map(|listener| &listener.tls) {
             check_certificate(&files.certificate, &files.key)?;

@@ -4,7 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::Parser;
+use clap::ArgAction::Append;
+use clap::{ArgMatches, Parser};
 use ipnet::IpNet;
 use nmdb_backend::cache::Policy;
 use nmdb_transport::{Carrier, Endpoint, Level};
@@ -68,7 +69,7 @@ pub struct Options {
     #[arg(long, num_args = 0, default_missing_value = "true")]
     pub compress: Option<bool>,
     /// Key patterns whose values are alike, beside those that are learned
-    #[arg(long, value_name = "GLOBS")]
+    #[arg(long, action = Append, value_name = "GLOBS")]
     pub compress_classes: Option<Many<String>>,
 
     /// TCP port [default: 26010]
@@ -96,7 +97,7 @@ pub struct Options {
     #[arg(short = 'L', long, value_name = "N")]
     pub tipc_upper: Option<u32>,
     /// Leave out some of tcp, udp, sctp and tipc
-    #[arg(long, value_name = "CARRIERS")]
+    #[arg(long, action = Append, value_name = "CARRIERS")]
     pub disable: Option<Many<Carrier>>,
     /// Serve the nmdb protocol on a unix socket
     #[arg(long, value_name = "PATH")]
@@ -114,20 +115,20 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     pub tls_key: Option<PathBuf>,
     /// Serve the memcached protocols
-    #[arg(long, value_name = "ADDR:PORT")]
+    #[arg(long, action = Append, value_name = "ADDR:PORT")]
     pub memcached: Option<Many<Endpoint>>,
     /// Serve the Redis protocol
-    #[arg(long, value_name = "ADDR:PORT")]
+    #[arg(long, action = Append, value_name = "ADDR:PORT")]
     pub redis: Option<Many<Endpoint>>,
     /// The same, but in a cluster forward requests for other nodes' keys, and send no MOVED
-    #[arg(long, value_name = "ADDR:PORT")]
+    #[arg(long, action = Append, value_name = "ADDR:PORT")]
     pub redis_forward: Option<Many<Endpoint>>,
 
     /// Require the password in this file on every stream listener
     #[arg(long, value_name = "FILE")]
     pub password_file: Option<PathBuf>,
     /// Accept only these source addresses or networks
-    #[arg(long, value_name = "NETWORKS")]
+    #[arg(long, action = Append, value_name = "NETWORKS")]
     pub allow: Option<Many<IpNet>>,
     /// Keep the datagram listeners, which can't check a password, although one is set
     #[arg(long, num_args = 0, default_missing_value = "true")]
@@ -176,6 +177,23 @@ pub struct Options {
 
     #[arg(skip)]
     pub bucket: Vec<BucketOptions>,
+}
+
+impl Options {
+    /// Makes one list of all the values of a list's flag that is repeated. clap by itself keeps only one of them.
+    pub fn join_lists(&mut self, flags: &ArgMatches) {
+        fn join<T: Clone + Send + Sync + 'static>(list: &mut Option<Many<T>>, flags: &ArgMatches, name: &str) {
+            if let Some(given) = flags.get_many::<Many<T>>(name) {
+                *list = Some(Many(given.flat_map(|Many(values)| values).cloned().collect()));
+            }
+        }
+        join(&mut self.compress_classes, flags, "compress_classes");
+        join(&mut self.disable, flags, "disable");
+        join(&mut self.memcached, flags, "memcached");
+        join(&mut self.redis, flags, "redis");
+        join(&mut self.redis_forward, flags, "redis_forward");
+        join(&mut self.allow, flags, "allow");
+    }
 }
 
 /// A `[[bucket]]` table. What it leaves out is as at the top level, except for the listeners and the memory.
