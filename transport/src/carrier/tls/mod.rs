@@ -1,17 +1,19 @@
 //! TLS 1.2 and 1.3 over a TCP socket, with rustls.
 
-use std::fmt::Display;
+mod certificates;
+
 use std::io::{self, BufRead, IoSlice, Write};
 use std::net::Shutdown;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use nix::poll::PollFlags;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::{ClientConfig, ClientConnection, Connection, RootCertStore, ServerConfig, ServerConnection};
+use rustls::pki_types::ServerName;
+use rustls::sign::SingleCertAndKey;
+use rustls::{ClientConfig, ClientConnection, Connection, ServerConfig, ServerConnection};
 use socket2::Socket;
 
+use self::certificates::Verifier;
 use super::wait::Deadline;
 use super::{Channel, is_transient};
 
@@ -21,19 +23,6 @@ const WRITE_BYTES_MAX: usize = 64 << 10;
 const RUSTLS_READ_BYTES: usize = 4096;
 /// Reads of the socket in one turn, which bounds the work that a peer can cause without sending plain text.
 const READS_MAX: usize = 64;
-/// Debian's trusted authorities. `SSL_CERT_FILE` names another file.
-const SYSTEM_AUTHORITIES: &str = "/etc/ssl/certs/ca-certificates.crt";
-
-fn unusable(what: &str, path: &Path, cause: impl Display) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidInput, format!("cannot use {} as a PEM {what}: {cause}", path.display()))
-}
-
-fn certificates(path: &Path) -> io::Result<Vec<CertificateDer<'static>>> {
-    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
-        Ok(found) if found.is_empty() => Err(unusable("certificate", path, "it holds none")),
-        found => found.map_err(|cause| unusable("certificate", path, cause)),
-    }
-}
 
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but aws-lc takes minutes to build")]
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
@@ -54,12 +43,12 @@ pub struct Acceptor {
 
 impl Acceptor {
     pub fn load(chain: &Path, key: &Path) -> io::Result<Self> {
-        let certificates = certificates(chain)?;
-        let secret = PrivateKeyDer::from_pem_file(key).map_err(|cause| unusable("private key", key, cause))?;
+        let identity = Arc::new(SingleCertAndKey::from(certificates::identity(chain, key, &provider())?));
         let config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
-            .and_then(|builder| builder.with_no_client_auth().with_single_cert(certificates, secret))
-            .map_err(|cause| unusable(&format!("private key for {}", chain.display()), key, cause))?;
+            .map_err(io::Error::other)?
+            .with_no_client_auth()
+            .with_cert_resolver(identity);
         Ok(Self { config: Arc::new(config), chain: chain.into(), key: key.into() })
     }
 
@@ -87,13 +76,11 @@ impl Session {
     }
 
     pub fn client(socket: Socket, host: &str, authorities: Option<&Path>) -> io::Result<Self> {
-        let system = || std::env::var_os("SSL_CERT_FILE").map_or(SYSTEM_AUTHORITIES.into(), PathBuf::from);
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(certificates(&authorities.map_or_else(system, Path::to_path_buf))?);
+        let verifier = Arc::new(Verifier::load(authorities, provider())?);
         let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned()).map_err(io::Error::other)?;
         let connection = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
-            .map(|builder| builder.with_root_certificates(roots).with_no_client_auth())
+            .map(|builder| builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
             .and_then(|config| ClientConnection::new(Arc::new(config), name));
         Ok(Self::new(socket, connection.map_err(io::Error::other)?.into()))
     }
@@ -125,7 +112,10 @@ impl Session {
         if let Err(error) = self.connection.process_new_packets() {
             // The alert tells the peer why, if it can still be sent.
             let _ = self.send_records();
-            return Err(io::Error::new(io::ErrorKind::InvalidData, format!("TLS failed: {error}")));
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidData,
+                format!("TLS failed: {}", certificates::explain(&error)),
+            ));
         }
         Ok(count)
     }
