@@ -91,7 +91,27 @@ pub enum EndpointError {
 impl FromStr for Endpoint {
     type Err = EndpointError;
 
+    /// Blocks while a name is looked up. An event loop uses a [`crate::Resolver`].
     fn from_str(text: &str) -> Result<Self, EndpointError> {
+        Self::parse(text, resolve)
+    }
+}
+
+impl Endpoint {
+    /// `None` if `text` has a name that would have to be looked up.
+    pub(crate) fn parse_numeric(text: &str) -> Option<Result<Self, EndpointError>> {
+        let mut has_name = false;
+        let endpoint = Self::parse(text, |place| {
+            has_name = numeric(place).is_none();
+            Ok(numeric(place).unwrap_or((Ipv6Addr::UNSPECIFIED, 0).into()))
+        });
+        (!has_name).then_some(endpoint)
+    }
+
+    fn parse(
+        text: &str,
+        resolve: impl FnOnce(&str) -> Result<SocketAddr, EndpointError>,
+    ) -> Result<Self, EndpointError> {
         let text = text.trim();
         let (scheme, rest) = text.split_once("://").unwrap_or(("tcp", text));
         match scheme.to_ascii_lowercase().as_str() {
@@ -118,10 +138,16 @@ impl FromStr for Endpoint {
     }
 }
 
+fn numeric(text: &str) -> Option<SocketAddr> {
+    let without_port =
+        || text.trim_matches(['[', ']']).parse().ok().map(|address| SocketAddr::new(address, DEFAULT_PORT));
+    text.parse().ok().or_else(without_port)
+}
+
 /// Prefers IPv4, because `localhost` often resolves to `::1` first and the daemon's default is `127.0.0.1`.
 fn resolve(text: &str) -> Result<SocketAddr, EndpointError> {
-    if let Ok(address) = text.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
-        return Ok((address, DEFAULT_PORT).into());
+    if let Some(address) = numeric(text) {
+        return Ok(address);
     }
     // The resolver would take a number for an IPv4 address: 6379 for 0.0.24.235, and 0 for every interface.
     if let Ok(port) = text.strip_prefix(':').unwrap_or(text).parse() {
