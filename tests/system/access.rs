@@ -6,7 +6,7 @@ use std::process::Command;
 use nmdb_client::Client;
 use nmdb_tests::raw::{connect, read_until_closed};
 use nmdb_tests::redis::Redis;
-use nmdb_tests::{Daemon, make_certificate, wait_until};
+use nmdb_tests::{Daemon, make_certificate, repository, run, wait_until};
 
 use crate::memcached::{ask_text, packet, read_packet};
 
@@ -124,4 +124,63 @@ fn every_protocol_is_served_over_tls() {
     let mut plain = Redis::connect(daemon.address("redis", "tls"));
     plain.send(&["GET", "k"]);
     assert!(!String::from_utf8_lossy(&read_until_closed(&mut plain.0)).contains("hidden"));
+}
+
+#[test]
+fn no_port_runs_the_body_of_an_http_request() {
+    let daemon = Daemon::builder().redis().memcached().start();
+    let heads = ["POST / HTTP/1.1", "PUT /a HTTP/1.0", "GET / HTTP/1.1", "host:nmdb", "Content-Type: text/plain"];
+    for (address, body) in
+        [(daemon.memcached(), "set k 0 0 1\r\nv"), (daemon.redis(), "SET k v"), (daemon.tcp(), "SET k v")]
+    {
+        for head in heads {
+            let mut stream = connect(address);
+            stream.write_all(format!("{head}\r\n\r\n{body}\r\n").as_bytes()).unwrap();
+            read_until_closed(&mut stream);
+            assert_eq!(daemon.client().get("k").unwrap(), None, "{head}");
+        }
+    }
+    // Keys and values may look like HTTP.
+    let mut redis = Redis::connect(daemon.redis());
+    redis.0.get_mut().write_all(b"SET / HTTP/1.1\r\nGET HTTP/1.1\r\n").unwrap();
+    assert_eq!([redis.read().to_string(), redis.read().to_string()], ["OK", "nil"]);
+    let reply = ask_text(&mut BufReader::new(connect(daemon.memcached())), "get / HTTP/1.1");
+    assert_eq!(reply, "VALUE / 0 8\r\nHTTP/1.1\r\nEND\r\nMN\r\n");
+}
+
+#[test]
+fn a_certificate_as_openssl_makes_it_is_accepted_or_its_fault_is_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = |name: &str| folder.path().join(name).display().to_string();
+    let openssl = |words: &str| run(Command::new("openssl").args(words.split(' ')).current_dir(&folder));
+    openssl("ecparam -name prime256v1 -genkey -out key");
+    openssl("ecparam -name prime256v1 -genkey -out other-key");
+    let names = "-addext subjectAltName=IP:127.0.0.1";
+    openssl(&format!("req -x509 -key key -subj /CN=nmdb {names} -out own"));
+    openssl(&format!("req -x509 -key other-key -subj /CN=nmdb {names} -out other"));
+    openssl("req -x509 -key key -subj /CN=nmdb -addext subjectAltName=IP:127.0.0.2 -out elsewhere");
+    openssl("req -x509 -key key -subj /CN=127.0.0.1 -out nameless");
+    openssl("x509 -in own -key key -days -1 -out expired");
+    let serving = |certificate: &str| {
+        let files = ["--tls-certificate", &path(certificate), "--tls-key", &path("key")];
+        Daemon::builder().args(["--tls", "127.0.0.1:0"]).args(files)
+    };
+    let connect = |certificate: &str, authority: &str| {
+        let daemon = serving(certificate).start();
+        Client::connect(&format!("{}?ca={}", daemon.endpoint("tls"), path(authority))).map(drop)
+    };
+    connect("own", "own").unwrap();
+    for (certificate, authority, cause) in [
+        ("own", "other", "?ca="),
+        ("elsewhere", "elsewhere", "not valid for name"),
+        ("nameless", "nameless", "-addext subjectAltName="),
+        ("expired", "expired", "expired"),
+    ] {
+        let said = connect(certificate, authority).unwrap_err().to_string();
+        assert!(said.contains(cause), "{certificate}: {said}");
+    }
+    assert!(serving("other").refused().contains("is not the key of"));
+    std::fs::copy(repository("tests/data/certificate-v1.pem"), path("old")).unwrap();
+    let said = serving("old").refused();
+    assert!(said.contains("X.509 version 1") && said.contains("openssl req -x509"), "{said}");
 }

@@ -5,6 +5,7 @@ mod differential;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
+use nmdb_tests::peers::Peer;
 use nmdb_tests::raw::{connect, read_bytes};
 use nmdb_tests::redis::{Redis, latin1};
 use nmdb_tests::{Daemon, wait_until};
@@ -62,4 +63,25 @@ fn a_delayed_flush_waits_for_its_time() {
     assert_eq!(ask_text(&mut text, "ms k 1 q~v~flush_all 2~mg k h~mg k h"), "OK\r\nHD h0\r\nHD h1\r\nMN\r\n");
     wait_until("the key is flushed", || ask_text(&mut text, "mg k") == "EN\r\nMN\r\n");
     assert_eq!(ask_text(&mut text, "ms k 1 q~v~mg k"), "HD\r\nMN\r\n");
+}
+
+#[test]
+fn an_impossible_length_swallows_no_commands() {
+    let (daemon, memcached) = (Daemon::builder().memcached().start(), Peer::memcached());
+    for address in [daemon.memcached(), memcached.address] {
+        let mut text = BufReader::new(connect(address));
+        for request in ["set k 0 0 2147483647", "append k 0 0 2147483646", "ms k 2147483647"] {
+            assert_eq!(ask_text(&mut text, request), "CLIENT_ERROR bad command line format\r\nMN\r\n");
+        }
+    }
+}
+
+#[test]
+fn a_meta_get_leaves_out_the_value_whose_token_it_is_given() {
+    let daemon = Daemon::builder().memcached().start();
+    let mut text = BufReader::new(connect(daemon.memcached()));
+    let stored = ask_text(&mut text, "ms k 1 c~v");
+    let token: u64 = stored.lines().next().unwrap().strip_prefix("HD c").unwrap().parse().unwrap();
+    let reply = ask_text(&mut text, &format!("mg k v s C{token}~mg k v C{}", token + 1));
+    assert_eq!(reply, "HD s1\r\nVA 1\r\nv\r\nMN\r\n");
 }

@@ -49,3 +49,21 @@ pub(super) fn trim_line(line: &[u8]) -> &[u8] {
     let line = line.strip_suffix(b"\n").unwrap_or(line);
     line.strip_suffix(b"\r").unwrap_or(line)
 }
+
+/// Whether this is an HTTP request's first line, or one of its headers. Any web page can make a browser send those to
+/// any port, with commands in the body.
+pub(super) fn is_http(line: &[u8]) -> bool {
+    const METHODS: [&[u8]; 9] =
+        [b"GET", b"HEAD", b"POST", b"PUT", b"DELETE", b"CONNECT", b"OPTIONS", b"TRACE", b"PATCH"];
+    let (first, rest) = line.split_at(memchr::memchr(b' ', line).unwrap_or(line.len()));
+    let is_name = |name: &[u8]| !name.is_empty() && name.iter().all(|&byte| byte.is_ascii_alphabetic() || byte == b'-');
+    first.eq_ignore_ascii_case(b"POST")
+        || first.get(..5).is_some_and(|start| start.eq_ignore_ascii_case(b"Host:"))
+        || first.strip_suffix(b":").is_some_and(is_name) && !rest.is_empty()
+        // `GET HTTP/1.1` alone reads a key.
+        || METHODS.contains(&first) && ends_with_http_version(rest.trim_ascii_start())
+}
+
+pub(super) fn ends_with_http_version(line: &[u8]) -> bool {
+    memchr::memrchr(b' ', line).is_some_and(|space| line[space + 1..].starts_with(b"HTTP/"))
+}

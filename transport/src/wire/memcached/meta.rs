@@ -125,7 +125,10 @@ fn seconds(ttl_ms: Option<u64>) -> i128 {
 pub(super) fn encode(echo: &Echo<'_>, outcome: &Outcome<'_>, out: &mut Vec<u8>) {
     let has = |letter| { echo.flags }.any(|word| word[0] == letter);
     let is_done = outcome.status == Status::Done;
-    let with_value = is_done && matches!(echo.command, b'g' | b'a') && has(b'v');
+    // With `C`, a get leaves out a value that the client already has.
+    let is_known = |word: &[u8]| word.strip_prefix(b"C").and_then(unsigned) == Some(outcome.item.version);
+    let with_value =
+        is_done && has(b'v') && (echo.command == b'a' || echo.command == b'g' && !{ echo.flags }.any(is_known));
     let code = match (echo.command, outcome.status) {
         (b'n', _) => return out.extend_from_slice(b"MN\r\n"),
         (b'e', Status::Done) => return put_description(echo, outcome, out),

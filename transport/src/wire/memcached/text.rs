@@ -3,12 +3,14 @@
 use super::command::expiry;
 use super::{Command, Count, Fetch, KEY_BYTES_MAX, Key, Mode, Operation, Outcome, Remove, Status, Store, Words};
 use super::{Parse, Parsed, Stop, check_size, meta};
-use crate::wire::text::{digits, put_line, put_number, trim_line};
+use crate::wire::text::{digits, ends_with_http_version, is_http, put_line, put_number, trim_line};
 use crate::wire::{Limits, Tag};
 use crate::{Expiry, Item, Refusal, RefusalKind};
 
 /// A longer line closes the connection, unless it lists keys to get.
 const LINE_BYTES_MAX: usize = 8 << 10;
+/// memcached takes a longer length for a mistake, and does not wait for that much data.
+const BLOCK_BYTES_MAX: u64 = i32::MAX as u64 - 2;
 /// Marks a `noreply` request. Its client reads nothing, so an error would pass for the next reply.
 const SILENT: Tag = Tag(1);
 
@@ -69,7 +71,7 @@ pub(super) fn exptime(word: &[u8]) -> Option<Expiry> {
 
 #[inline]
 pub(super) fn block_length(word: &[u8]) -> Option<usize> {
-    unsigned(word).filter(|&length| length <= i32::MAX as u64).map(|length| length as usize)
+    unsigned(word).filter(|&length| length <= BLOCK_BYTES_MAX).map(|length| length as usize)
 }
 
 /// A command line, at the start of the input that may also hold its data block.
@@ -83,6 +85,10 @@ pub(super) struct Line<'a> {
 impl<'a> Line<'a> {
     #[cold]
     pub fn unknown(&self) -> Stop {
+        let line = trim_line(&self.input[..self.length]);
+        if is_http(line) || ends_with_http_version(line) {
+            return Stop::Fatal(None);
+        }
         let refusal = Refusal::new(RefusalKind::UnknownCommand, "unknown command");
         Stop::Invalid { tag: Tag::default(), refusal, used: self.length }
     }

@@ -19,6 +19,9 @@ pub enum Part<'a> {
     Error(&'a [u8]),
     /// Text for people to read.
     Text(&'a [u8]),
+    /// Text in a format such as `mkd`.
+    Verbatim(&'a [u8; 3], &'a [u8]),
+    BigNumber(&'a [u8]),
     Double(f64),
     Boolean(bool),
     /// Sends nothing, but chooses RESP3 or RESP2 for what follows.
@@ -74,15 +77,41 @@ pub(super) fn put_part(out: &mut Vec<u8>, part: Part<'_>, resp3: bool) {
         (Part::NullArray, true) => line(b'_', b""),
         (Part::Status(text), _) => line(b'+', text),
         (Part::Error(text), _) => line(b'-', text),
-        (Part::Text(text), false) => put_bulk(out, text),
-        (Part::Text(text), true) => {
+        (Part::Text(text), _) => put_part(out, Part::Verbatim(b"txt", text), resp3),
+        (Part::Verbatim(_, text), false) => put_bulk(out, text),
+        (Part::Verbatim(format, text), true) => {
             put_header(out, b'=', 4 + text.len());
-            [b"txt:", text, b"\r\n"].iter().for_each(|bytes| out.extend_from_slice(bytes));
+            [&format[..], b":", text, b"\r\n"].iter().for_each(|bytes| out.extend_from_slice(bytes));
         }
-        (Part::Double(number), false) => put_bulk(out, number.to_string().to_lowercase().as_bytes()),
-        (Part::Double(number), true) => line(b',', number.to_string().to_lowercase().as_bytes()),
+        (Part::BigNumber(digits), false) => {
+            put_header(out, b'$', digits.len());
+            put_line(out, digits);
+        }
+        (Part::BigNumber(digits), true) => line(b'(', digits),
+        (Part::Double(number), false) => put_bulk(out, format_double(number).as_bytes()),
+        (Part::Double(number), true) => line(b',', format_double(number).as_bytes()),
         (Part::Boolean(value), false) => put_integer(out, value.into()),
         (Part::Boolean(value), true) => line(b'#', if value { b"t" } else { b"f" }),
         (Part::Pair, false) | (Part::UseResp3(_) | Part::Queueing(_), _) => {}
+    }
+}
+
+/// A number as Valkey prints it: the fewest digits that read back the same, with an exponent if that saves many zeros.
+pub fn format_double(number: f64) -> String {
+    const PLAIN_INTEGER_MAX: f64 = (1u64 << 62) as f64;
+    if number.fract() == 0.0 && number.abs() <= PLAIN_INTEGER_MAX {
+        return format!("{number:.0}");
+    }
+    let scientific = format!("{number:e}");
+    let Some((mantissa, Ok(exponent))) = scientific.split_once('e').map(|(head, tail)| (head, tail.parse::<i32>()))
+    else {
+        return scientific.to_lowercase();
+    };
+    // The power of ten that the last digit stands for.
+    let last_place = exponent + 1 - mantissa.bytes().filter(u8::is_ascii_digit).count() as i32;
+    if (-6..=7).contains(&last_place) || exponent.abs() < 4 {
+        number.to_string()
+    } else {
+        format!("{mantissa}e{exponent:+}")
     }
 }

@@ -8,10 +8,10 @@ mod encode;
 mod inline;
 
 pub use arguments::{Arguments, OwnedArguments};
-pub use encode::Part;
+pub use encode::{Part, format_double};
 pub use inline::split_inline;
 
-use super::text::{LineFinder, put_line, trim_line};
+use super::text::{LineFinder, is_http, put_line, trim_line};
 use super::{Decoded, Dialect, Limits, Tag, Wire};
 use crate::{Call, Condition, Expiry, Item, Refusal, RefusalKind, Reply, Request};
 use arguments::{DIGITS_MAX, bulk, length_line};
@@ -156,9 +156,7 @@ impl Resp {
             return Decoded::Incomplete { needed: used };
         }
         let line = trim_line(&input[..used]);
-        // A web page can make a browser send this, with commands in the body.
-        let starts_with = |word: &[u8]| line.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word));
-        if starts_with(b"POST ") || starts_with(b"Host:") {
+        if is_http(line) {
             return protocol_error("this port speaks the Redis protocol, not HTTP");
         }
         if memchr::memchr2(b'"', b'\'', line).is_some() && split_inline(line).is_none() {

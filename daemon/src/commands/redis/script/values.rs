@@ -126,8 +126,16 @@ fn send_table(table: &LuaTable, resp3: bool, depth: usize, budget: &Budget, out:
         part(Part::Error(&text.as_bytes()));
     } else if let LuaValue::String(text) = table.raw_get("ok")? {
         part(Part::Status(&text.as_bytes()));
-    } else if let Ok(number) = table.raw_get("double") {
-        part(Part::Double(number));
+    } else if let value @ (LuaValue::Integer(_) | LuaValue::Number(_)) = table.raw_get("double")? {
+        part(Part::Double(value.as_integer().map(|integer| integer as f64).or(value.as_number()).unwrap_or_default()));
+    } else if let LuaValue::String(digits) = table.raw_get("big_number")? {
+        part(Part::BigNumber(&digits.as_bytes()));
+    } else if let LuaValue::Table(verbatim) = table.raw_get("verbatim_string")?
+        && let LuaValue::String(format) = verbatim.raw_get("format")?
+        && let LuaValue::String(text) = verbatim.raw_get("string")?
+    {
+        let format = std::array::from_fn(|at| format.as_bytes().get(at).copied().unwrap_or(b' '));
+        part(Part::Verbatim(&format, &text.as_bytes()));
     } else if let LuaValue::Table(map) = table.raw_get("map")? {
         part(Part::Map(pairs(&map)));
         map.for_each(|key, value| [key, value].into_iter().try_for_each(|half| send(half, resp3, depth, budget, out)))?;
