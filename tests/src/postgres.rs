@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
-use nix::sys::signal::Signal;
-use nix::unistd::{Uid, User};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, Uid, User};
 use postgres::{Client, NoTls, SimpleQueryMessage};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -135,6 +135,18 @@ impl Postgres {
         }
     }
 
+    /// Stops all its processes, until the result is dropped.
+    #[track_caller]
+    pub fn freeze(&self) -> Frozen {
+        let (server, mut session) = (self.process.as_ref().expect("the server runs"), self.session());
+        server.freeze();
+        let children = session.run("SELECT pid FROM pg_stat_activity WHERE pid <> pg_backend_pid()");
+        let pids = children.split(' ').map(|pid| pid.parse().expect("a pid")).chain([server.pid().cast_signed()]);
+        let frozen = Frozen(pids.map(Pid::from_raw).collect());
+        frozen.0.iter().for_each(|&pid| kill(pid, Signal::SIGSTOP).expect("a stopped server reaps no child"));
+        frozen
+    }
+
     /// Starts it again on the same port.
     #[track_caller]
     pub fn restart(&mut self) {
@@ -165,6 +177,14 @@ impl Postgres {
         let (url, timeout) = (self.url(), if more.contains("timeout") { "" } else { "timeout = '60s'" });
         let table = format!("url = '{url}'\ntable = '{table}'\nkey = 'id'\n{timeout}\n{more}\n");
         format!("[[bucket]]\nname = '{name}'\n{listeners}[bucket.postgres]\n{table}")
+    }
+}
+
+pub struct Frozen(Vec<Pid>);
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|&pid| _ = kill(pid, Signal::SIGCONT));
     }
 }
 

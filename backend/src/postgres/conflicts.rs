@@ -40,9 +40,10 @@ pub(super) fn needs_setup(failure: Failure) -> Failure {
 }
 
 pub(super) async fn park(table: &Table<'_>, bucket: &str, writes: &[Write], reason: &str, detail: &str) -> Outcome<()> {
-    let sql = "INSERT INTO nmdb_conflicts (bucket, relation, reason, detail, writes) VALUES ($1, $2, $3, $4, $5)";
+    let conflicts = table.shape.own_table("nmdb_conflicts");
+    let sql = format!("INSERT INTO {conflicts} (bucket, relation, reason, detail, writes) VALUES ($1, $2, $3, $4, $5)");
     let (relation, writes) = (table.settings.relation(), ascii(&json!(writes).to_string()));
-    let parked = table.connection.query(sql, &[&bucket, &relation, &reason, &ascii(detail), &writes]).await;
+    let parked = table.connection.query(&sql, &[&bucket, &relation, &reason, &ascii(detail), &writes]).await;
     parked.map(drop).map_err(needs_setup)
 }
 
@@ -68,10 +69,13 @@ fn writes_in(row: &tokio_postgres::Row) -> Outcome<Vec<Write>> {
 }
 
 async fn list(table: &Table<'_>, bucket: &str, after: i64) -> Outcome<Value> {
-    let sql = "SELECT writes, id, reason, detail, to_json(parked_at) #>> '{}' FROM nmdb_conflicts
-               WHERE bucket = $1 AND relation = $2 AND id > $3 ORDER BY id LIMIT $4";
+    let sql = format!(
+        "SELECT writes, id, reason, detail, to_json(parked_at) #>> '{{}}' FROM {}
+         WHERE bucket = $1 AND relation = $2 AND id > $3 ORDER BY id LIMIT $4",
+        table.shape.own_table("nmdb_conflicts")
+    );
     let (connection, relation) = (table.connection, table.settings.relation());
-    let found = connection.query(sql, &[&bucket, &relation, &after, &PAGE_CONFLICTS]).await.map_err(needs_setup)?;
+    let found = connection.query(&sql, &[&bucket, &relation, &after, &PAGE_CONFLICTS]).await.map_err(needs_setup)?;
     let (mut conflicts, mut bytes) = (Vec::new(), 0);
     for row in &found {
         let writes = writes_in(row)?;
@@ -98,7 +102,8 @@ async fn list(table: &Table<'_>, bucket: &str, after: i64) -> Outcome<Value> {
 /// The answer names the keys, or none if there is no such conflict.
 async fn resolve(table: &Table<'_>, bucket: &str, id: i64, keep: Keep) -> Outcome<Value> {
     let (connection, relation) = (table.connection, table.settings.relation());
-    let matching = "FROM nmdb_conflicts WHERE bucket = $1 AND relation = $2 AND id = $3";
+    let matching =
+        format!("FROM {} WHERE bucket = $1 AND relation = $2 AND id = $3", table.shape.own_table("nmdb_conflicts"));
     let find = async |sql: String| connection.query(&sql, &[&bucket, &relation, &id]).await.map_err(needs_setup);
     let mut writes = find(format!("SELECT writes {matching}")).await?.first().map_or(Ok(Vec::new()), writes_in)?;
     let keys: Vec<_> = writes.iter().map(|write| write.key.clone()).collect();

@@ -9,9 +9,10 @@ use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
+use tokio::time::Instant;
 use tokio_postgres::error::Severity;
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{AsyncMessage, Client, Error, Notification, Statement};
+use tokio_postgres::{AsyncMessage, Client, Config, Error, Notification, Statement};
 
 use super::{Failure, Outcome, Settings};
 
@@ -29,8 +30,16 @@ const GRACE: Duration = Duration::from_secs(1);
 const STATEMENTS_MAX: usize = 256;
 /// Notifications beyond this are dropped, and then every row counts as changed.
 const NOTIFICATIONS_MAX: usize = 8192;
-/// Classes of SQLSTATE that tell of the server, the session or other transactions, and not of a row.
-const PASSING_CLASSES: [&str; 12] = ["08", "25", "26", "28", "3D", "3F", "40", "53", "55", "57", "58", "XX"];
+/// The server's warnings beyond this are dropped.
+const WARNINGS_MAX: usize = 64;
+/// The starts of those SQLSTATEs that tell of the server, the session or other transactions, and not of a row.
+const PASSING_STATES: [&str; 14] =
+    ["08", "25", "26", "28", "3D", "3F", "40", "53", "55006", "55P03", "57", "58", "XX001", "XX002"];
+/// A commit must be on disk before it counts. The setting is pinned either way, as a reload could turn it off meanwhile.
+const BEGIN: &str = "
+    BEGIN; SELECT set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)";
+/// The server's time limit does not cover `COMMIT`, so deferred triggers run before it.
+const COMMIT: &str = "SET CONSTRAINTS ALL IMMEDIATE; COMMIT";
 
 pub type Parameters<'a> = [&'a (dyn ToSql + Sync)];
 
@@ -39,42 +48,63 @@ pub struct Connection {
     driver: JoinHandle<()>,
     timeout: Duration,
     is_silent: Cell<bool>,
+    answered_at: Cell<Instant>,
     statements: RefCell<HashMap<String, Statement>>,
     /// It closes with the connection.
     pub notifications: mpsc::Receiver<Notification>,
     has_overflowed: Arc<AtomicBool>,
+    pub warnings: mpsc::Receiver<String>,
 }
 
 impl Connection {
-    pub async fn open(settings: &Settings) -> Outcome<Self> {
-        let config = settings.connection_config().map_err(Failure::Unavailable)?;
+    pub async fn open(config: &Config, settings: &Settings) -> Outcome<Self> {
         let tls = super::tls::connector(settings.ca_file.as_deref()).map_err(Failure::Unavailable)?;
         let timeout = settings.timeout;
         let connected = tokio::time::timeout(timeout, config.connect(tls)).await.map_err(|_| silence(timeout))?;
         let (client, mut socket) = connected.map_err(|error| Failure::Unavailable(describe(&error)))?;
         let (sender, notifications) = mpsc::channel(NOTIFICATIONS_MAX);
+        let (warn, warnings) = mpsc::channel(WARNINGS_MAX);
         let has_overflowed = Arc::new(AtomicBool::new(false));
         let overflow = Arc::clone(&has_overflowed);
         let driver = tokio::spawn(async move {
             while let Some(Ok(message)) = std::future::poll_fn(|context| socket.poll_message(context)).await {
-                if let AsyncMessage::Notification(notification) = message
-                    && sender.try_send(notification).is_err()
-                {
-                    overflow.store(true, Ordering::Relaxed);
+                match message {
+                    AsyncMessage::Notification(notification) => {
+                        overflow.fetch_or(sender.try_send(notification).is_err(), Ordering::Relaxed);
+                    }
+                    AsyncMessage::Notice(notice) if notice.parsed_severity() == Some(Severity::Warning) => {
+                        drop(warn.try_send(notice.message().to_owned()));
+                    }
+                    _ => {}
                 }
             }
         });
         let (is_silent, statements) = Default::default();
-        let connection = Self { client, driver, timeout, is_silent, statements, notifications, has_overflowed };
+        let answered_at = Cell::new(Instant::now());
+        let connection = Self {
+            client,
+            driver,
+            timeout,
+            is_silent,
+            answered_at,
+            statements,
+            notifications,
+            has_overflowed,
+            warnings,
+        };
         let limit_ms = timeout.as_millis();
-        // A frozen daemon must not keep rows, or the fence, locked.
+        // A frozen daemon must not keep rows, or the fence, locked. No statement here is worth compiling.
         let limits = format!(
             "SET statement_timeout = {limit_ms}; SET idle_in_transaction_session_timeout = {};
-             SET default_transaction_isolation = 'read committed'",
+             SET default_transaction_isolation = 'read committed'; SET jit = off",
             2 * limit_ms
         );
         connection.run(&format!("SET {}; {limits}", TEXT_FORMS.join("; SET "))).await?;
         Ok(connection)
+    }
+
+    pub fn is_silent(&self) -> bool {
+        self.is_silent.get()
     }
 
     pub fn is_lost(&self) -> bool {
@@ -85,14 +115,22 @@ impl Connection {
         self.has_overflowed.swap(false, Ordering::Relaxed)
     }
 
+    /// A statement's time begins when the one before it has been answered.
     async fn limited<T>(&self, call: impl Future<Output = Result<T, Error>>) -> Outcome<Result<T, Error>> {
         if self.is_silent.get() {
             return Err(silence(self.timeout));
         }
-        tokio::time::timeout(self.timeout + GRACE, call).await.map_err(|_| {
-            self.is_silent.set(true);
-            silence(self.timeout)
-        })
+        let (mut call, mut began) = (std::pin::pin!(call), Instant::now());
+        loop {
+            if let Ok(answer) = tokio::time::timeout_at(began + self.timeout + GRACE, &mut call).await {
+                self.answered_at.set(Instant::now());
+                return Ok(answer);
+            } else if self.answered_at.get() <= began {
+                self.is_silent.set(true);
+                return Err(silence(self.timeout));
+            }
+            began = self.answered_at.get();
+        }
     }
 
     /// Runs statements that have no parameters.
@@ -122,17 +160,28 @@ impl Connection {
         self.execute(&self.prepare(sql).await?, with).await
     }
 
+    pub async fn query_one(&self, sql: &str, with: &Parameters<'_>) -> Outcome<tokio_postgres::Row> {
+        self.query(sql, with).await?.pop().ok_or_else(|| Failure::Unavailable("a statement gave no row".into()))
+    }
+
     /// Runs `work` between `BEGIN` and `COMMIT`, and rolls back if it fails.
     pub async fn transaction<T>(&self, work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
-        self.run("BEGIN").await?;
-        let result = work.await;
+        let whole = async {
+            self.run(BEGIN).await?;
+            let result = work.await?;
+            self.commit().await.map(|()| result)
+        };
+        let result = whole.await;
         if result.is_err() {
             self.is_silent.set(self.run("ROLLBACK").await.is_err());
-            return result;
         }
-        match self.limited(self.client.batch_execute("COMMIT")).await {
-            Ok(Ok(())) => result,
-            // After a mere ERROR the server has rolled back. Anything else may have come after the commit.
+        result
+    }
+
+    async fn commit(&self) -> Outcome<()> {
+        match self.limited(self.client.batch_execute(COMMIT)).await {
+            Ok(Ok(())) => Ok(()),
+            // After a mere ERROR nothing is committed. Anything else may have come after the commit.
             Ok(Err(error)) if error.as_db_error().and_then(|e| e.parsed_severity()) == Some(Severity::Error) => {
                 Err(classify(error))
             }
@@ -153,8 +202,8 @@ fn silence(timeout: Duration) -> Failure {
 }
 
 fn classify(error: Error) -> Failure {
-    match error.code().and_then(|state| state.code().get(..2)) {
-        Some(class) if !PASSING_CLASSES.contains(&class) => {
+    match error.code() {
+        Some(state) if !PASSING_STATES.iter().any(|start| state.code().starts_with(start)) => {
             Failure::Rejected(format!("PostgreSQL rejects it: {}", describe(&error)))
         }
         _ => Failure::Unavailable(describe(&error)),

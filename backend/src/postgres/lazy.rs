@@ -15,11 +15,11 @@ use super::{Failure, Fields, Outcome, Row, Rows, Rule, Seen, Write, conflicts};
 use crate::Epoch;
 
 const ENTER_FENCE: &str = "
-    INSERT INTO nmdb_fence AS f (history, bucket, epoch, epoch_id) VALUES ($1, $2, $3, $4)
+    INSERT INTO {fence} AS f (history, bucket, epoch, epoch_id) VALUES ($1, $2, $3, $4)
     ON CONFLICT (history, bucket) DO UPDATE SET bucket = f.bucket
     RETURNING epoch, epoch_id, position_epoch, position, carried";
 const ADVANCE_FENCE: &str = "
-    UPDATE nmdb_fence SET epoch = $3, epoch_id = $4, position_epoch = $5, position = $6, carried = $7
+    UPDATE {fence} SET epoch = $3, epoch_id = $4, position_epoch = $5, position = $6, carried = $7
     WHERE history = $1 AND bucket = $2";
 
 /// The epoch comes first, since a new primary may reuse sequences that only the old one had.
@@ -104,7 +104,8 @@ impl Run<'_> {
         let Batch { bucket, epochs, groups, carried } = self.batch;
         let (connection, own) = (self.table.connection, epochs[epochs.len() - 1]);
         let [history, epoch, epoch_id] = [epochs[0].id, own.number, own.id].map(u64::cast_signed);
-        let fence = connection.query(ENTER_FENCE, &[&history, bucket, &epoch, &epoch_id]).await;
+        let named = |sql: &str| sql.replace("{fence}", &self.table.shape.own_table("nmdb_fence"));
+        let fence = connection.query(&named(ENTER_FENCE), &[&history, bucket, &epoch, &epoch_id]).await;
         let fence = fence.map_err(conflicts::needs_setup)?.pop();
         let fence = fence.ok_or_else(|| Failure::Unavailable("nmdb_fence takes no row".into()))?;
         let number = |index| column(&fence, index).map(i64::cast_unsigned);
@@ -136,7 +137,9 @@ impl Run<'_> {
         }
         let Position { epoch: at_epoch, sequence } = groups.last().map_or(done, |group| group.position);
         let [at_epoch, at] = [at_epoch, sequence].map(u64::cast_signed);
-        connection.query(ADVANCE_FENCE, &[&history, bucket, &epoch, &epoch_id, &at_epoch, &at, &last_carried]).await?;
+        connection
+            .query(&named(ADVANCE_FENCE), &[&history, bucket, &epoch, &epoch_id, &at_epoch, &at, &last_carried])
+            .await?;
         Ok(self.applied)
     }
 

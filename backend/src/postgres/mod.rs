@@ -7,12 +7,16 @@
 mod conflicts;
 mod connection;
 mod fields;
+mod hosts;
 mod lazy;
+mod literals;
 mod reader;
+mod revision;
 mod rules;
 mod settings;
 pub mod setup;
 mod shape;
+mod steps;
 mod thread;
 mod tls;
 mod writer;

@@ -10,8 +10,10 @@ use tokio::sync::mpsc::Receiver;
 use tokio_postgres::Notification;
 
 use super::connection::Connection;
+use super::hosts::{HostConnection, Hosts};
+use super::revision::Revision;
 use super::thread::{Outbox, RowQuery, TableEvent, Tables};
-use super::{Failure, Outcome, Rows, Shape};
+use super::{Failure, Outcome, Rows, Settings, Shape};
 
 /// How often the tables' shapes are read, which also finds a connection that has died in silence.
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -20,18 +22,23 @@ const RETRY_PAUSE: Duration = Duration::from_millis(500);
 const RETRY_PAUSE_MIN: Duration = Duration::from_millis(20);
 
 struct Reader<'a> {
+    hosts: &'a Hosts<'a>,
     tables: &'a Tables,
     outbox: &'a Outbox,
     /// As last told.
     shapes: BTreeMap<usize, Outcome<Shape>>,
 }
 
-pub async fn run(tables: &Tables, mut loads: Receiver<(usize, RowQuery)>, outbox: &Outbox) {
-    let mut reader = Reader { tables, outbox, shapes: BTreeMap::new() };
+pub async fn run(hosts: &Hosts<'_>, tables: &Tables, mut loads: Receiver<(usize, RowQuery)>, outbox: &Outbox) {
+    let mut reader = Reader { hosts, tables, outbox, shapes: BTreeMap::new() };
     let mut waiting = None;
     while !loads.is_closed() {
         let failure = match reader.connect().await {
-            Ok(connection) => reader.serve(connection, &mut loads, waiting.take()).await,
+            Ok(mut held) => {
+                let failure = reader.serve(&mut held, &mut loads, waiting.take()).await;
+                hosts.leave(&held);
+                failure
+            }
             Err(failure) => failure,
         };
         for &table in tables.keys() {
@@ -45,19 +52,26 @@ pub async fn run(tables: &Tables, mut loads: Receiver<(usize, RowQuery)>, outbox
     }
 }
 
+async fn read_shape(connection: &Connection, settings: &Settings) -> Outcome<Shape> {
+    let revision = Revision::read(connection, settings).await?;
+    let mut shape = Shape::read(connection, settings).await?;
+    shape.revision = revision;
+    Ok(shape)
+}
+
 impl Reader<'_> {
-    async fn connect(&mut self) -> Outcome<Connection> {
-        let connection = Connection::open(self.tables.values().next().expect("a thread has a table")).await?;
+    async fn connect(&mut self) -> Outcome<HostConnection> {
+        let held = self.hosts.connect().await?;
         let listens: String = self.tables.values().map(|table| format!("LISTEN {};", table.channel())).collect();
-        connection.run(&listens).await?;
-        self.read_shapes(&connection).await;
-        Ok(connection)
+        held.connection.run(&listens).await?;
+        self.read_shapes(&held.connection).await;
+        Ok(held)
     }
 
     /// Returns why the connection is of no more use.
     async fn serve(
         &mut self,
-        mut connection: Connection,
+        held: &mut HostConnection,
         loads: &mut Receiver<(usize, RowQuery)>,
         mut next: Option<(usize, RowQuery)>,
     ) -> Failure {
@@ -65,17 +79,22 @@ impl Reader<'_> {
         heartbeat.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             if let Some((table, load)) = next.take() {
-                let rows = self.load(&mut connection, table, load).await;
+                let rows = self.load(&mut held.connection, table, load).await;
                 self.outbox.tell(table, TableEvent::Loaded(rows)).await;
             }
-            if connection.is_lost() || loads.is_closed() {
+            if held.connection.is_lost() || loads.is_closed() {
                 return Failure::Unavailable("the connection was lost".into());
             }
             tokio::select! {
                 biased;
-                _ = heartbeat.tick() => self.read_shapes(&connection).await,
-                first = connection.notifications.recv() => {
-                    self.tell_changes(&mut connection, first).await;
+                _ = heartbeat.tick() => {
+                    if let Err(failure) = self.hosts.check(held).await {
+                        return failure;
+                    }
+                    self.read_shapes(&held.connection).await;
+                }
+                first = held.connection.notifications.recv() => {
+                    self.tell_changes(&mut held.connection, first).await;
                     // A flood of changes must not starve the loads.
                     next = loads.try_recv().ok();
                 }
@@ -86,12 +105,19 @@ impl Reader<'_> {
 
     async fn read_shapes(&mut self, connection: &Connection) {
         for (&table, settings) in self.tables {
-            self.note_shape(table, Shape::read(connection, settings).await).await;
+            let mut shape = read_shape(connection, settings).await;
+            // Where only some of the rows are without the trigger, any may have changed since the last look.
+            if let Some(shape) = shape.as_mut().ok().filter(|shape| shape.has_trigger && shape.revision.lacks_trigger) {
+                shape.has_trigger = false;
+                self.outbox.tell(table, TableEvent::Changed(None)).await;
+            }
+            self.note_shape(table, shape).await;
         }
     }
 
     async fn note_shape(&mut self, table: usize, shape: Outcome<Shape>) {
         if self.shapes.get(&table) != Some(&shape) {
+            shape.iter().flat_map(Shape::sequence_warnings).for_each(|warning| log::warn!("{warning}"));
             self.shapes.insert(table, shape.clone());
             self.outbox.tell(table, TableEvent::Reset(shape)).await;
         }

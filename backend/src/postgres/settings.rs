@@ -116,6 +116,13 @@ impl Settings {
         if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
             return Err("url names no host".into());
         }
+        let counts = [config.get_hosts().len(), config.get_hostaddrs().len(), config.get_ports().len()];
+        let [names, addresses, ports] = counts;
+        if names > 0 && addresses > 0 && names != addresses || ports > 1 && ports != names.max(addresses) {
+            return Err(format!(
+                "url has {names} hosts, {addresses} hostaddrs and {ports} ports, which do not pair up"
+            ));
+        }
         if let Some(path) = &self.password_file {
             let text = std::fs::read_to_string(path).map_err(|error| format!("{}: {error}", path.display()))?;
             config.password(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']));
@@ -129,10 +136,14 @@ impl Settings {
         Ok(config)
     }
 
-    /// The table's name for SQL. Without `schema`, a dot in `table` ends the schema's name.
+    /// Without `schema`, a dot in `table` ends the schema's name.
+    pub(super) fn schema_and_table(&self) -> Option<(&str, &str)> {
+        self.schema.as_deref().map(|schema| (schema, self.table.as_str())).or_else(|| self.table.split_once('.'))
+    }
+
+    /// The table's name for SQL.
     pub(super) fn relation(&self) -> String {
-        let named = self.schema.as_deref().map(|schema| (schema, self.table.as_str()));
-        match named.or_else(|| self.table.split_once('.')) {
+        match self.schema_and_table() {
             Some((schema, table)) => format!("{}.{}", quoted(schema), quoted(table)),
             None => quoted(&self.table),
         }

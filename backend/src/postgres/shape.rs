@@ -1,14 +1,29 @@
 //! What a table looks like, and the statements that follow from that.
 
-use super::connection::{Connection, column};
-use super::{Failure, Fields, Outcome, Rows, Settings};
+use std::ops::RangeInclusive;
 
+use super::connection::{Connection, column};
+use super::revision::Revision;
+use super::{Failure, Fields, Outcome, Row, Rows, Settings};
+
+/// A column's sequence is that of its identity, or of a default that is nothing but `nextval`.
 const DESCRIBE: &str = "
     SELECT a.attname::text, format_type(a.atttypid, a.atttypmod), a.attgenerated <> '', y.typcategory = 'N',
         EXISTS (SELECT FROM pg_index i WHERE i.indrelid = a.attrelid AND i.indisunique AND i.indimmediate
             AND i.indnkeyatts = 1 AND i.indkey[0] = a.attnum AND i.indpred IS NULL),
-        EXISTS (SELECT FROM pg_trigger g WHERE g.tgrelid = a.attrelid AND g.tgname = $2::text AND g.tgenabled <> 'D')
+        EXISTS (SELECT FROM pg_trigger g WHERE g.tgrelid = a.attrelid AND g.tgname = $2::text AND g.tgenabled <> 'D'),
+        (SELECT relnamespace::regnamespace::text FROM pg_class WHERE relname = 'nmdb_fence'
+            AND relnamespace = (SELECT relnamespace FROM pg_class WHERE oid = to_regclass($1::text))),
+        s.seqrelid, s.seqmin, s.seqmax, s.seqincrement > 0, has_sequence_privilege(s.seqrelid, 'USAGE')
+            OR has_sequence_privilege(s.seqrelid, 'SELECT') AND has_sequence_privilege(s.seqrelid, 'UPDATE')
     FROM pg_attribute a JOIN pg_type y ON y.oid = a.atttypid
+    LEFT JOIN pg_sequence s ON NOT s.seqcycle AND s.seqrelid = CASE
+        WHEN a.attidentity <> '' THEN (SELECT min(objid) FROM pg_depend WHERE refclassid = 'pg_class'::regclass
+            AND refobjid = a.attrelid AND refobjsubid = a.attnum AND classid = refclassid AND deptype = 'i')
+        WHEN a.atthasdef AND a.attgenerated = '' THEN (SELECT min(d.refobjid) FROM pg_attrdef f JOIN pg_depend d
+                ON d.classid = 'pg_attrdef'::regclass AND d.objid = f.oid AND d.refclassid = 'pg_class'::regclass
+            WHERE f.adrelid = a.attrelid AND f.adnum = a.attnum AND d.refobjid <> f.adrelid
+            HAVING min(pg_get_expr(f.adbin, 0)) LIKE 'nextval(%::regclass)') END
     WHERE a.attrelid = to_regclass($1::text) AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum";
 
 pub fn quoted(identifier: &str) -> String {
@@ -19,9 +34,28 @@ pub fn quoted(identifier: &str) -> String {
 pub(super) struct Column {
     name: String,
     /// As the server spells it, quoted where that is needed.
-    sql_type: String,
+    pub sql_type: String,
     is_generated: bool,
     pub is_number: bool,
+    sequence: Option<Sequence>,
+}
+
+/// What gives a column its values when an insert leaves it out.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Sequence {
+    pub oid: u32,
+    pub range: RangeInclusive<i64>,
+    pub ascends: bool,
+    /// Whether this role may read and advance it.
+    pub is_usable: bool,
+}
+
+impl Sequence {
+    fn described_in(row: &tokio_postgres::Row) -> Outcome<Option<Self>> {
+        let Some(oid) = column(row, 7)? else { return Ok(None) };
+        let range = column(row, 8)?..=column(row, 9)?;
+        Ok(Some(Self { oid, range, ascends: column(row, 10)?, is_usable: column(row, 11)? }))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -31,24 +65,32 @@ pub struct Shape {
     columns: Vec<Column>,
     /// Whether changes that are made in SQL are told of.
     pub has_trigger: bool,
+    /// The table's schema, if nmdb's own tables lie there. Else the search path finds them.
+    own_schema: Option<String>,
+    /// Only the reader looks this up.
+    pub(super) revision: Revision,
 }
 
 impl Shape {
     pub(super) async fn read(connection: &Connection, settings: &Settings) -> Outcome<Self> {
         let relation = settings.relation();
-        let (mut columns, mut key, mut has_trigger) = (Vec::new(), None, false);
+        let (mut columns, mut key, mut has_trigger, mut own_schema) = (Vec::new(), None, false, None);
         for row in connection.query(DESCRIBE, &[&relation, &settings.channel()]).await? {
             let (name, sql_type) = (column(&row, 0)?, column(&row, 1)?);
-            let found = Column { name, sql_type, is_generated: column(&row, 2)?, is_number: column(&row, 3)? };
+            let sequence = Sequence::described_in(&row)?;
+            let found =
+                Column { name, sql_type, is_generated: column(&row, 2)?, is_number: column(&row, 3)?, sequence };
             if found.name == settings.key && column(&row, 4)? {
                 key = Some(found.clone());
             }
-            has_trigger = column(&row, 5)?;
+            (has_trigger, own_schema) = (column(&row, 5)?, column(&row, 6)?);
             columns.push(found);
         }
         let missing = settings.named_columns().find(|&name| columns.iter().all(|column| column.name != *name));
         Err(Failure::Unavailable(match (key, missing) {
-            (Some(key), None) => return Ok(Self { relation, key, columns, has_trigger }),
+            (Some(key), None) => {
+                return Ok(Self { relation, key, columns, has_trigger, own_schema, revision: Revision::default() });
+            }
             _ if columns.is_empty() => format!("there is no table {relation}"),
             (None, _) => format!("{:?} is not the primary key, or a unique column, of {relation}", settings.key),
             (_, Some(name)) => format!("{relation} has no column {name:?}, which the config names"),
@@ -58,6 +100,37 @@ impl Shape {
     pub(super) fn column(&self, name: &str) -> Outcome<&Column> {
         let found = self.columns.iter().find(|column| column.name == name);
         found.ok_or_else(|| Failure::Rejected(format!("the table {} has no column {name:?}", self.relation)))
+    }
+
+    /// The columns that have sequences.
+    pub(super) fn sequences(&self) -> impl Iterator<Item = (&str, &Sequence)> {
+        self.columns.iter().filter_map(|column| Some((column.name.as_str(), column.sequence.as_ref()?)))
+    }
+
+    /// What an operator should know of each sequence that writes leave behind.
+    pub(super) fn sequence_warnings(&self) -> impl Iterator<Item = String> {
+        self.sequences().filter(|(_, sequence)| !sequence.is_usable).map(|(name, _)| {
+            format!(
+                "this role may not advance the sequence of the column {name:?} of {}, so later inserts in SQL may \
+                 collide with rows that nmdb inserts; grant USAGE and UPDATE on the sequence",
+                self.relation
+            )
+        })
+    }
+
+    /// The name for SQL of `nmdb_fence` or `nmdb_conflicts`.
+    pub(super) fn own_table(&self, name: &str) -> String {
+        self.own_schema.as_ref().map_or_else(|| name.into(), |schema| format!("{schema}.{name}"))
+    }
+
+    /// Fails if the key is generated, and a write has left a row with another.
+    pub(super) fn check_generated_key(&self, key: &str, row: &Row) -> Outcome<()> {
+        let Some(row) = row.as_ref().filter(|_| self.key.is_generated) else { return Ok(()) };
+        let (row, name) = (Fields::parse(row)?, &self.key.name);
+        row.check_key(name, key).map_err(|_| {
+            let made = row.get(name).unwrap_or_default();
+            Failure::Rejected(format!("the column {name:?} is generated as {made}, which is not the key {key:?}"))
+        })
     }
 
     pub fn check_columns(&self, fields: &Fields) -> Outcome<()> {
@@ -154,10 +227,20 @@ impl Shape {
         format!("t.{} = $1::text::{}", quoted(&self.key.name), self.key.sql_type)
     }
 
-    /// This and the next two take the key and the fields, and return the row as it is then.
+    /// This and the next three take the key and the fields, and return the row as it is then.
     pub(super) fn insert(&self, fields: &Fields) -> String {
         let (key, key_type) = (quoted(&self.key.name), &self.key.sql_type);
         let list = |prefix: &str| fields.names().map(|name| format!(", {prefix}{}", quoted(name))).collect::<String>();
+        if self.key.is_generated {
+            let names = list("").strip_prefix(", ").map_or_else(String::new, |names| format!("({names})"));
+            return format!(
+                "INSERT INTO {} AS t {names} OVERRIDING SYSTEM VALUE SELECT {} FROM {} WHERE $1::text IS NOT NULL
+                 RETURNING to_json(t.*)::text",
+                self.relation,
+                list("r.").trim_start_matches(','),
+                self.record(fields.names())
+            );
+        }
         format!(
             "INSERT INTO {} AS t ({key}{}) OVERRIDING SYSTEM VALUE SELECT $1::text::{key_type}{} FROM {}
              ON CONFLICT ({key}) DO NOTHING RETURNING to_json(t.*)::text",

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::mpsc;
 
+use super::hosts::Hosts;
 use super::{Applied, Batch, Decision, Failure, Outcome, Request, Rows, Settings, Shape, Transaction};
 
 /// A job beyond this many is refused.
@@ -111,8 +112,10 @@ impl Thread {
         let ((loads, load_queue), (jobs, job_queue)) = (mpsc::channel(tables.len()), mpsc::channel(JOBS_MAX));
         let (outbox, runtime) = (inbox.outbox.clone(), runtime()?);
         std::thread::Builder::new().name("postgres".into()).spawn(move || {
-            let reader = super::reader::run(&tables, load_queue, &outbox);
-            runtime.block_on(futures_util::future::join(reader, super::writer::run(&tables, job_queue, &outbox)));
+            let hosts = Hosts::new(tables.values().next().expect("a thread has a table"));
+            let reader = super::reader::run(&hosts, &tables, load_queue, &outbox);
+            let writer = super::writer::run(&hosts, &tables, job_queue, &outbox);
+            runtime.block_on(futures_util::future::join(reader, writer));
         })?;
         Ok(Self { loads, jobs })
     }

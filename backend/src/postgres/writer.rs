@@ -5,9 +5,10 @@ use std::time::Instant;
 use tokio::sync::mpsc::Receiver;
 use tokio::sync::oneshot;
 
-use super::connection::{Connection, column};
+use super::connection::Connection;
+use super::hosts::{HostConnection, Hosts};
 use super::thread::{Job, Outbox, TableEvent, Tables};
-use super::{Failure, Fields, Outcome, Rows, Seen, Settings, Shape, Strategy, Write, conflicts, lazy};
+use super::{Failure, Outcome, Rows, Seen, Settings, Shape, Strategy, Write, conflicts, lazy};
 
 /// How often a transaction is tried in all, if another's insert gets in between its lock and its own insert.
 pub const TRIES_MAX: usize = 3;
@@ -35,14 +36,14 @@ pub struct Table<'a> {
     pub shape: Shape,
 }
 
-pub async fn run(tables: &Tables, mut jobs: Receiver<(usize, Job)>, outbox: &Outbox) {
+pub async fn run(hosts: &Hosts<'_>, tables: &Tables, mut jobs: Receiver<(usize, Job)>, outbox: &Outbox) {
     let mut kept = None;
     while let Some((number, job)) = jobs.recv().await {
         let table = match &job {
             Job::Write { transaction, .. } if transaction.begin_by < Instant::now() => {
                 Err(Failure::Unavailable("earlier transactions took too long, so this one was not begun".into()))
             }
-            _ => open(&mut kept, &tables[&number]).await,
+            _ => open(hosts, &mut kept, &tables[&number]).await,
         };
         let event = match job {
             Job::Write { id, transaction } => {
@@ -60,23 +61,28 @@ pub async fn run(tables: &Tables, mut jobs: Receiver<(usize, Job)>, outbox: &Out
     }
 }
 
-/// Uses the kept connection if it still answers, and else a new one.
-async fn open<'a>(kept: &'a mut Option<Connection>, settings: &'a Settings) -> Outcome<Table<'a>> {
+/// Uses the kept connection if it still answers and its host is the right one, and else a new one.
+async fn open<'a>(
+    hosts: &Hosts<'_>,
+    kept: &'a mut Option<HostConnection>,
+    settings: &'a Settings,
+) -> Outcome<Table<'a>> {
     let mut tried = None;
-    if let Some(connection) = kept.take() {
-        let shape = Shape::read(&connection, settings).await;
-        tried = (!connection.is_lost()).then_some((connection, shape));
+    if let Some(held) = kept.take()
+        && hosts.check(&held).await.is_ok()
+    {
+        let shape = Shape::read(&held.connection, settings).await;
+        tried = (!held.connection.is_lost()).then_some((held, shape));
     }
-    let (connection, shape) = match tried {
+    let (held, shape) = match tried {
         Some(tried) => tried,
         None => {
-            let connection = Connection::open(settings).await?;
-            let shape = Shape::read(&connection, settings).await;
-            (connection, shape)
+            let held = hosts.connect().await?;
+            let shape = Shape::read(&held.connection, settings).await;
+            (held, shape)
         }
     };
-    let connection = kept.insert(connection);
-    Ok(Table { connection, settings, shape: shape? })
+    Ok(Table { connection: &kept.insert(held).connection, settings, shape: shape? })
 }
 
 impl Table<'_> {
@@ -124,44 +130,5 @@ impl Table<'_> {
         }
         self.write(&mut rows, writes).await?;
         Ok(rows)
-    }
-
-    /// Makes writes to distinct keys in one round trip. `rows` are the locked ones, and are kept current.
-    ///
-    /// A column that has its value already is left alone, since JSON cannot tell everything apart:
-    /// a `jsonb` null from NULL, or arrays by their bounds.
-    pub async fn write(&self, rows: &mut Rows, writes: &[Write]) -> Outcome<()> {
-        let mut steps = Vec::new();
-        for Write { key, deletes, fields, .. } in writes {
-            let row = match rows.get(key) {
-                Some(row) => row.as_ref(),
-                None if fields.is_none() => continue,
-                None => return Err(self.shape.bad_key(key)),
-            };
-            if *deletes && row.is_some() {
-                steps.push((key, self.connection.prepare(&self.shape.delete()).await?, String::new()));
-            }
-            let Some(fields) = fields else { continue };
-            let mut fields = self.shape.settable(&Fields::parse(fields)?)?;
-            let sql = match row.filter(|_| !deletes).map(Fields::parse).transpose()? {
-                None => self.shape.insert(&fields),
-                Some(row) => {
-                    fields = fields.only(|name, value| !row.has(name, value));
-                    if fields.names().next().is_none() {
-                        continue;
-                    }
-                    self.shape.update(&fields)
-                }
-            };
-            steps.push((key, self.connection.prepare(&sql).await?, fields.to_string()));
-        }
-        let sent =
-            steps.iter().map(async |(key, statement, json)| self.connection.execute(statement, &[key, json]).await);
-        for ((key, ..), returned) in steps.iter().zip(futures_util::future::join_all(sent).await) {
-            // No row comes back if another transaction has inserted the key, or a trigger skips the write.
-            let returned = returned?.pop().ok_or_else(|| Failure::Conflict((*key).clone()))?;
-            rows.insert((*key).clone(), column(&returned, 0)?);
-        }
-        Ok(())
     }
 }

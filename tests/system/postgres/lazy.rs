@@ -49,6 +49,25 @@ fn writes_survive_an_outage_and_a_crash_during_it() {
 }
 
 #[test]
+fn writes_survive_a_crash_of_a_server_that_commits_asynchronously() {
+    let postgres = &mut Postgres::start(&format!(
+        "{USERS} ALTER TABLE users ALTER name SET DEFAULT current_setting('synchronous_commit')"
+    ));
+    postgres.put_file("postgresql.auto.conf", "synchronous_commit = off\nwal_writer_delay = 10s");
+    let config = postgres.bucket("lazy", "users", "write = 'lazy'") + &postgres.bucket("through", "users", "");
+    let daemon = set_up(Daemon::builder(), &config);
+    for bucket in 0..2 {
+        postgres.restart();
+        for id in 0..5 {
+            assert_eq!(redis(&daemon, bucket).ask(&format!("SET 1{bucket}{id} {{}}")), "OK");
+            await_tables(&daemon, "pending_writes", 0);
+        }
+    }
+    postgres.restart();
+    assert_eq!(postgres.session().run("SELECT name, count(*) FROM users WHERE id >= 100 GROUP BY 1"), "on|10");
+}
+
+#[test]
 fn pending_rows_read_the_same_after_a_restart_and_stay_out_of_a_restore() {
     let mut shop = Shop::new("write = 'lazy'");
     let _lock = shop.begin(STOP_BATCHES);

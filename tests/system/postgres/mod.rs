@@ -1,5 +1,8 @@
 //! Buckets in front of a real PostgreSQL.
 
+mod altering;
+mod columns;
+mod hosts;
 mod lazy;
 mod racing;
 mod reading;
@@ -9,7 +12,7 @@ mod through;
 
 use nmdb_tests::postgres::{Postgres, Session, redis, set_up};
 use nmdb_tests::redis::Redis;
-use nmdb_tests::{Daemon, wait_until};
+use nmdb_tests::{Daemon, tool, wait_until};
 
 const USERS: &str = "
     CREATE TABLE users (id int PRIMARY KEY, name text NOT NULL DEFAULT '', n bigint NOT NULL DEFAULT 0 CHECK (n >= 0));
@@ -36,6 +39,14 @@ impl Shop {
         let postgres = Postgres::start(schema);
         let daemon = set_up(Daemon::builder(), &postgres.bucket("users", "users", settings));
         Self { cache: redis(&daemon, 0), sql: postgres.session(), daemon, postgres }
+    }
+
+    /// Runs `nmdb-cli postgres COMMAND` with the daemon's config, and returns its warnings or its error.
+    fn prepare(&self, command: &str) -> Result<String, String> {
+        let config = self.daemon.scratch("nmdb.toml");
+        let output = tool("nmdb-cli").args(["postgres", command, "--config"]).arg(config).output().unwrap();
+        let said = String::from_utf8(output.stderr).unwrap();
+        if output.status.success() { Ok(said) } else { Err(said) }
     }
 
     /// A session in an open transaction that has run `sql`.

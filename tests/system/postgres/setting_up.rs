@@ -3,9 +3,10 @@
 use std::fs;
 use std::process::Command;
 
+use nmdb_tests::mirrors::operate;
 use nmdb_tests::postgres::{PROGRAMS, await_tables};
 use nmdb_tests::raw::free_address;
-use nmdb_tests::{Process, artifact, repository, run, tool};
+use nmdb_tests::{Process, artifact, repository, run};
 
 use super::*;
 
@@ -13,6 +14,7 @@ use super::*;
 fn a_bad_config_names_its_fault() {
     let faults = [
         ("url = 'http://x'", "url is not like"),
+        ("url = 'host=/a,/b port=1,2,3'", "do not pair up"),
         ("write = 'eager'", "optimistic"),
         ("conflict = 'merge'", "only for write = \"lazy\""),
         ("write = 'lazy'\nconflict = 'newest-wins'", "newest-column"),
@@ -61,6 +63,97 @@ fn odd_names_and_keys_stay_text_and_the_printed_sql_works() {
         let daemon = Daemon::builder().config(postgres.bucket("b", table, "")).start();
         assert_error(&redis(&daemon, 0).ask("GET 1"), cause);
     }
+}
+
+const OWN_OBJECTS: &str = "
+    SELECT tgname FROM pg_trigger WHERE tgname ~ 'nmdb' UNION ALL SELECT proname FROM pg_proc WHERE proname ~ 'nmdb'
+    UNION ALL SELECT relname FROM pg_class WHERE relname ~ 'nmdb' AND relkind = 'r' ORDER BY 1";
+
+#[test]
+fn a_renamed_key_column_breaks_no_sql() {
+    let mut shop = Shop::new("");
+    shop.sql.run("ALTER TABLE users RENAME id TO number; INSERT INTO users VALUES (4); DELETE FROM users WHERE n = 20");
+    wait_until("the bucket says why it fails", || shop.cache.ask("GET 1").contains("not the primary key"));
+    shop.sql.run("UPDATE users SET n = 11; ALTER TABLE users RENAME number TO id");
+    await_reply(&mut shop.cache, "GET 1", &user(1, "ann", 11));
+    shop.sql.run("ALTER TABLE users DROP id; UPDATE users SET n = 12");
+}
+
+#[test]
+fn setup_warns_of_prepared_transactions_and_teardown_removes_all_once_nothing_is_parked() {
+    let mut shop = Shop::new("write = 'lazy'");
+    assert!(!shop.prepare("setup").unwrap().contains("PREPARE"));
+    shop.postgres.put_file("postgresql.auto.conf", "max_prepared_transactions = 1");
+    shop.postgres.restart();
+    assert!(shop.prepare("setup").unwrap().contains("warning: PREPARE TRANSACTION now fails"));
+    assert_eq!(shop.cache.ask(r#"SET 1 {"n":-1}"#), "OK");
+    await_tables(&shop.daemon, "pending_writes", 0);
+
+    let mut sql = shop.postgres.session();
+    let objects = sql.run(OWN_OBJECTS);
+    assert!(shop.prepare("teardown").unwrap_err().contains("are parked"));
+    assert_eq!(sql.run(OWN_OBJECTS), objects);
+    operate(&shop.daemon, &["conflicts", "resolve", "1", "--keep", "database"]);
+    (0..2).for_each(|_| assert_eq!(shop.prepare("teardown").unwrap(), ""));
+    assert_eq!(sql.run(OWN_OBJECTS), "");
+    sql.run("BEGIN; UPDATE users SET n = n + 1; PREPARE TRANSACTION 't'");
+    sql.run("COMMIT PREPARED 't'");
+    assert_eq!(sql.run(ALL_USERS), "1|ann|11 2|bob|21 3|cy|31");
+}
+
+#[test]
+fn teardown_leaves_what_another_table_needs() {
+    let mut shop = Shop::with_schema(&format!("{USERS} CREATE TABLE others (id int PRIMARY KEY)"), "write = 'lazy'");
+    let objects = shop.sql.run(OWN_OBJECTS);
+    let other = set_up(Daemon::builder(), &shop.postgres.bucket("others", "others", "write = 'lazy'"));
+    let print = ["postgres", "teardown", "--print", "--config"];
+    shop.sql.run(&run(tool("nmdb-cli").args(print).arg(other.scratch("nmdb.toml"))));
+    assert_eq!(shop.sql.run(OWN_OBJECTS), objects);
+}
+
+#[test]
+fn an_owner_needs_no_rights_outside_the_tables_schema() {
+    let postgres = Postgres::start(&format!(
+        "CREATE ROLE owner LOGIN; CREATE SCHEMA shop AUTHORIZATION owner; REVOKE ALL ON SCHEMA public FROM public;
+         SET ROLE owner; SET search_path = shop; {USERS}"
+    ));
+    let config = postgres.bucket("users", "shop.users", "write = 'lazy'").replace("app@", "owner@");
+    let daemon = set_up(Daemon::builder(), &config);
+    let mut shop = Shop { cache: redis(&daemon, 0), sql: postgres.session(), daemon, postgres };
+    assert_eq!([r#"SET 1 {"n":-1}"#, r#"SET 2 {"n":21}"#].map(|line| shop.cache.ask(line)), ["OK", "OK"]);
+    shop.sql.await_rows("SELECT n FROM shop.users WHERE id = 2", "21");
+    assert_eq!(operate(&shop.daemon, &["conflicts"])["conflicts"][0]["id"], 1);
+    operate(&shop.daemon, &["conflicts", "resolve", "1", "--keep", "database"]);
+    shop.prepare("teardown").unwrap();
+    assert_eq!(shop.sql.run(OWN_OBJECTS), "");
+}
+
+#[test]
+fn a_table_that_release_1_0_0_prepared_works_and_keeps_its_parked_writes_through_a_new_setup() {
+    let postgres = Postgres::start(&format!("CREATE SCHEMA shop; SET search_path = shop; {USERS}"));
+    postgres.session().run(include_str!("setup-1.0.0.sql"));
+    let config = postgres.bucket("users", "shop.users", "write = 'lazy'");
+    let daemon = Daemon::builder().config(&config).start();
+    let mut shop = Shop { cache: redis(&daemon, 0), sql: postgres.session(), daemon, postgres };
+    await_tables(&shop.daemon, "has_trigger", true);
+    for round in 1..=2 {
+        shop.cache.ask("GET 3");
+        shop.sql.run(&format!("UPDATE shop.users SET n = {round} WHERE id = 3"));
+        await_reply(&mut shop.cache, "GET 3", &user(3, "cy", round));
+        assert_eq!(shop.cache.ask(r#"SET 1 {"n":-1}"#), "OK");
+        assert_eq!(shop.cache.ask(&format!(r#"SET 2 {{"n":{round}}}"#)), "OK");
+        shop.sql.await_rows("SELECT n FROM shop.users WHERE id = 2", &round.to_string());
+        assert_eq!(shop.sql.run("SELECT count(*) FROM public.nmdb_conflicts"), round.to_string());
+        shop.prepare("setup").unwrap();
+    }
+    shop.sql.run("DELETE FROM nmdb_conflicts");
+    shop.prepare("teardown").unwrap();
+    assert_eq!(shop.sql.run(OWN_OBJECTS), "");
+
+    // That release's trigger fails once the key's column has another name, so a new setup replaces it.
+    shop.sql.run(concat!(include_str!("setup-1.0.0.sql"), "ALTER TABLE shop.users RENAME id TO number"));
+    drop(set_up(Daemon::builder(), &config.replace("'id'", "'number'")));
+    shop.sql.run("UPDATE shop.users SET n = 0");
 }
 
 #[test]

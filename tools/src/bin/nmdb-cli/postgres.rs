@@ -1,6 +1,6 @@
-//! Buckets in front of PostgreSQL: preparing their tables, and their parked conflicts.
+//! Buckets in front of PostgreSQL: preparing their tables and undoing that, and their parked conflicts.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use nmdb_backend::postgres::{Settings, setup};
@@ -28,14 +28,19 @@ pub enum Command {
 #[derive(clap::Subcommand)]
 pub enum Postgres {
     /// Install the triggers that tell of changes, and the tables for lazy writes
-    Setup {
-        /// The daemon's config file
-        #[arg(long, value_name = "FILE")]
-        config: PathBuf,
-        /// Print the SQL, and connect to nothing
-        #[arg(long)]
-        print: bool,
-    },
+    Setup(Tables),
+    /// Remove them again; stop the daemon first, once it has no pending writes
+    Teardown(Tables),
+}
+
+#[derive(clap::Args)]
+pub struct Tables {
+    /// The daemon's config file
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// Print the SQL, and connect to nothing
+    #[arg(long)]
+    print: bool,
 }
 
 #[derive(clap::Subcommand)]
@@ -53,8 +58,10 @@ pub enum Action {
 
 pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
     match command {
-        Command::Postgres(Postgres::Setup { config, print }) => {
-            set_up(&config, print).with_context(|| format!("with the config file {}", config.display()))
+        Command::Postgres(command) => {
+            let (Postgres::Setup(tables) | Postgres::Teardown(tables)) = &command;
+            alter(tables, matches!(command, Postgres::Setup(_)))
+                .with_context(|| format!("with the config file {}", tables.config.display()))
         }
         Command::Conflicts { bucket, action } => {
             let buckets = bucket.map_or_else(|| lazy_buckets(session), |name| Ok(vec![name]))?;
@@ -79,19 +86,24 @@ struct Bucket {
     postgres: Option<Settings>,
 }
 
-fn set_up(path: &Path, only_print: bool) -> Result<Exit> {
-    let config: Config = toml::from_str(&std::fs::read_to_string(path)?)?;
+fn alter(Tables { config, print }: &Tables, is_setup: bool) -> Result<Exit> {
+    let config: Config = toml::from_str(&std::fs::read_to_string(config)?)?;
     let tables: Vec<_> = config.bucket.iter().filter_map(|one| Some((&one.name, one.postgres.as_ref()?))).collect();
     ensure!(!tables.is_empty(), "no bucket has a [bucket.postgres] table");
     for (name, settings) in tables {
         let in_bucket = |cause: String| anyhow!("in the bucket {name:?}: {cause}");
         settings.check().map_err(in_bucket)?;
-        if only_print {
-            output::line(format!("-- For the database of the bucket {name:?}\n{}", setup::script(settings)))?;
-        } else {
-            setup::install(settings).map_err(|failure| in_bucket(failure.to_string()))?;
-            output::line(format!("the table {:?} is ready for the bucket {name:?}", settings.table))?;
+        if *print {
+            let script = if is_setup { setup::script(settings) } else { setup::teardown_script(settings) };
+            output::line(format!("-- For the database of the bucket {name:?}\n{script}"))?;
+            continue;
         }
+        let done = if is_setup { setup::install(settings) } else { setup::uninstall(settings) };
+        for warning in done.map_err(|failure| in_bucket(failure.to_string()))? {
+            eprintln!("warning: {}", output::printable(warning.as_bytes()));
+        }
+        let state = if is_setup { "ready" } else { "no longer set up" };
+        output::line(format!("the table {:?} is {state} for the bucket {name:?}", settings.table))?;
     }
     Ok(Exit::Done)
 }

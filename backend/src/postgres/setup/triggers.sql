@@ -1,0 +1,61 @@
+    -- nmdb's objects lie in the table's schema or, if this role may create nothing there, in its own.
+    target := table_name::regclass;
+    IF NOT has_schema_privilege(home, 'CREATE') AND current_schema() IS NOT NULL THEN
+        home := quote_ident(current_schema())::regnamespace;
+    END IF;
+
+    -- A notification is `k` and a key, or `*` for all rows. The arguments are the channel and the key's column.
+    EXECUTE format('CREATE OR REPLACE FUNCTION %s.nmdb_notify()', home) || $create$ RETURNS trigger LANGUAGE plpgsql
+        SET {text_forms}
+    AS $function$
+    DECLARE
+        query text := format('SELECT to_json(($1).%I) #>> ''{}''', TG_ARGV[1]);
+        old_key text;
+        new_key text;
+    BEGIN
+        -- The key's column may have been renamed or dropped, which must not fail the statement.
+        IF TG_OP = 'TRUNCATE' OR NOT EXISTS (
+            SELECT FROM pg_catalog.pg_attribute WHERE attrelid = TG_RELID AND attname = TG_ARGV[1]::name
+        ) THEN
+            PERFORM pg_notify(TG_ARGV[0], '*');
+            RETURN NULL;
+        END IF;
+        IF TG_OP IN ('UPDATE', 'DELETE') THEN EXECUTE query INTO old_key USING OLD; END IF;
+        IF TG_OP IN ('UPDATE', 'INSERT') THEN EXECUTE query INTO new_key USING NEW; END IF;
+        IF octet_length(old_key) > 7000 OR octet_length(new_key) > 7000 THEN
+            PERFORM pg_notify(TG_ARGV[0], '*');
+        ELSE
+            PERFORM pg_notify(TG_ARGV[0], 'k' || key) FROM unnest(ARRAY[old_key, new_key]) key WHERE key IS NOT NULL;
+        END IF;
+        RETURN NULL;
+    END
+    $function$ $create$;
+
+    -- Triggers of an earlier setup go if their key's column is no longer there.
+    FOR item IN
+        SELECT tgname, tgrelid::regclass FROM pg_trigger
+        WHERE tgrelid = ANY (family) AND tgname ~ trigger_names AND tgparentid = 0 AND NOT EXISTS (
+            SELECT FROM pg_attribute WHERE attrelid = tgrelid
+            AND position(decode('00', 'hex') || convert_to(attname, getdatabaseencoding()) || decode('00', 'hex') IN tgargs) > 0)
+    LOOP
+        EXECUTE format('DROP TRIGGER %I ON %s', item.tgname, item.tgrelid);
+    END LOOP;
+
+    FOREACH member IN ARRAY family LOOP
+        FOR item IN
+            SELECT channel AS name, 'INSERT OR UPDATE OR DELETE' AS events, 'ROW' AS level
+            UNION ALL SELECT channel || '_truncate', 'TRUNCATE', 'STATEMENT' WHERE member = target
+        LOOP
+            EXECUTE format('CREATE OR REPLACE TRIGGER %I AFTER %s ON %s FOR EACH %s EXECUTE FUNCTION %s.nmdb_notify(%L, %L)',
+                item.name, item.events, member, item.level, home, channel, key_name);
+            EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', member, item.name);
+        END LOOP;
+    END LOOP;
+
+    IF current_setting('max_prepared_transactions') <> '0' THEN
+        RAISE WARNING 'PREPARE TRANSACTION now fails in a transaction that has changed %, since the trigger notifies; '
+            'if it is needed, run `nmdb-cli postgres teardown` and give the bucket read = "fresh"', target;
+    END IF;
+    IF current_setting('fsync') = 'off' OR (SELECT relpersistence = 'u' FROM pg_class WHERE oid = target) THEN
+        RAISE WARNING 'a crash can lose acknowledged writes to %, since it is unlogged or the server has fsync off', target;
+    END IF;
