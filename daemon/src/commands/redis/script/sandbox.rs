@@ -83,21 +83,33 @@ fn guarded(
     })
 }
 
+/// The function that `source` returns. Whatever passes on many values is written in Lua, because those that Rust holds
+/// share one stack of `RESULTS_MAX` places.
+pub fn in_lua(lua: &Lua, source: &str, arguments: impl IntoLuaMulti) -> LuaResult<LuaFunction> {
+    lua.load(source).set_name("=sandbox").call(arguments)
+}
+
 fn number_at(lua: &Lua, arguments: &LuaMultiValue, at: usize) -> LuaResult<Option<f64>> {
     lua.coerce_number(arguments.get(at).cloned().unwrap_or_default())
 }
 
 /// Lua 5.1 overflows an integer on a huge range in `unpack`, and walks the whole gap in `table.insert`.
 fn install_table_guards(lua: &Lua, globals: &LuaTable, library: &LuaTable) -> LuaResult<()> {
-    let unpack = guarded(lua, lua.globals().get("unpack")?, |lua, arguments| {
-        for at in [1, 2] {
-            if !number_at(lua, arguments, at)?.is_none_or(|index| index.abs() < RESULTS_MAX * RESULTS_MAX) {
+    let check_range = lua.create_function(|lua, (first, last): (LuaValue, LuaValue)| {
+        for index in [first, last] {
+            if !lua.coerce_number(index)?.is_none_or(|index| index.abs() < RESULTS_MAX * RESULTS_MAX) {
                 return Err(LuaError::runtime("too many results to unpack"));
             }
         }
         Ok(())
     })?;
-    globals.set("unpack", unpack)?;
+    let unpack = "local unpack, check_range = unpack, ...
+        return function(...)
+            local _, first, last = ...
+            if first or last then check_range(first, last) end
+            return unpack(...)
+        end";
+    globals.set("unpack", in_lua(lua, unpack, check_range)?)?;
     globals.set("rawset", guarded(lua, lua.globals().get("rawset")?, |_, all| check_writable(all.front()))?)?;
     let insert = guarded(lua, library.get("insert")?, |lua, arguments| {
         let is_sane = |position| (0.0..f64::from(i32::MAX)).contains(&position);
@@ -121,22 +133,27 @@ fn install_table_guards(lua: &Lua, globals: &LuaTable, library: &LuaTable) -> Lu
 
 /// `pcall` and `xpcall` catch what a script throws, but not a halt.
 fn install_protected_calls(lua: &Lua, budget: &Rc<Budget>, globals: &LuaTable, pcall: LuaFunction) -> LuaResult<()> {
-    let budget = Rc::clone(budget);
-    let protected = lua.create_function(move |lua, arguments: LuaMultiValue| {
-        let results = pcall.call::<LuaMultiValue>(arguments);
-        budget.check()?;
-        let as_text =
-            |value| if let LuaValue::Error(error) = value { message(&error).into_lua(lua) } else { Ok(value) };
-        results?.into_iter().map(as_text).collect::<LuaResult<LuaMultiValue>>()
+    let check = with_budget(lua, budget, |_, budget, ()| budget.check())?;
+    let as_text = lua.create_function(|lua, thrown| match thrown {
+        LuaValue::Error(error) => message(&error).into_lua(lua),
+        other => Ok(other),
     })?;
-    globals.set("pcall", &protected)?;
-    let with_handler = lua.create_function(move |lua, (body, handler): (LuaValue, LuaFunction)| {
-        match protected.call::<(bool, LuaMultiValue)>(body)? {
-            (true, results) => (true, results).into_lua_multi(lua),
-            (false, thrown) => (false, handler.call::<LuaValue>(thrown)?).into_lua_multi(lua),
-        }
-    })?;
-    globals.set("xpcall", with_handler)
+    let protected = "local pcall, check, as_text = ...
+        local function finish(succeeded, ...)
+            check()
+            if succeeded then return true, ... end
+            return false, as_text((...))
+        end
+        return function(...) return finish(pcall(...)) end";
+    let protected = in_lua(lua, protected, (pcall, check, as_text))?;
+    let with_handler = "local pcall = ...
+        local function finish(handler, succeeded, ...)
+            if succeeded then return true, ... end
+            return false, (handler(...))
+        end
+        return function(body, handler) return finish(handler, pcall(body)) end";
+    globals.set("xpcall", in_lua(lua, with_handler, &protected)?)?;
+    globals.set("pcall", protected)
 }
 
 /// Draws from the run's own generator, so that a script that is run again draws the same.
