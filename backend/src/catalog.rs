@@ -50,6 +50,16 @@ impl Catalog {
         }
     }
 
+    /// Makes this the catalog of another log, which shares only its first entry with the old one.
+    pub(crate) fn fork(&mut self) {
+        let Some(&first) = self.epochs.first() else { return };
+        if self.epochs.len() == Self::EPOCHS_MAX {
+            self.epochs.remove(1);
+        }
+        self.epochs.insert(1, Epoch { first: first.first.next(), ..first });
+        self.epochs[1..].iter_mut().for_each(|epoch| epoch.id = fastrand::u64(1..));
+    }
+
     /// Appends the entries that make this catalog from an empty one.
     pub fn encode(&self, out: &mut Vec<u8>) {
         for &Epoch { number, id, first } in &self.epochs {

@@ -4,14 +4,18 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use nix::sys::statvfs::fstatvfs;
+
 use crate::checkpoint::Checkpoint;
 use crate::error::{Doing, Error, Result};
-use crate::store::StoreKind;
+use crate::journal::Inventory;
+use crate::store::{STORES, StoreKind};
 
 pub const FORMAT_VERSION: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT_PREFIX: &str = "nmdb database format ";
 const STORE_PREFIX: &str = "store ";
+const STAMPED_FILE: &str = "stamped";
 
 /// An open directory. No other process can open it while this lives.
 pub struct Directory {
@@ -74,6 +78,7 @@ impl Directory {
         if fs::read_dir(&journal).doing("list", &journal)?.next().is_some() {
             return Err(Error::Damaged(self.path.join(FORMAT_FILE)));
         }
+        Inventory::of(&journal).clear()?;
         Checkpoint::default().save(self)?;
         let text = format!("{FORMAT_PREFIX}{FORMAT_VERSION}\n{STORE_PREFIX}{}\n", kind.name);
         self.replace(FORMAT_FILE, text.as_bytes())?;
@@ -82,6 +87,23 @@ impl Directory {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    pub(crate) fn store_kind(&self) -> Result<&'static StoreKind> {
+        let stated = self.stated_store()?;
+        let kind = STORES.iter().find(|kind| Some(kind.name) == stated.as_deref());
+        kind.ok_or_else(|| Error::Damaged(self.path.join(FORMAT_FILE)))
+    }
+
+    /// Whether the store has a stamp that is no older than the checkpoint. Release 1.0.0 wrote none.
+    pub(crate) fn is_stamped(&self) -> bool {
+        self.path.join(STAMPED_FILE).exists()
+    }
+
+    /// Call it once the store in use has been synced with a stamp.
+    pub(crate) fn set_stamped(&self) -> Result<()> {
+        let path = self.path.join(STAMPED_FILE);
+        if self.is_stamped() { Ok(()) } else { File::create(&path).map(drop).doing("create", &path) }
     }
 
     pub fn journal(&self) -> PathBuf {
@@ -104,9 +126,17 @@ impl Directory {
 
     /// Fails unless the disk has `bytes` free.
     pub fn require_space(&self, bytes: u64) -> Result<()> {
-        let disk = nix::sys::statvfs::fstatvfs(&self.handle).doing("measure", &self.path)?;
-        let is_enough = disk.blocks_available().saturating_mul(disk.fragment_size()) >= bytes;
-        if is_enough { Ok(()) } else { Err(Error::NoSpace(self.path.clone())) }
+        if self.free_bytes()? >= bytes { Ok(()) } else { Err(Error::NoSpace(self.path.clone())) }
+    }
+
+    pub(crate) fn free_bytes(&self) -> Result<u64> {
+        let disk = fstatvfs(&self.handle).doing("measure", &self.path)?;
+        Ok(disk.blocks_available().saturating_mul(disk.fragment_size()))
+    }
+
+    pub(crate) fn disk_bytes(&self) -> Result<u64> {
+        let disk = fstatvfs(&self.handle).doing("measure", &self.path)?;
+        Ok(disk.blocks().saturating_mul(disk.fragment_size()))
     }
 }
 

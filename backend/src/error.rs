@@ -23,14 +23,42 @@ pub enum Error {
          is still readable with `nmdb --salvage -d {}`", path.display(), directory.display()
     )]
     Journal { path: PathBuf, offset: u64, directory: PathBuf },
+    #[error(
+        "the journal's segment {} is missing; put it back, restore a backup, or go on without its writes after \
+         `nmdb --salvage -d {}`", path.display(), directory.display()
+    )]
+    MissingSegment { path: PathBuf, directory: PathBuf },
+    #[error(
+        "the store is damaged: {0}; repair it from a mirror, restore a backup, or stop nmdb and keep what is still \
+         readable with `nmdb --salvage`"
+    )]
+    Corrupt(String),
     #[error("{} is damaged or missing; restore a backup", .0.display())]
     Damaged(PathBuf),
-    #[error("no space left on the disk of {}; free some", .0.display())]
+    #[error("no space left on the disk of {}; free some, or delete keys", .0.display())]
     NoSpace(PathBuf),
     #[error("the store failed: {0}")]
     Store(String),
     #[error("the kernel refuses more memory: {0}; lower --memory")]
     Memory(io::Error),
+}
+
+impl Error {
+    pub(crate) fn broken_record(key: &crate::StoredKey) -> Self {
+        Self::Corrupt(format!("the value of the key \"{}\" cannot be read", key.key().escape_ascii()))
+    }
+
+    /// A store's I/O error. One that says that a file ends too soon or makes no sense is damage.
+    pub(crate) fn of_store(cause: &io::Error) -> Self {
+        match cause.kind() {
+            io::ErrorKind::UnexpectedEof => Self::Corrupt("one of its files is cut short".into()),
+            io::ErrorKind::NotFound => Self::Corrupt("one of its files is missing".into()),
+            io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput => {
+                Self::Corrupt(format!("one of its files is garbled ({cause})"))
+            }
+            _ => Self::Store(cause.to_string()),
+        }
+    }
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -20,7 +20,8 @@ impl std::fmt::Display for Sequence {
 /// One primary's stretch of the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Epoch {
-    /// Higher than that of every earlier epoch in the same history.
+    /// Higher than that of every earlier epoch in the same history. One that a salvage put in, where
+    /// entries are lost, repeats the number before it.
     pub number: u64,
     /// Random, so that two primaries that chose the same number are told apart.
     pub id: u64,

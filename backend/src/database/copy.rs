@@ -13,9 +13,9 @@ use crate::checkpoint::{self, Census, Checkpoint};
 use crate::directory::{Directory, sync_directory};
 use crate::entry::entries;
 use crate::error::{Doing, Error, Result};
-use crate::journal::Journal;
 use crate::journal::segment::Name;
-use crate::store::Store;
+use crate::journal::{Inventory, Journal};
+use crate::store::{Damage, Store};
 use crate::{Catalog, Change, Entry, KeyspaceId, Sequence, StoredKey};
 
 const INSTALL_FILE: &str = "checkpoint.install";
@@ -24,8 +24,8 @@ const SLICE_ROWS: usize = 512;
 /// A full copy that is not whole yet.
 pub struct Staging {
     store: Arc<dyn Store>,
-    catalog: Catalog,
-    census: Census,
+    pub(super) catalog: Catalog,
+    pub(super) census: Census,
 }
 
 impl Staging {
@@ -57,9 +57,12 @@ impl Database {
     }
 
     /// Drops the oldest segment if the store has all of it, and returns whether it did. With
-    /// `for_mirrors`, segments stay until the journal has outgrown its bound.
+    /// `for_mirrors`, segments stay until the journal has outgrown its bound, or the disk is full.
     pub fn drop_segment(&mut self, for_mirrors: bool) -> Result<bool> {
-        if for_mirrors && self.journal.bytes_after(Sequence(0)) <= self.settings.journal_bytes_max {
+        if for_mirrors
+            && !self.space.is_short()
+            && self.journal.bytes_after(Sequence(0)) <= self.settings.journal_bytes_max
+        {
             return Ok(false);
         }
         self.journal.drop_oldest_through(self.checkpoint.applied)
@@ -70,6 +73,7 @@ impl Database {
         if keep < self.checkpoint.touched {
             return Err(Error::Store(format!("it may hold entries after sequence {keep}, which cannot be cut")));
         }
+        self.keep_aside(keep);
         let was_cut = self.journal.cut(keep);
         self.read_journal_again().and(was_cut)
     }
@@ -90,30 +94,44 @@ impl Database {
 
     pub fn stage(&self, staging: &mut Staging, run: &[u8]) -> Result<()> {
         self.directory.require_space(DISK_RESERVE_BYTES + STORE_AMPLIFICATION * run.len() as u64)?;
-        let (sweep, mut encoded) = (Sweep::new(false), Vec::new());
+        let (mut sweep, mut encoded) = (Sweep::new(false), Vec::new());
         for (entry, _) in entries(run) {
             staging.catalog.apply(&entry);
             if let Change::Stored { keyspace, key, record } = entry.change {
                 encoded.clear();
                 record.inspect(|record| record.encode(&mut encoded));
                 let key = StoredKey::new(keyspace, key);
-                staging.census.write(&*staging.store, &sweep, &key, record.map(|_| &encoded[..]))?;
+                staging.census.write(&*staging.store, &mut sweep, &key, record.map(|_| &encoded[..]))?;
             }
         }
         Ok(())
     }
 
+    pub(super) fn stage_record(&self, staging: &mut Staging, key: &StoredKey, record: Option<&[u8]>) -> Result<()> {
+        self.directory
+            .require_space(DISK_RESERVE_BYTES + STORE_AMPLIFICATION * record.map_or(0, <[u8]>::len) as u64)?;
+        staging.census.write(&*staging.store, &mut Sweep::new(false), key, record)
+    }
+
     /// Replaces everything with a whole copy of the log up to `at`. The appender must have stopped,
     /// and no round may be syncing.
     pub fn install(&mut self, staging: Staging, at: Sequence) -> Result<()> {
+        self.keep_aside(self.last_shared_with(&staging.catalog, at));
+        self.switch_to(staging, at)
+    }
+
+    pub(super) fn switch_to(&mut self, staging: Staging, at: Sequence) -> Result<()> {
         let Staging { store, catalog, census } = staging;
+        store.set_stamp(at)?;
         store.sync()?;
         let checkpoint =
             Checkpoint { applied: at, touched: at, store: self.checkpoint.store + 1, catalog, census: None };
         checkpoint.save_as(&self.directory, INSTALL_FILE)?;
-        (self.checkpoint, self.store, self.has_saved_census) = (checkpoint, Some(store), false);
+        (self.checkpoint, self.damage, self.has_saved_census) = (checkpoint, Damage::default(), false);
+        self.adopt_store(store);
         (self.census, self.sweep) = (census, Sweep::new(false));
         finish_install(&self.directory)?;
+        self.directory.set_stamped()?;
         self.read_journal_again()
     }
 
@@ -135,6 +153,7 @@ impl Database {
 pub(super) fn finish_install(directory: &Directory) -> Result<()> {
     let install = directory.path().join(INSTALL_FILE);
     if install.exists() {
+        Inventory::of(&directory.journal()).clear()?;
         for name in Name::list(&directory.journal())? {
             fs::remove_file(&name.path).doing("remove", &name.path)?;
         }

@@ -5,12 +5,16 @@
 //! ever gets entries that are synced and acknowledged, and the checkpoint moves only after a whole
 //! round is synced, so the checkpoint and the journal always add up to everything.
 
+mod aside;
 mod copy;
 mod count;
 mod digest;
 mod pending;
 mod round;
+mod salvage;
 mod scan;
+mod scrub;
+mod space;
 mod sweep;
 #[cfg(test)]
 mod tests;
@@ -23,14 +27,16 @@ pub use digest::{Digest, DigestRange};
 use pending::Pending;
 use round::Round;
 pub use round::Step;
+pub use salvage::{Salvage, SalvagedStore, salvage};
 pub use scan::{Page, Row, Scan};
+use space::Space;
 use sweep::Sweep;
 
 use crate::checkpoint::{Census, Checkpoint};
 use crate::directory::{Directory, sync_directory};
 use crate::error::{Error, Result};
 use crate::journal::Journal;
-use crate::store::{Store, StoreKind};
+use crate::store::{Damage, Store, StoreKind};
 use crate::{Catalog, KeyspaceId, Record, Sequence, StoredKey};
 
 const DISK_RESERVE_BYTES: u64 = 4 << 20;
@@ -61,6 +67,8 @@ pub struct Database {
     rounds: u64,
     census: Census,
     sweep: Sweep,
+    damage: Damage,
+    space: Space,
     /// The checkpoint on disk has a census, which must go before the store next changes.
     has_saved_census: bool,
 }
@@ -68,12 +76,17 @@ pub struct Database {
 impl Database {
     /// Locks the directory and reads the journal back.
     pub fn open(path: &std::path::Path, settings: Settings) -> Result<Self> {
-        let directory = Directory::open(path, settings.kind)?;
+        let database = Self::read(Directory::open(path, settings.kind)?, settings)?;
+        let store = database.directory.store(database.checkpoint.store);
+        if database.checkpoint.applied > Sequence(0) && !store.is_dir() {
+            return Err(Error::Corrupt(format!("{} is missing", store.display())));
+        }
+        Ok(database)
+    }
+
+    fn read(directory: Directory, settings: Settings) -> Result<Self> {
         copy::finish_install(&directory)?;
         let mut checkpoint = Checkpoint::load(&directory)?;
-        if checkpoint.applied > Sequence(0) && !directory.store(checkpoint.store).is_dir() {
-            return Err(Error::Damaged(directory.store(checkpoint.store)));
-        }
         let mut catalog = checkpoint.catalog.clone();
         let mut recent = Pending::new(settings.pending_bytes_max / 2, checkpoint.applied)?;
         let replay = |run: &[u8]| recent.take_in(run, &mut catalog);
@@ -84,6 +97,8 @@ impl Database {
         let sweep = Sweep::new(census.is_none());
         let census = census.unwrap_or_default();
         Ok(Self {
+            damage: Damage::default(),
+            space: Space::open(&directory)?,
             directory,
             journal,
             settings,
@@ -130,6 +145,7 @@ impl Database {
 
     /// Takes in a run of entries, which reads see from now on.
     pub fn take_in(&mut self, run: &[u8]) -> Result<()> {
+        self.space.note_entries(run);
         self.recent.take_in(run, &mut self.catalog)
     }
 
@@ -140,6 +156,12 @@ impl Database {
             Some(record) => Ok(record),
             None => self.store()?.get(&StoredKey::new(keyspace, key)),
         }
+    }
+
+    /// The newest catalog that no cut can take back.
+    fn final_catalog(&self) -> &Catalog {
+        let round = self.round.as_ref().filter(|round| round.frozen.last <= self.checkpoint.touched);
+        round.map_or(&self.checkpoint.catalog, |round| &round.catalog)
     }
 
     /// Newest first.
@@ -162,15 +184,24 @@ impl Database {
     /// Opens the store for `adopt_store`. That can take seconds, so it is meant for a side thread.
     pub fn store_opener(&self) -> impl FnOnce() -> Result<Arc<dyn Store>> + Send + use<> {
         let (path, settings) = (self.directory.store(self.checkpoint.store), self.settings);
+        let expected = self.directory.is_stamped().then_some(self.checkpoint.applied);
         move || {
             let store = (settings.kind.open)(&path, settings.store_memory_bytes)?;
+            match (expected, store.stamp()) {
+                (Some(expected), Ok(stamp)) if stamp < expected => {
+                    let lost = format!("has the writes up to sequence {stamp}, and should have them up to {expected}");
+                    return Err(Error::Corrupt(format!("{} {lost}", path.display())));
+                }
+                (Some(_), Err(error)) => return Err(error),
+                _ => {}
+            }
             sync_directory(&path)?;
             sync_directory(&path.join("..")).map(|()| store)
         }
     }
 
     pub fn adopt_store(&mut self, store: Arc<dyn Store>) {
-        self.store = Some(store);
+        self.store = Some(self.damage.watch(store));
     }
 
     /// Closes the store after it failed. Whatever it did since the last checkpoint is done again.
@@ -215,8 +246,9 @@ impl Database {
 
 impl Census {
     /// Writes to the store, and counts that unless `sweep` has yet to count the key.
-    fn write(&mut self, store: &dyn Store, sweep: &Sweep, key: &StoredKey, record: Option<&[u8]>) -> Result<()> {
+    fn write(&mut self, store: &dyn Store, sweep: &mut Sweep, key: &StoredKey, record: Option<&[u8]>) -> Result<()> {
         let old = store.put(key, record)?;
+        sweep.scrub.note_write(key, old.is_some(), record.is_some());
         if sweep.has_counted(key) {
             self.replace(key, old, record.map(<[u8]>::len));
         }

@@ -114,6 +114,17 @@ impl Pending {
         self.resolved = FIRST_OFFSET;
     }
 
+    /// Takes in the writes of the table that follows this one. Nothing is known of the store for their keys.
+    pub fn absorb(&mut self, newer: &Self) -> Result<()> {
+        for Write { offset, end, keyspace, key, .. } in newer.writes() {
+            let hash = self.hasher.hash(keyspace, key);
+            self.put(hash, keyspace, key, &newer.region[offset + 1..end]).map_err(Error::Memory)?;
+            self.find(hash, keyspace, key).inspect(|(_, offset)| self.set_marks(*offset as usize, 0));
+        }
+        (self.last, self.resolved) = (newer.last, FIRST_OFFSET);
+        Ok(())
+    }
+
     pub fn get(&self, keyspace: KeyspaceId, key: &[u8]) -> Option<Write<'_>> {
         let found = self.find(self.hasher.hash(keyspace, key), keyspace, key);
         found.map(|(_, offset)| self.at(offset as usize))

@@ -1,10 +1,13 @@
 //! Rounds: bringing the store up to date behind the journal, each key once, in key order, in slices.
+//!
+//! On a full disk a round applies its deletions first. If it still cannot end, it takes in the later
+//! entries too, since the deletions among those are what makes room.
 
 use std::sync::Arc;
 
 use super::Database;
 use super::pending::{Pending, mark};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::Store;
 use crate::{Catalog, Record, Sequence, Slot, StoredKey};
 
@@ -15,15 +18,17 @@ const SLICE_BYTES: usize = 128 << 10;
 pub(super) struct Round {
     pub frozen: Pending,
     /// As of the frozen table's last entry.
-    catalog: Catalog,
+    pub catalog: Catalog,
     /// The next write to apply is this one in this slot.
     next: (usize, usize),
+    /// The same, for the pass that applies only deletions.
+    next_deletion: (usize, usize),
     applied_keys: usize,
 }
 
 impl Round {
     pub fn start_again(&mut self) {
-        (self.next, self.applied_keys) = ((0, 0), 0);
+        (self.next, self.next_deletion, self.applied_keys) = ((0, 0), (0, 0), 0);
         self.frozen.clear_marks();
     }
 }
@@ -64,7 +69,7 @@ impl Database {
     pub fn has_room(&self) -> bool {
         let done =
             self.round.as_ref().map_or(1.0, |round| (round.applied_keys + 1) as f64 / (round.frozen.keys() + 1) as f64);
-        self.backlog() < 0.3 + 0.7 * done
+        self.backlog() < if self.space.is_short() { 1.0 } else { 0.3 + 0.7 * done }
     }
 
     /// Freezes the recent entries, unless a round is running or there are none.
@@ -72,7 +77,13 @@ impl Database {
         if self.round.is_none() && self.is_behind() {
             let next = Pending::new(self.settings.pending_bytes_max / 2, self.last())?;
             let frozen = std::mem::replace(&mut self.recent, next);
-            self.round = Some(Round { frozen, catalog: self.catalog.clone(), next: (0, 0), applied_keys: 0 });
+            self.round = Some(Round {
+                frozen,
+                catalog: self.catalog.clone(),
+                next: (0, 0),
+                next_deletion: (0, 0),
+                applied_keys: 0,
+            });
         }
         Ok(())
     }
@@ -83,35 +94,73 @@ impl Database {
         let Some(last) = self.round.as_ref().map(|round| round.frozen.last).filter(|&last| last <= allowed) else {
             return Ok(Step::Waiting);
         };
-        let store = self.writable_store(SLICE_BYTES)?;
+        match self.write_slice(last, now_ms) {
+            Err(full @ Error::NoSpace(_)) if self.space.is_short() => {
+                self.store()?.check().and_then(|()| self.widen_round(full))
+            }
+            step => step,
+        }
+    }
+
+    /// Adds the recent entries to a round that is stuck for lack of space, while memory allows or one is a flush.
+    fn widen_round(&mut self, full: Error) -> Result<Step> {
+        let (is_behind, has_room) = (self.is_behind(), self.has_room());
+        let Some(round) = self.round.as_mut().filter(|_| is_behind) else { return Ok(Step::Waiting) };
+        let has_flush = round.catalog.unused_keyspace() != self.catalog.unused_keyspace();
+        if round.frozen.bytes() > self.settings.pending_bytes_max && !has_flush {
+            return if has_room { Ok(Step::Waiting) } else { Err(full) };
+        }
+        let next = Pending::new(self.settings.pending_bytes_max / 2, self.recent.last)?;
+        // Even a part of them must not reach the store before all are synced and acknowledged.
+        round.frozen.last = self.recent.last;
+        round.frozen.absorb(&self.recent)?;
+        (round.catalog, round.next, round.next_deletion) = (self.catalog.clone(), (0, 0), (0, 0));
+        round.applied_keys = round.frozen.writes().filter(|write| write.marks & mark::APPLIED != 0).count();
+        // A count that began earlier tells by this that its table is gone.
+        (self.recent, self.rounds) = (next, self.rounds + 1);
+        Ok(Step::Applied)
+    }
+
+    fn write_slice(&mut self, last: Sequence, now_ms: u64) -> Result<Step> {
         if self.checkpoint.touched < last {
+            self.directory.require_space(SLICE_BYTES as u64)?;
             self.save_checkpoint(|checkpoint| checkpoint.touched = last)?;
         }
+        let (store, floor, is_short) =
+            (self.writable_store(SLICE_BYTES)?, self.floor_for_records(), self.space.is_short());
         let Some(round) = &mut self.round else { return Ok(Step::Waiting) };
+        let only_deletes = is_short && round.next_deletion.0 < Slot::COUNT;
+        let next = if only_deletes { &mut round.next_deletion } else { &mut round.next };
         let (mut keys, mut bytes) = (0, 0);
         while keys < SLICE_KEYS && bytes < SLICE_BYTES {
-            let (slot, index) = round.next;
-            if slot == Slot::COUNT {
-                return Ok(Step::Sync(store));
+            let (slot, index) = *next;
+            if slot == Slot::COUNT && only_deletes {
+                break;
+            } else if slot == Slot::COUNT {
+                return store.set_stamp(last).map(|()| Step::Sync(store));
             }
             let Some(&offset) = round.frozen.sorted(Slot(slot as u16)).get(index) else {
-                round.next = (slot + 1, 0);
+                *next = (slot + 1, 0);
                 continue;
             };
             let write = round.frozen.at(offset);
-            let length = write.record.map_or(0, <[u8]>::len);
-            if length > SLICE_BYTES {
-                self.directory.require_space(super::DISK_RESERVE_BYTES + super::STORE_AMPLIFICATION * length as u64)?;
+            if write.marks & mark::APPLIED != 0 || (only_deletes && write.record.is_some()) {
+                next.1 += 1;
+                continue;
             }
+            let length = write.record.map_or(0, <[u8]>::len);
             if !round.catalog.is_flushed(write.keyspace) {
+                if length > SLICE_BYTES || (is_short && length > 0) {
+                    self.directory.require_space(floor + super::STORE_AMPLIFICATION * length as u64)?;
+                }
                 // An expired record need not be stored, unless a newer write counts on its being there.
                 let is_expired = write.record.and_then(Record::decode).is_some_and(|record| record.is_expired(now_ms));
                 let is_garbage = is_expired && self.recent.get(write.keyspace, write.key).is_none();
                 let key = StoredKey::in_slot(write.keyspace, Slot(slot as u16), write.key);
-                self.census.write(&*store, &self.sweep, &key, write.record.filter(|_| !is_garbage))?;
+                self.census.write(&*store, &mut self.sweep, &key, write.record.filter(|_| !is_garbage))?;
             }
             round.frozen.set_marks(offset, write.marks | mark::APPLIED);
-            round.next.1 += 1;
+            next.1 += 1;
             round.applied_keys += 1;
             (keys, bytes) = (keys + 1, bytes + length);
         }
@@ -122,6 +171,7 @@ impl Database {
     pub fn finish_round(&mut self) -> Result<()> {
         let Some(round) = &self.round else { return Ok(()) };
         let (last, catalog) = (round.frozen.last, round.catalog.clone());
+        self.directory.set_stamped()?;
         self.save_checkpoint(|checkpoint| (checkpoint.applied, checkpoint.catalog) = (last, catalog))?;
         self.round = None;
         self.rounds += 1;
@@ -129,7 +179,7 @@ impl Database {
     }
 
     /// Changes the checkpoint only once the change is on disk.
-    fn save_checkpoint(&mut self, change: impl FnOnce(&mut crate::checkpoint::Checkpoint)) -> Result<()> {
+    pub(super) fn save_checkpoint(&mut self, change: impl FnOnce(&mut crate::checkpoint::Checkpoint)) -> Result<()> {
         let mut changed = self.checkpoint.clone();
         change(&mut changed);
         changed.save(&self.directory)?;

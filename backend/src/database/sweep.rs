@@ -1,13 +1,15 @@
 //! The walk over the store that reclaims expired and flushed records, and counts it after a crash.
 //!
 //! Reclaiming needs no log entry: an expired record is absent on every node whether it is there or
-//! not, and a keyspace is reclaimed only once the checkpoint holds its flush.
+//! not, and a keyspace is reclaimed only once its flush can no longer be cut.
 
 use std::ops::ControlFlow;
 
 use super::Database;
+use super::scrub::Scrub;
 use crate::checkpoint::Census;
 use crate::error::{Error, Result};
+use crate::store::skip_damage;
 use crate::{KeyspaceId, Record, StoredKey};
 
 const SLICE_RECORDS: usize = 128;
@@ -18,6 +20,7 @@ const PAUSE_MS_MIN: u64 = 1000;
 pub(super) struct Sweep {
     pass: Option<Pass>,
     next_pass_ms: u64,
+    pub scrub: Scrub,
 }
 
 struct Pass {
@@ -35,7 +38,7 @@ impl Pass {
 
 impl Sweep {
     pub fn new(must_count: bool) -> Self {
-        Self { pass: must_count.then(|| Pass::new(true)), next_pass_ms: 0 }
+        Self { pass: must_count.then(|| Pass::new(true)), next_pass_ms: 0, scrub: Scrub::default() }
     }
 
     pub fn is_counting(&self) -> bool {
@@ -53,8 +56,13 @@ impl Sweep {
 }
 
 impl Database {
-    /// One slice of reclaiming or counting. Returns whether there was any to do.
+    /// One slice of reclaiming, counting or scrubbing. Returns whether more is waiting.
     pub fn sweep_slice(&mut self, now_ms: u64) -> Result<bool> {
+        if self.shrink_store(now_ms)? {
+            return Ok(true);
+        } else if !self.sweep.is_counting() {
+            past_damage(self.scrub_slice(now_ms))?;
+        }
         if self.sweep.pass.is_none() && now_ms >= self.census.expiry_due_ms.max(self.sweep.next_pass_ms) {
             self.sweep.pass = Some(Pass::new(false));
             self.census.expiry_due_ms = u64::MAX;
@@ -67,9 +75,16 @@ impl Database {
             }
             return Ok(true);
         }
-        let catalog = &self.checkpoint.catalog;
+        // Reclaiming would come back to the same damage for ever.
+        if self.damage().is_some() {
+            return Ok(false);
+        }
+        let catalog = self.final_catalog();
         let Some(&flushed) = self.census.keyspaces.keys().find(|&&id| catalog.is_flushed(id)) else { return Ok(false) };
-        self.writable_store(0)?;
+        match self.writable_store(0) {
+            Err(Error::NoSpace(_)) if self.space.is_short() => return Ok(false),
+            store => store?,
+        };
         self.sweep_from(&StoredKey::start_of(flushed), now_ms).map(|_| true)
     }
 
@@ -77,10 +92,11 @@ impl Database {
     fn sweep_from(&mut self, from: &StoredKey, now_ms: u64) -> Result<bool> {
         let mut records = Vec::with_capacity(SLICE_RECORDS);
         let store = self.store()?;
-        store.scan(from, &mut |head| {
+        let scanned = store.scan(from, &mut |head| {
             records.push((head.key, head.length, Record::decode(head.start).map_or(0, |record| record.expires_ms)));
             if records.len() < SLICE_RECORDS { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        })?;
+        });
+        let is_damaged = !past_damage(scanned)?;
         let goes_on = records.len() == SLICE_RECORDS;
         for (key, length, expires_ms) in records {
             if let Some(pass) = &mut self.sweep.pass {
@@ -90,15 +106,26 @@ impl Database {
                 }
             }
             // A pending write will replace an expired record, and a count may know that it is there.
-            let is_garbage = self.checkpoint.catalog.is_flushed(key.keyspace())
+            let is_garbage = self.final_catalog().is_flushed(key.keyspace())
                 || (1..=now_ms).contains(&expires_ms)
                     && self.layers().all(|layer| layer.get(key.keyspace(), key.key()).is_none());
             match is_garbage.then(|| self.writable_store(length)) {
-                Some(Ok(store)) => self.census.write(&*store, &self.sweep, &key, None)?,
+                Some(Ok(store)) => drop(past_damage(self.census.write(&*store, &mut self.sweep, &key, None))?),
                 None | Some(Err(Error::NoSpace(_))) => self.census.note_expiry(expires_ms),
                 Some(Err(error)) => return Err(error),
             }
         }
+        if let Some(pass) = self.sweep.pass.as_mut().filter(|_| is_damaged) {
+            return Ok(skip_damage(&*store, &pass.next).map(|next| pass.next = next).is_some());
+        }
         Ok(goes_on)
+    }
+}
+
+/// Whether a piece of work went through. Damage has been noted by then, and must not hold up the rest.
+fn past_damage(result: Result<()>) -> Result<bool> {
+    match result {
+        Err(Error::Corrupt(_)) => Ok(false),
+        other => other.map(|()| true),
     }
 }

@@ -1,5 +1,6 @@
 //! The database against a plain map, through rounds, flushes, expiry and restarts, from seeds.
 
+mod damage;
 mod mirroring;
 
 use std::collections::BTreeMap;
@@ -16,16 +17,20 @@ struct Fixture {
     appender: Appender,
 }
 
+fn settings(kind: &'static StoreKind) -> Settings {
+    Settings { kind, store_memory_bytes: 1 << 20, pending_bytes_max: 1 << 20, journal_bytes_max: 1 << 20 }
+}
+
+fn patiently<T>(act: impl Fn() -> Result<T>) -> T {
+    let pause = |_: &Error| std::thread::sleep(std::time::Duration::from_millis(20));
+    (0..500).find_map(|_| act().inspect_err(pause).ok()).unwrap_or_else(|| act().unwrap())
+}
+
 impl Fixture {
     fn open(path: &Path, kind: &'static StoreKind) -> Self {
-        let settings =
-            Settings { kind, store_memory_bytes: 1 << 20, pending_bytes_max: 1 << 20, journal_bytes_max: 1 << 20 };
-        let mut database = Database::open(path, settings).unwrap();
+        let mut database = Database::open(path, settings(kind)).unwrap();
         // A store that was just dropped may hold its lock a moment longer, on a thread of its own.
-        let store = (0..500).find_map(|_| {
-            database.store_opener()().inspect_err(|_| std::thread::sleep(std::time::Duration::from_millis(20))).ok()
-        });
-        database.adopt_store(store.expect("the store opens"));
+        database.adopt_store(patiently(|| database.store_opener()()));
         Self { appender: database.journal.repair(&database.directory).unwrap(), database }
     }
 
@@ -44,6 +49,13 @@ impl Fixture {
         if let Step::Sync(store) = self.database.apply_slice(self.database.last(), now_ms).unwrap() {
             store.sync().unwrap();
             self.database.finish_round().unwrap();
+        }
+    }
+
+    /// Brings the store up to date.
+    fn settle(&mut self) {
+        while self.database.is_behind() || self.database.is_in_round() {
+            self.round_slice(0);
         }
     }
 

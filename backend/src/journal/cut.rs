@@ -7,7 +7,7 @@ use std::fs::{self, File};
 use std::io::Write;
 
 use super::segment::{Header, Name};
-use super::{Batch, DRAFT, Journal};
+use super::{Batch, DRAFT, Inventory, Journal};
 use crate::Sequence;
 use crate::directory::sync_directory;
 use crate::entry::entries;
@@ -21,6 +21,7 @@ impl Journal {
         for name in self.used.iter().rev().take_while(|used| used.last > keep).map(|used| &used.name) {
             let kept = kept_part(name, &name.read()?, keep);
             if kept.is_empty() {
+                Inventory::of(&self.folder).remove(name)?;
                 fs::remove_file(&name.path).doing("remove", &name.path)?;
             } else {
                 let draft = self.folder.join(DRAFT);

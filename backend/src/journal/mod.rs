@@ -6,6 +6,7 @@
 
 mod appender;
 mod cut;
+mod inventory;
 mod read;
 mod recover;
 mod salvage;
@@ -20,6 +21,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use appender::{Appender, Batch};
+pub(crate) use inventory::Inventory;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 pub use salvage::{Salvaged, salvage};
@@ -27,6 +29,7 @@ use segment::Name;
 pub use segment::Segment;
 
 use crate::Sequence;
+use crate::checkpoint::Checkpoint;
 use crate::directory::{Directory, sync_directory};
 use crate::error::{Doing, Error, Result};
 
@@ -34,6 +37,9 @@ const SEGMENT_BYTES_MIN: u64 = 64 << 10;
 const SEGMENT_BYTES_MAX: u64 = 8 << 20;
 /// Left free when a segment is allocated, so that the store can still take in the journal.
 const DISK_RESERVE_BYTES: u64 = 8 << 20;
+/// On a full disk, segments are this small and this little is left free, so that deletions can be logged.
+const FRUGAL_SEGMENT_BYTES: u64 = 256 << 10;
+const FRUGAL_RESERVE_BYTES: u64 = 2 << 20;
 /// Dropped segments that are kept for reuse: a sync is quicker where the disk's blocks are in place.
 const REUSABLE_MAX: usize = 4;
 const REUSABLE_SUFFIX: &str = "free";
@@ -73,6 +79,9 @@ pub struct Journal {
     synced: Sequence,
     dropped_segments: u64,
     syncs_since_spare: u64,
+    is_frugal: bool,
+    /// The last segment that was asked for found no room.
+    is_starved: bool,
 }
 
 impl Journal {
@@ -84,7 +93,7 @@ impl Journal {
         applied: Sequence,
         replay: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<Self> {
-        let (used, last) = recover::recover(directory, applied, replay)?;
+        let (used, last) = recover::recover(directory, (applied, Checkpoint::load(directory)?.touched), replay)?;
         let folder = directory.journal();
         let files = fs::read_dir(&folder).doing("list", &folder)?.flatten().map(|file| file.path());
         Ok(Self {
@@ -100,6 +109,8 @@ impl Journal {
             synced: last,
             dropped_segments: 0,
             syncs_since_spare: 0,
+            is_frugal: false,
+            is_starved: false,
         })
     }
 
@@ -117,6 +128,19 @@ impl Journal {
 
     pub fn dropped_segments(&self) -> u64 {
         self.dropped_segments
+    }
+
+    /// What must be free on the disk for one more segment of the usual size.
+    pub(crate) fn bytes_to_grow(&self) -> u64 {
+        DISK_RESERVE_BYTES + self.segment_bytes
+    }
+
+    pub(crate) fn set_frugal(&mut self, is_frugal: bool) {
+        self.is_frugal = is_frugal;
+    }
+
+    pub(crate) fn is_starved(&self) -> bool {
+        self.is_starved
     }
 
     /// The size of the segments that hold anything after `sequence`.
@@ -161,6 +185,7 @@ impl Journal {
         let draft = self.folder.join(DRAFT);
         self.filling = None;
         if let Some(spare) = self.spare.take() {
+            Inventory::of(&self.folder).remove(&spare)?;
             self.retire(spare.path)?;
         }
         let written = self.rewrite(directory, &draft);
@@ -191,7 +216,8 @@ impl Journal {
             Some(filling) => filling,
             None => {
                 let are_syncs_small = self.syncs_since_spare * SYNC_BYTES_WORTH_FILLING >= self.segment_bytes;
-                let filled = if are_syncs_small && self.reusable.is_empty() { 0 } else { self.segment_bytes };
+                let is_worth_filling = are_syncs_small && self.reusable.is_empty() && !self.is_frugal;
+                let filled = if is_worth_filling { 0 } else { self.segment_bytes };
                 let (name, file) = self.allocate(directory, &draft)?;
                 self.syncs_since_spare = 0;
                 Filling { name, file, filled }
@@ -217,13 +243,22 @@ impl Journal {
     }
 
     fn allocate(&mut self, directory: &Directory, draft: &Path) -> Result<(Name, File)> {
-        directory.require_space(DISK_RESERVE_BYTES + if self.reusable.is_empty() { self.segment_bytes } else { 0 })?;
+        let (bytes, reserve) = match self.is_frugal {
+            true => (self.segment_bytes.min(FRUGAL_SEGMENT_BYTES), FRUGAL_RESERVE_BYTES),
+            false => (self.segment_bytes, DISK_RESERVE_BYTES),
+        };
+        while let Some(old) = self.reusable.pop_if(|_| self.is_frugal) {
+            fs::remove_file(&old).doing("remove", &old)?;
+        }
+        let room = directory.require_space(reserve + if self.reusable.is_empty() { bytes } else { 0 });
+        self.is_starved = room.is_err() && self.is_frugal;
+        room?;
         if let Some(old) = self.reusable.pop() {
             fs::rename(&old, draft).doing("reuse", &old)?;
         }
         let file = File::options().write(true).create(true).truncate(false).open(draft).doing("create", draft)?;
-        match fallocate(&file, FallocateFlags::empty(), 0, self.segment_bytes.cast_signed()) {
-            Ok(()) | Err(Errno::EOPNOTSUPP) => file.set_len(self.segment_bytes).doing("allocate", draft)?,
+        match fallocate(&file, FallocateFlags::empty(), 0, bytes.cast_signed()) {
+            Ok(()) | Err(Errno::EOPNOTSUPP) => file.set_len(bytes).doing("allocate", draft)?,
             Err(Errno::ENOSPC) => return Err(Error::NoSpace(directory.path().to_owned())),
             Err(cause) => return Err(cause).doing("allocate", draft),
         }
@@ -232,25 +267,30 @@ impl Journal {
     }
 
     fn publish(&self, name: Name, file: File, draft: &Path) -> Result<Arc<Segment>> {
+        let capacity = file.metadata().doing("measure", draft)?.len().min(self.segment_bytes);
         file.sync_all().doing("sync", draft)?;
         fs::rename(draft, &name.path).doing("create", &name.path)?;
         sync_directory(&self.folder).inspect_err(|_| drop(fs::remove_file(&name.path)))?;
-        Ok(Arc::new(Segment { name, file, capacity: self.segment_bytes }))
+        Inventory::of(&self.folder).add(&name).inspect_err(|_| drop(fs::remove_file(&name.path)))?;
+        Ok(Arc::new(Segment { name, file, capacity }))
     }
 
     /// Drops the oldest segment if nothing in it comes after `sequence`, and returns whether it did.
     /// The newest always stays, since the appender writes to it.
     pub fn drop_oldest_through(&mut self, sequence: Sequence) -> Result<bool> {
         let may_go = self.used.len() > 1;
-        let Some(oldest) = self.used.pop_front_if(|oldest| may_go && oldest.last <= sequence) else {
+        let Some(oldest) = self.used.front().filter(|oldest| may_go && oldest.last <= sequence) else {
             return Ok(false);
         };
+        Inventory::of(&self.folder).remove(&oldest.name)?;
+        let path = oldest.name.path.clone();
+        self.used.pop_front();
         self.dropped_segments += 1;
-        self.retire(oldest.name.path).map(|()| true)
+        self.retire(path).map(|()| true)
     }
 
     fn retire(&mut self, path: PathBuf) -> Result<()> {
-        if self.reusable.len() >= REUSABLE_MAX {
+        if self.reusable.len() >= REUSABLE_MAX || self.is_frugal {
             return fs::remove_file(&path).doing("remove", &path);
         }
         let free = path.with_extension(REUSABLE_SUFFIX);

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{BufReader, Read};
+use std::ops::ControlFlow;
 
 use super::Journal;
 use super::recover::after;
@@ -9,7 +10,39 @@ use super::segment::HEADER_BYTES;
 use crate::Sequence;
 use crate::error::{Doing, Result};
 
+/// How much `read_through` holds at a time.
+const RUN_BYTES: usize = 2 << 20;
+
 impl Journal {
+    /// The earliest position, from `after` on, from which the journal can be read up to `last` without a break.
+    pub(crate) fn readable_after(&self, after: Sequence, last: Sequence) -> Result<Sequence> {
+        let mut start = after;
+        loop {
+            let reached = self.read_through(start, last, |_| ControlFlow::Continue(()))?;
+            if reached >= last {
+                return Ok(start);
+            }
+            let mut starts = self.used.iter().filter_map(|used| Some(used.name.first_header()?.after));
+            start = starts.find(|start| *start > reached).map_or(last, |start| start.min(last));
+        }
+    }
+
+    /// Visits the entries after `position` in runs, up to `last` or a break, and returns how far it got.
+    pub(crate) fn read_through(
+        &self,
+        mut position: Sequence,
+        last: Sequence,
+        mut visit: impl FnMut(&[u8]) -> ControlFlow<()>,
+    ) -> Result<Sequence> {
+        while position < last
+            && let Some((run, through)) = self.read(position, last, RUN_BYTES)?
+            && visit(&run).is_continue()
+        {
+            position = through;
+        }
+        Ok(position)
+    }
+
     /// About `bytes` of the entries after `position`, and the last sequence that they cover, which
     /// is at most `last`. `None` if the journal has dropped the first of them.
     pub fn read(&self, mut position: Sequence, last: Sequence, bytes: usize) -> Result<Option<(Vec<u8>, Sequence)>> {

@@ -6,8 +6,8 @@
 use std::collections::VecDeque;
 use std::fs::{self, File};
 
-use super::Used;
 use super::segment::Name;
+use super::{Inventory, Used};
 use crate::Sequence;
 use crate::directory::{Directory, sync_directory};
 use crate::entry::{check, entries};
@@ -22,12 +22,13 @@ pub(super) fn after(run: &[u8], sequence: Sequence) -> &[u8] {
 /// Returns the segments that remain, all synced, and the last sequence in them.
 pub(super) fn recover(
     directory: &Directory,
-    applied: Sequence,
+    (applied, touched): (Sequence, Sequence),
     mut replay: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<(VecDeque<Used>, Sequence)> {
     let names = Name::list(&directory.journal())?;
     let mut used = VecDeque::new();
-    let (mut last, mut stated) = (applied, applied);
+    // The store gets only what is synced, so it too states that much.
+    let (mut last, mut stated) = (applied, applied.max(touched));
     // The segment and the offset at which the chain ends so far.
     let mut end = (0, 0);
     let mut has_leftovers = false;
@@ -52,9 +53,19 @@ pub(super) fn recover(
         }
         used.push_back(Used { name: name.clone(), last, bytes: bytes.len() as u64 });
     }
-    if stated > last {
+    if stated > last && names.is_empty() {
+        return Err(Error::MissingSegment {
+            path: directory.journal().join("*.log"),
+            directory: directory.path().to_owned(),
+        });
+    } else if stated > last {
         let (path, offset) = first_damage(&names, end)?;
         return Err(Error::Journal { path: path.path.clone(), offset, directory: directory.path().to_owned() });
+    }
+    let inventory = Inventory::of(&directory.journal());
+    if let Some(missing) = inventory.missing(&names, applied)?.first() {
+        let path = directory.journal().join(missing.path.file_name().unwrap_or_default());
+        return Err(Error::MissingSegment { path, directory: directory.path().to_owned() });
     }
     if let Some(name) = names.get(end.0).filter(|_| has_leftovers) {
         log::warn!("cutting the journal's torn tail from {} at offset {}", name.path.display(), end.1);
@@ -80,6 +91,7 @@ fn first_damage(names: &[Name], (index, offset): (usize, usize)) -> Result<(&Nam
 /// Removes all that follows `end`, and syncs what a killed process left in the page cache.
 fn cut_tail(directory: &Directory, used: &mut VecDeque<Used>, end: (usize, usize), applied: Sequence) -> Result<()> {
     let kept = (end.0 + usize::from(end.1 > 0)).min(used.len());
+    Inventory::of(&directory.journal()).reset(used.iter().take(kept).map(|used| &used.name))?;
     for segment in used.drain(kept..).rev() {
         fs::remove_file(&segment.name.path).doing("remove", &segment.name.path)?;
     }

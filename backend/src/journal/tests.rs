@@ -48,7 +48,8 @@ impl Fixture {
     fn open(&self, applied: u64) -> Result<(Journal, Vec<u64>)> {
         let mut sequences = Vec::new();
         let journal = Journal::open(&self.directory, 0, Sequence(applied), |run| {
-            sequences.extend(entries(run).map(|(entry, _)| entry.sequence.0));
+            let writes = entries(run).filter(|(entry, _)| !matches!(entry.change, Change::Epoch { .. }));
+            sequences.extend(writes.map(|(entry, _)| entry.sequence.0));
             Ok(())
         })?;
         Ok((journal, sequences))
@@ -115,6 +116,28 @@ fn a_missing_segment_is_damage() {
     let fixture = Fixture::new(60, 60);
     fs::remove_file(&Name::list(&fixture.directory.journal()).unwrap()[0].path).unwrap();
     assert!(matches!(fixture.open(0), Err(Error::Journal { .. })));
+}
+
+#[test]
+fn the_newest_segments_are_missed_too_until_a_salvage_gives_them_up() {
+    for removed in [1, 2, usize::MAX] {
+        let fixture = Fixture::new(60, 60);
+        let names = Name::list(&fixture.directory.journal()).unwrap();
+        names.iter().rev().take(removed).for_each(|name| fs::remove_file(&name.path).unwrap());
+        let first = &names[names.len().saturating_sub(removed)].path;
+        assert!(matches!(fixture.open(0), Err(Error::MissingSegment { path, .. }) if path == *first));
+        let Fixture { _folder, directory } = fixture;
+        drop(directory);
+        assert_eq!(salvage(_folder.path()).unwrap().missing.len(), removed.min(names.len()));
+        Fixture { directory: Directory::open_existing(_folder.path()).unwrap(), _folder }.open(0).unwrap();
+    }
+}
+
+#[test]
+fn a_segment_that_the_store_has_taken_in_is_not_missed() {
+    let fixture = Fixture::new(60, 60);
+    fs::remove_file(&Name::list(&fixture.directory.journal()).unwrap()[0].path).unwrap();
+    assert_eq!(fixture.open(50).unwrap().1, Vec::from_iter(51..=60));
 }
 
 #[test]

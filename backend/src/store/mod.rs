@@ -1,14 +1,21 @@
 //! Stores: ordered maps on disk from a stored key to an encoded record.
 
+mod checked;
 mod fjall;
+mod skip;
 mod sled;
 
 use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::StoredKey;
+pub(crate) use self::checked::Damage;
+pub(crate) use self::skip::skip_damage;
 use crate::error::{Error, Result};
+use crate::{Sequence, StoredKey};
+
+/// Takes a record's head, and the whole encoded record if that can be read.
+pub type Visit<'a> = &'a mut dyn FnMut(Head<'_>, Option<&[u8]>) -> ControlFlow<()>;
 
 /// Only the database thread reads and writes a store, while `sync` runs on a side thread. After a
 /// crash a store holds all that was synced, and of each later write either all, or something that
@@ -23,6 +30,26 @@ pub trait Store: Send + Sync {
 
     /// Visits the records from `from` on, in order.
     fn scan(&self, from: &StoredKey, visit: &mut dyn FnMut(Head<'_>) -> ControlFlow<()>) -> Result<()>;
+
+    /// As `scan`, with whole records. It reads on from `seek`, which is higher than `from` only to get past
+    /// damage, and then may find a few records that lie between the two.
+    fn dump(&self, from: &StoredKey, seek: &StoredKey, visit: Visit<'_>) -> Result<()>;
+
+    /// The last stamp, or 0. A store that has lost the end of its writes has lost its last stamp too.
+    fn stamp(&self) -> Result<Sequence>;
+
+    /// Notes, behind all earlier writes, how far in the log they reach.
+    fn set_stamp(&self, sequence: Sequence) -> Result<()>;
+
+    /// The free space that its work in the background may take for a while.
+    fn working_bytes(&self) -> u64 {
+        0
+    }
+
+    /// Fails if that work has failed. Opening the store again then frees what it left behind.
+    fn check(&self) -> Result<()> {
+        Ok(())
+    }
 
     /// Whether further writes should wait a moment, lest they take it beyond its memory. It does not last.
     fn is_congested(&self) -> bool {
@@ -49,6 +76,10 @@ impl<'a> Head<'a> {
     }
 }
 
+fn decode_stamp(bytes: Option<&[u8]>) -> Sequence {
+    Sequence(bytes.and_then(|bytes| bytes.try_into().ok()).map_or(0, u64::from_le_bytes))
+}
+
 /// A kind of store.
 pub struct StoreKind {
     pub name: &'static str,
@@ -57,6 +88,8 @@ pub struct StoreKind {
     pub snapshots_on_open: bool,
     /// Opens or makes a store in a directory, which may then use about this much memory.
     pub open: fn(&Path, usize) -> Result<Arc<dyn Store>>,
+    /// Takes out of a copy of a damaged store what may keep it from opening.
+    pub rescue: fn(&Path) -> Result<()>,
 }
 
 /// The first is the default.

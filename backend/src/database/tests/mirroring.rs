@@ -109,3 +109,77 @@ fn a_crash_leaves_the_old_data_or_the_whole_copy() {
         assert_eq!([0, 1].iter().filter(|number| fixture.database.directory.store(**number).exists()).count(), 1);
     }
 }
+
+fn kept_aside(path: &Path) -> Vec<Vec<serde_json::Value>> {
+    let mut files: Vec<_> =
+        std::fs::read_dir(path.join("cut")).into_iter().flatten().map(|file| file.unwrap().path()).collect();
+    files.sort();
+    let lines = |file| std::fs::read_to_string(file).unwrap().lines().map(|line| line.parse().unwrap()).collect();
+    files.into_iter().map(lines).collect()
+}
+
+#[test]
+fn what_a_cut_removes_is_kept_aside_in_the_newest_four_files() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut fixture = filled(folder.path());
+    fixture.database.cut(Sequence(400)).unwrap();
+    assert!(kept_aside(folder.path()).is_empty());
+    for keep in [390, 380, 370, 360, 125] {
+        fixture.database.cut(Sequence(keep)).unwrap();
+    }
+    let files = kept_aside(folder.path());
+    let ends = files.iter().map(|lines| lines.last().unwrap());
+    let ends: Vec<_> = ends.map(|end| serde_json::json!([end["after"], end["writes"], end["complete"]])).collect();
+    assert_eq!(
+        serde_json::json!(ends),
+        serde_json::json!([[380, 5, true], [370, 5, true], [360, 5, true], [125, 118, true]])
+    );
+    let expected = serde_json::json!({
+        "sequence": 128, "op": "set", "keyspace": 0, "bucket": "default", "db": 0,
+        "key": { "hex": "0000000000000080" }, "value": "\0".repeat(1000),
+    });
+    assert_eq!(files[3][1], expected);
+}
+
+#[test]
+fn a_full_copy_keeps_aside_only_what_its_log_lacks() {
+    let epoch = |number, id| Change::Epoch { number, id, version_floor: 0 };
+    for parts in [false, true] {
+        let folder = tempfile::tempdir().unwrap();
+        let mut fixture = open(folder.path());
+        [epoch(1, 1), assign(0)].into_iter().for_each(|change| fixture.write(change));
+        let mut catalog = fixture.database.catalog().clone();
+        fixture.write(Change::Stored { keyspace: KeyspaceId(0), key: b"tail", record: None });
+        fixture.settle();
+        catalog.apply(&Entry { sequence: Sequence(if parts { 3 } else { 4 }), change: epoch(2, 2) });
+        let staging = fixture.database.begin_copy(catalog).unwrap();
+        fixture.database.install(staging, Sequence(9)).unwrap();
+        let first_keys: Vec<_> = kept_aside(folder.path()).iter().map(|lines| lines[0]["key"].clone()).collect();
+        assert_eq!(first_keys, if parts { vec!["tail"] } else { vec![] });
+    }
+}
+
+#[test]
+fn a_flushed_keyspace_stays_in_the_store_while_the_flush_can_be_cut() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut fixture = filled(folder.path());
+    fixture.settle();
+    fixture.write(assign(1));
+    fixture.database.journal.sync().unwrap();
+    fixture.database.begin_round().unwrap();
+    assert!(matches!(fixture.database.apply_slice(Sequence(400), 0), Ok(Step::Waiting)));
+    while fixture.database.sweep_slice(0).unwrap() {}
+    fixture.database.cut(Sequence(400)).unwrap();
+    assert_eq!(keys(&mut fixture), 200);
+}
+
+#[test]
+fn no_segment_is_dropped_before_the_checkpoint_has_passed_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut fixture = filled(folder.path());
+    fixture.database.begin_round().unwrap();
+    while !matches!(fixture.database.apply_slice(Sequence(400), 0).unwrap(), Step::Sync(_)) {}
+    assert!(!fixture.database.drop_segment(false).unwrap());
+    fixture.database.finish_round().unwrap();
+    assert!(fixture.database.drop_segment(false).unwrap());
+}

@@ -13,6 +13,7 @@
 
 mod pack;
 mod sync;
+mod tail;
 #[cfg(test)]
 mod tests;
 
@@ -21,12 +22,13 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use self::pack::{Edit, records};
-use super::{Head, Store, StoreKind};
+use super::{Head, Store, StoreKind, Visit, decode_stamp};
 use crate::bytes::put_blob;
-use crate::error::{Error, Result};
-use crate::{Record, StoredKey};
+use crate::error::{Doing, Error, Result};
+use crate::{Record, Sequence, StoredKey};
 
-pub const KIND: StoreKind = StoreKind { name: "sled", key_bytes_max: usize::MAX, snapshots_on_open: true, open };
+pub const KIND: StoreKind =
+    StoreKind { name: "sled", key_bytes_max: usize::MAX, snapshots_on_open: true, open, rescue };
 
 const CHUNK_BYTES: usize = 4096;
 /// Starts a stub, and no record. The record's length as a `u32` and its first bytes follow.
@@ -37,8 +39,10 @@ const STUB_START_BYTES: usize = 32;
 const LAST_PACK: &[u8] = &[0xfe];
 /// Starts a chunk's key.
 const CHUNK: u8 = 0xff;
-/// Names a tree and its one key, whose value is the bound of the pack that was split last.
+/// Names a tree and a key in it, whose value is the bound of the pack that was split last.
 const SPLIT: &str = "split";
+/// That tree's other key.
+const STAMP: &str = "stamp";
 /// sled tells its LRU of page accesses 64 at a time in each of 256 shards, so 16,384 pages escape
 /// its limit. One more access for this much of a value keeps those pages to some 20 MB.
 const BYTES_PER_ACCESS: usize = 128;
@@ -52,14 +56,34 @@ struct Sled {
 
 impl From<sled::Error> for Error {
     fn from(error: sled::Error) -> Self {
-        Self::Store(error.to_string())
+        match error {
+            sled::Error::Io(cause) => Self::of_store(&cause),
+            sled::Error::Corruption { at: None, .. } => {
+                Self::Corrupt("a file of sled's does not match its checksum".into())
+            }
+            sled::Error::Corruption { .. } => Self::Corrupt("a page of sled's does not match its checksum".into()),
+            sled::Error::Unsupported(what) => Self::Corrupt(format!("sled does not accept its files ({what})")),
+            other => Self::Store(other.to_string()),
+        }
     }
 }
 
 fn open(path: &Path, memory_bytes: usize) -> Result<Arc<dyn Store>> {
+    tail::cancel_damaged_messages(path).map_err(|cause| Error::of_store(&cause))?;
     // sled counts a page at its size on disk, and holds more than that for it.
     let db = sled::Config::new().path(path).cache_capacity((memory_bytes as u64 / 3).max(1 << 16)).open()?;
     Ok(Arc::new(Sled::new(db)?))
+}
+
+/// Without its snapshot and its settings, sled reads its whole log again.
+fn rescue(store: &Path) -> Result<()> {
+    for file in std::fs::read_dir(store).doing("list", store)? {
+        let file = file.doing("list", store)?;
+        if file.file_name().to_str().is_some_and(|name| name == "conf" || name.starts_with("snap.")) {
+            std::fs::remove_file(file.path()).doing("remove", &file.path())?;
+        }
+    }
+    Ok(())
 }
 
 /// What a pack has for a key, as the record's first bytes and its length.
@@ -88,7 +112,11 @@ fn chunk_keys(key: &StoredKey, indexes: std::ops::Range<usize>) -> impl Iterator
 impl Sled {
     fn new(db: sled::Db) -> Result<Self> {
         let store = Self { split: db.open_tree(SPLIT)?, db, edit: Mutex::new(None) };
-        store.finish_split().map(|()| store)
+        match store.finish_split() {
+            // Whoever reads that pack meets the damage too, and the other packs are still of use.
+            Ok(()) | Err(Error::Corrupt(_)) => Ok(store),
+            Err(error) => Err(error),
+        }
     }
 
     /// Notes where `finish_split` must look, if these packs are more than one.
@@ -147,6 +175,16 @@ impl Sled {
         Ok(records(&pack).find(|(found, ..)| *found == key.as_bytes()).map(|(_, stored, _)| stored.to_vec()))
     }
 
+    /// As much of a long record as its chunks hold.
+    fn read_chunks(&self, key: &StoredKey, length: usize) -> Result<Vec<u8>> {
+        let mut record = Vec::with_capacity(length);
+        for chunk_key in chunk_keys(key, 0..chunk_count(length)) {
+            record.extend_from_slice(&self.db.get(chunk_key)?.unwrap_or_default());
+            self.report_access(&chunk_key, CHUNK_BYTES)?;
+        }
+        Ok(record)
+    }
+
     fn write_chunk(&self, key: &[u8], chunk: Option<&[u8]>) -> Result<()> {
         match chunk {
             Some(chunk) => self.db.insert(key, chunk)?,
@@ -163,18 +201,14 @@ impl Store for Sled {
         if start.len() == length {
             return Ok(Some(stored));
         }
-        let mut record = Vec::with_capacity(length);
-        for chunk_key in chunk_keys(key, 0..chunk_count(length)) {
-            record.extend_from_slice(&self.db.get(chunk_key)?.unwrap_or_default());
-            self.report_access(&chunk_key, CHUNK_BYTES)?;
-        }
+        let record = self.read_chunks(key, length)?;
         if record.len() == length {
             return Ok(Some(record));
         }
         // A crash cut short the reclaiming of an expired record; no other can be incomplete.
         match Record::decode(start) {
             Some(record) if record.expires_ms != 0 => Ok(None),
-            _ => Err(Error::Store(format!("a chunk of the key \"{}\" is missing", key.key().escape_ascii()))),
+            _ => Err(Error::broken_record(key)),
         }
     }
 
@@ -222,6 +256,32 @@ impl Store for Sled {
             }
         }
         Ok(())
+    }
+
+    fn dump(&self, from: &StoredKey, seek: &StoredKey, visit: Visit<'_>) -> Result<()> {
+        self.write_edit(&mut self.lock_edit())?;
+        for pair in self.packs_from(seek) {
+            for (key, stored, _) in records(&pair?.1).skip_while(|(key, ..)| *key < from.as_bytes()) {
+                let (start, length) = head(stored);
+                let head = Head::new(key, start, length)?;
+                let chunks = (start.len() < length).then(|| self.read_chunks(&head.key, length).unwrap_or_default());
+                if visit(head, Some(chunks.as_deref().unwrap_or(start)).filter(|record| record.len() == length))
+                    .is_break()
+                {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn stamp(&self) -> Result<Sequence> {
+        Ok(decode_stamp(self.split.get(STAMP)?.as_deref()))
+    }
+
+    fn set_stamp(&self, sequence: Sequence) -> Result<()> {
+        self.write_edit(&mut self.lock_edit())?;
+        Ok(self.split.insert(STAMP, &sequence.0.to_le_bytes()).map(drop)?)
     }
 
     /// The `sync` module is what makes this durable.

@@ -1,27 +1,35 @@
 //! The fjall store, a log-structured merge tree. Its memory does not grow with the number of keys, as sled's does.
 
+mod rescue;
+
 use std::ops::{Bound, ControlFlow};
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use fjall::config::{PartitioningPolicy, PinningPolicy};
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, LsmError, PersistMode};
 
-use super::{Head, Store, StoreKind};
-use crate::StoredKey;
+use super::skip::boundary;
+use super::{Head, Store, StoreKind, Visit, decode_stamp};
 use crate::error::{Error, Result};
+use crate::{Sequence, StoredKey};
 
 pub const KIND: StoreKind = StoreKind {
     name: "fjall",
     key_bytes_max: STORED_KEY_BYTES_MAX - StoredKey::PREFIX_BYTES,
     snapshots_on_open: false,
     open,
+    rescue: rescue::rescue,
 };
 
 const STORED_KEY_BYTES_MAX: usize = u16::MAX as usize;
+/// The key of the stamp. It is below every stored key, so no scan meets it.
+const STAMP: &[u8] = &[0];
 /// The least that fjall takes for its own journal.
 const JOURNAL_BYTES_MAX: u64 = 64 << 20;
+/// About the most that one compaction writes before it removes its inputs: all of the first two levels.
+const COMPACTION_BYTES_MAX: u64 = 512 << 20;
 /// After this long a write goes ahead all the same, so that a failure of fjall's threads comes to light.
 const CONGESTION_TIME_MAX: Duration = Duration::from_secs(1);
 
@@ -35,7 +43,17 @@ struct Fjall {
 
 impl From<fjall::Error> for Error {
     fn from(error: fjall::Error) -> Self {
-        Self::Store(error.to_string())
+        use fjall::Error::{Io, JournalRecovery, KeyspaceDeleted, Locked, Poisoned, Storage, Unrecoverable};
+        let corrupt = |what: &str| Self::Corrupt(what.into());
+        match error {
+            Io(cause) | Storage(LsmError::Io(cause)) => Self::of_store(&cause),
+            Poisoned | KeyspaceDeleted => Self::Store("an earlier write to fjall's files failed".into()),
+            Locked => Self::Store("fjall's files are still in use".into()),
+            Storage(LsmError::ChecksumMismatch { .. }) => corrupt("a block of fjall's does not match its checksum"),
+            JournalRecovery(_) => corrupt("fjall's own journal is garbled"),
+            Unrecoverable | Storage(LsmError::Unrecoverable) => corrupt("a file of fjall's is missing or garbled"),
+            _ => corrupt("a file of fjall's is garbled"),
+        }
     }
 }
 
@@ -64,6 +82,21 @@ fn storable(key: &StoredKey) -> Option<&[u8]> {
     Some(key.as_bytes()).filter(|bytes| bytes.len() <= STORED_KEY_BYTES_MAX)
 }
 
+impl Fjall {
+    fn read(&self, from: &StoredKey, end: Bound<&[u8]>, visit: Visit<'_>) -> Result<()> {
+        let start =
+            storable(from).map_or_else(|| Bound::Excluded(&from.as_bytes()[..STORED_KEY_BYTES_MAX]), Bound::Included);
+        for pair in self.records.range::<&[u8], _>((start, end.map(|end| &end[..end.len().min(STORED_KEY_BYTES_MAX)])))
+        {
+            let (key, record) = pair.into_inner()?;
+            if visit(Head::new(&key, &record, record.len())?, Some(&record)).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
 impl Store for Fjall {
     fn get(&self, key: &StoredKey) -> Result<Option<Vec<u8>>> {
         let value = storable(key).map(|key| self.records.get(key)).transpose()?;
@@ -87,15 +120,52 @@ impl Store for Fjall {
     }
 
     fn scan(&self, from: &StoredKey, visit: &mut dyn FnMut(Head<'_>) -> ControlFlow<()>) -> Result<()> {
-        let start =
-            storable(from).map_or_else(|| Bound::Excluded(&from.as_bytes()[..STORED_KEY_BYTES_MAX]), Bound::Included);
-        for pair in self.records.range::<&[u8], _>((start, Bound::Unbounded)) {
-            let (key, record) = pair.into_inner()?;
-            if visit(Head::new(&key, &record, record.len())?).is_break() {
-                break;
+        self.read(from, Bound::Unbounded, &mut |head, _| visit(head))
+    }
+
+    fn stamp(&self) -> Result<Sequence> {
+        Ok(decode_stamp(self.records.get(STAMP)?.as_deref()))
+    }
+
+    fn set_stamp(&self, sequence: Sequence) -> Result<()> {
+        Ok(self.records.insert(STAMP, sequence.0.to_le_bytes())?)
+    }
+
+    /// fjall reads ahead, and so fails a few records before the damage. A range that ends in time gets those.
+    fn dump(&self, _from: &StoredKey, seek: &StoredKey, visit: Visit<'_>) -> Result<()> {
+        let mut next = seek.clone();
+        let read = self.read(seek, Bound::Unbounded, &mut |head, record| {
+            next = head.key.clone().successor();
+            visit(head, record)
+        });
+        let fails = |end: &[u8]| self.read(&next, Bound::Included(end), &mut |_, _| ControlFlow::Continue(())).is_err();
+        if let Err(Error::Corrupt(_)) = read
+            && let Some((end, beyond)) = boundary(&next, fails)
+        {
+            let mut flow = ControlFlow::Continue(());
+            self.read(&next, Bound::Included(&end), &mut |head, record| {
+                flow = visit(head, record);
+                flow
+            })?;
+            // A range that includes a block's last key reads the next block too. So that key is the boundary itself.
+            let unpadded = beyond.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
+            for key in (unpadded..=beyond.len().min(STORED_KEY_BYTES_MAX)).map(|length| &beyond[..length]) {
+                if let (true, Ok(Some(record))) = (flow.is_continue() && key >= next.as_bytes(), self.records.get(key))
+                {
+                    flow = visit(Head::new(key, &record, record.len())?, Some(&record));
+                }
             }
+            return if flow.is_break() { Ok(()) } else { read };
         }
-        Ok(())
+        read
+    }
+
+    fn working_bytes(&self) -> u64 {
+        COMPACTION_BYTES_MAX.min(self.records.disk_space() + self.database.write_buffer_size())
+    }
+
+    fn check(&self) -> Result<()> {
+        Ok(self.database.persist(PersistMode::Buffer)?)
     }
 
     fn is_congested(&self) -> bool {

@@ -1,0 +1,221 @@
+//! A full disk, and the way out of it.
+//!
+//! While there is room, the file `reserve` holds some of it. When the disk runs short, clients may
+//! only delete, and the first deletion lets the reserve go so that the journal and the store can take
+//! it in. What is deleted may then be written again, since a store reuses its own space long before
+//! it returns any. The shortage ends once the reserve fits again.
+
+use std::fs::{self, File};
+use std::ops::ControlFlow;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, fallocate};
+
+use super::copy::finish_install;
+use super::sweep::Sweep;
+use super::{DISK_RESERVE_BYTES, Database};
+use crate::checkpoint::Census;
+use crate::directory::{Directory, sync_directory};
+use crate::entry::entries;
+use crate::error::{Doing, Error, Result};
+use crate::journal::Appender;
+use crate::store::Store;
+use crate::{Catalog, Change, KeyspaceId, StoredKey};
+
+const FILE: &str = "reserve";
+/// The reserve is this, or an eighth of a small disk.
+const RESERVE_BYTES_MAX: u64 = 32 << 20;
+/// A shortage ends only with this much to spare, so that it does not come and go with each write.
+const SLACK_BYTES: u64 = 2 << 20;
+/// What an empty store needs. Less than this of deleted records is not worth a write.
+const SMALL_BYTES: u64 = 512 << 10;
+
+#[derive(Default)]
+pub(super) struct Space {
+    reserve_bytes: u64,
+    is_reserved: bool,
+    /// During a shortage, the most that the store has held. Without the reserve, its file holds this number.
+    full_at: Option<u64>,
+    /// The bytes of records and of files that the last new store began with.
+    shrunk_to: Option<(u64, u64)>,
+    /// A deletion has come during the shortage.
+    is_wanted: bool,
+    free_bytes: u64,
+    /// What the store last said that it needs for itself.
+    working_bytes: u64,
+}
+
+impl Space {
+    pub fn open(directory: &Directory) -> Result<Self> {
+        let (path, mut number) = (directory.path().join(FILE), [0; 8]);
+        let reserve_bytes = RESERVE_BYTES_MAX.min(directory.disk_bytes()? / 8);
+        let length = fs::metadata(&path).map_or(0, |file| file.len());
+        let is_short = length == 8 && File::open(&path).and_then(|file| file.read_exact_at(&mut number, 0)).is_ok();
+        let full_at = is_short.then(|| u64::from_le_bytes(number));
+        let is_reserved = length >= reserve_bytes;
+        Ok(Self { reserve_bytes, is_reserved, full_at, ..Self::default() })
+    }
+
+    pub fn is_short(&self) -> bool {
+        self.full_at.is_some()
+    }
+
+    pub fn note_entries(&mut self, run: &[u8]) {
+        let deletes = |change| matches!(change, Change::Stored { record: None, .. } | Change::Keyspace { .. });
+        self.is_wanted = self.is_short() && (self.is_wanted || entries(run).any(|(entry, _)| deletes(entry.change)));
+    }
+
+    /// Returns whether the disk had room for it.
+    fn reserve(&mut self, directory: &Directory) -> Result<bool> {
+        let (file, path) = open(directory)?;
+        match fallocate(&file, FallocateFlags::empty(), 0, self.reserve_bytes.cast_signed()) {
+            Ok(()) | Err(Errno::EOPNOTSUPP) => file.set_len(self.reserve_bytes).doing("allocate", &path)?,
+            Err(Errno::ENOSPC | Errno::EDQUOT) => return file.set_len(8).doing("cut", &path).map(|()| false),
+            Err(cause) => return Err(cause).doing("allocate", &path),
+        }
+        self.is_reserved = true;
+        Ok(true)
+    }
+
+    fn release(&mut self, directory: &Directory) -> Result<()> {
+        let (file, path) = open(directory)?;
+        file.set_len(8).doing("cut", &path)?;
+        self.is_reserved = false;
+        file.write_all_at(&self.full_at.unwrap_or(0).to_le_bytes(), 0)
+            .and_then(|()| file.sync_all())
+            .doing("write", &path)
+    }
+}
+
+fn open(directory: &Directory) -> Result<(File, PathBuf)> {
+    let path = directory.path().join(FILE);
+    Ok((File::options().write(true).create(true).truncate(false).open(&path).doing("open", &path)?, path))
+}
+
+fn bytes_on_disk(folder: &Path) -> u64 {
+    let files = fs::read_dir(folder).into_iter().flatten().flatten();
+    let sizes = files.filter_map(|file| Some((file.metadata().ok()?, file.path())));
+    sizes.map(|(size, path)| if size.is_dir() { bytes_on_disk(&path) } else { size.blocks() * 512 }).sum()
+}
+
+impl Database {
+    /// Looks at the disk, and begins or ends a shortage. Call it some fifty times a second while there are writes.
+    pub fn check_space(&mut self) -> Result<()> {
+        let (free, stored) = (self.directory.free_bytes()?, self.stored_bytes());
+        // A store rewrites only the records that it still has.
+        self.store.as_ref().inspect(|store| self.space.working_bytes = store.working_bytes().min(stored));
+        let needed = self.journal.bytes_to_grow() + self.pending_bytes() as u64 + self.space.working_bytes;
+        let has_flushed = self.live_bytes(&self.catalog) < stored;
+        let space = &mut self.space;
+        let extra = if space.is_reserved { 0 } else { space.reserve_bytes };
+        let has_room = free >= needed + extra + if space.is_short() { SLACK_BYTES } else { 0 };
+        space.free_bytes = free;
+        if has_room && (space.is_reserved || space.reserve(&self.directory)?) {
+            if space.full_at.take().is_some() {
+                log::info!("the disk has room again");
+            }
+            space.is_wanted = false;
+        } else {
+            let before = space.full_at.replace(space.full_at.map_or(stored, |most| most.max(stored)));
+            if before.is_none() {
+                log::error!("{}", Error::NoSpace(self.directory.path().to_owned()));
+            }
+            let must_release = space.is_wanted || has_flushed || self.journal.is_starved();
+            let has_changed = if space.is_reserved { must_release } else { before != space.full_at };
+            if has_changed {
+                space.release(&self.directory)?;
+            }
+        }
+        self.journal.set_frugal(self.space.is_short());
+        Ok(())
+    }
+
+    /// Makes the first appender. On a full disk that may take the reserve.
+    pub fn start_journal(&mut self) -> Result<Appender> {
+        let mut attempt = || {
+            // Whoever goes on checking the space reports this.
+            let _ = self.check_space();
+            self.journal.repair(&self.directory)
+        };
+        attempt().or_else(|error| if matches!(error, Error::NoSpace(_)) { attempt() } else { Err(error) })
+    }
+
+    /// Why clients may delete but not write, if that is so.
+    pub fn fullness(&self) -> Option<Error> {
+        let has_freed = self.space.free_bytes
+            >= DISK_RESERVE_BYTES + self.space.reserve_bytes / 2 + self.space.working_bytes
+            && self.space.full_at? > self.stored_bytes() + self.pending_bytes() as u64 + SMALL_BYTES
+            && !self.sweep.is_counting();
+        (self.space.is_short() && !has_freed).then(|| Error::NoSpace(self.directory.path().to_owned()))
+    }
+
+    /// What must stay free when a record is stored. Part of a released reserve is kept for deletions.
+    pub(super) fn floor_for_records(&self) -> u64 {
+        let would_grow = self.space.full_at.is_some_and(|most| self.stored_bytes() + SMALL_BYTES > most);
+        DISK_RESERVE_BYTES + if would_grow && !self.space.is_reserved { self.space.reserve_bytes / 2 } else { 0 }
+    }
+
+    fn live_bytes(&self, catalog: &Catalog) -> u64 {
+        let live = self.census.keyspaces.iter().filter(|(id, _)| !catalog.is_flushed(**id));
+        live.map(|(_, amount)| amount.bytes).sum()
+    }
+
+    /// In a shortage, moves the records to a new store once so few are left that they fit beside the old
+    /// one. That returns the space of all the others at once. Returns whether it did.
+    pub(super) fn shrink_store(&mut self, now_ms: u64) -> Result<bool> {
+        if !self.space.is_short() {
+            return Ok(false);
+        }
+        let (catalog, number) = (self.final_catalog(), self.checkpoint.store + 1);
+        let (live, is_copying) = (self.live_bytes(catalog), self.directory.store(number).exists());
+        let fits = self.directory.require_space(SMALL_BYTES + 3 * live).is_ok();
+        if !fits || is_copying || self.sweep.is_counting() || self.damage().is_some() {
+            return Ok(false);
+        }
+        let taken = bytes_on_disk(&self.directory.store(self.checkpoint.store));
+        let has_changed = self.space.shrunk_to.is_none_or(|then| 2 * live < then.0 || taken > then.1 + SLACK_BYTES);
+        if taken < 3 * live + SLACK_BYTES || !has_changed {
+            return Ok(false);
+        }
+        let copied = self.copy_live_records(catalog, number, now_ms);
+        let store = copied.inspect_err(|_| drop(self.remove_copy()))?;
+        self.save_checkpoint(|checkpoint| checkpoint.store = number)?;
+        self.close_store();
+        self.adopt_store(store);
+        self.space.shrunk_to = Some((live, bytes_on_disk(&self.directory.store(number))));
+        log::info!("moved the remaining records to a new store, to make room on the disk");
+        finish_install(&self.directory).map(|()| true)
+    }
+
+    fn copy_live_records(&self, catalog: &Catalog, number: u64, now_ms: u64) -> Result<Arc<dyn Store>> {
+        let (old, path) = (self.store()?, self.directory.store(number));
+        let new = (self.settings.kind.open)(&path, self.settings.store_memory_bytes)?;
+        let (mut census, mut sweep, mut copied) = (Census::default(), Sweep::new(false), Ok(()));
+        let live: Vec<KeyspaceId> =
+            self.census.keyspaces.keys().copied().filter(|id| !catalog.is_flushed(*id)).collect();
+        for keyspace in live {
+            let start = StoredKey::start_of(keyspace);
+            old.dump(&start, &start, &mut |head, record| {
+                if head.key.keyspace() == keyspace && copied.is_ok() {
+                    copied = match record {
+                        None if self.is_in_force(&head, now_ms) => Err(Error::broken_record(&head.key)),
+                        record => census.write(&*new, &mut sweep, &head.key, record),
+                    };
+                }
+                if head.key.keyspace() > keyspace || copied.is_err() {
+                    ControlFlow::Break(())
+                } else {
+                    ControlFlow::Continue(())
+                }
+            })?;
+        }
+        copied.inspect_err(|error| self.damage.note(error))?;
+        new.set_stamp(self.checkpoint.applied)?;
+        new.sync()?;
+        sync_directory(&path)?;
+        sync_directory(self.directory.path()).map(|()| new)
+    }
+}
