@@ -58,7 +58,8 @@ pub(super) fn recover(round: &Round<'_>) -> Option<Proposal> {
     for member in std::iter::once(&partition.primary).chain(partition.in_sync()) {
         let back = state.nodes.get(&member.address).filter(|back| back.node.id != member.id)?;
         // With the null store, or without slots, there is nothing that a wrong choice could lose.
-        if back.node.id.disk == member.id.disk || !back.stores || partition.slots.is_empty() {
+        let is_harmless = (!back.stores || partition.slots.is_empty()) && !state.is_foreign(back);
+        if back.node.id.disk == member.id.disk || is_harmless {
             candidates.push(back);
         }
     }
@@ -93,6 +94,12 @@ fn partition_of<'a>(state: &'a State, address: &str) -> Result<&'a Partition, Re
 /// Asks for a switchover to the mirror at `address`, or away from the primary there.
 pub fn request_switchover(state: &State, address: &str) -> Result<Proposal, Rejected> {
     let (partition, settings) = (partition_of(state, address)?, state.created()?);
+    if partition.in_sync().count() < partition.minimum {
+        return Err(Rejected(format!(
+            "partition {} has too few mirrors in sync to acknowledge anything",
+            partition.id
+        )));
+    }
     let is_fit = |node: &&Member| {
         (partition.primary.address == address || node.address == address)
             && state.registration(node).is_some()
@@ -114,6 +121,9 @@ pub fn request_switchover(state: &State, address: &str) -> Result<Proposal, Reje
 pub fn force_primary(state: &State, address: &str) -> Result<Proposal, Rejected> {
     let partition = partition_of(state, address)?;
     let heir = state.nodes.get(address).ok_or_else(|| Rejected(format!("{address} is not registered")))?;
+    if state.is_foreign(heir) && heir.node.id.disk != partition.primary.id.disk {
+        return Err(Rejected(format!("{address} holds other data, which would be deleted; empty its directory first")));
+    }
     let mut members = std::iter::once(&partition.primary).chain(partition.in_sync());
     if let Some(alive) = members.find(|member| state.registration(member).is_some()) {
         return Err(Rejected(format!("{} is up and has every write, so there is no need for --force", alive.address)));

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Move, Partition, PartitionId, Stage};
+use super::{Mark, Move, Partition, PartitionId, Stage};
 use crate::replication::NodeId;
 
 /// All partitions as of one revision of etcd. A daemon never goes back to an older one.
@@ -10,6 +10,12 @@ use crate::replication::NodeId;
 pub struct Layout {
     pub cluster: u64,
     pub revision: u64,
+    /// Who made the change at that revision.
+    #[serde(default)]
+    pub writer: u64,
+    /// All revisions from before the latest recovery are below this.
+    #[serde(default)]
+    pub revision_base: u64,
     pub tipc_instance: u32,
     pub partitions: Vec<Partition>,
 }
@@ -27,6 +33,10 @@ pub enum Duty<'a> {
 }
 
 impl Layout {
+    pub fn mark(&self) -> Mark {
+        Mark { cluster: self.cluster, revision: self.revision, writer: self.writer }
+    }
+
     pub fn duty(&self, address: &str, id: NodeId) -> Duty<'_> {
         let Some(partition) = self.partitions.iter().find(|partition| partition.has(address)) else {
             return Duty::Idle;

@@ -56,6 +56,10 @@ pub fn create(state: &State, settings: &Settings) -> Result<Proposal, Rejected> 
         return Err(Rejected("the cluster exists already; `nmdb-cli cluster rebalance` takes in new nodes".into()));
     } else if settings.minimum > settings.mirrors {
         return Err(Rejected("--min-mirrors is above --mirrors, so no write could be acknowledged".into()));
+    } else if with_data.len() > 1 && with_data.iter().any(|node| node.cluster.is_some()) {
+        return Err(Rejected(
+            "the nodes hold a cluster's data; `nmdb-cli cluster recover` rebuilds its records".into(),
+        ));
     } else if let [one, other, ..] = with_data[..] {
         let (one, other) = (&one.node.address, &other.node.address);
         return Err(Rejected(format!("both {one} and {other} hold data, and only one node may; empty the others")));

@@ -6,8 +6,14 @@ use std::time::Duration;
 use super::{Partition, PartitionId, Proposal, Reason, Report, Settings, State};
 use super::{failover, handover, membership, triggers};
 
+/// For this long after a manager has reached etcd, it leaves frozen slots frozen. If etcd has gone back to
+/// before their hand-over, the target's manager says so meanwhile.
+const HESITATION: Duration = Duration::from_secs(1);
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Condition {
+    /// This manager is connected to etcd and to its daemon.
+    Connected,
     /// This mirror has no link to the primary of an epoch.
     Unlinked(u64),
     /// The primary gets no answer from a mirror.
@@ -61,11 +67,13 @@ impl Reconciler {
         self.due = None;
         let (settings, node) = (state.settings.as_ref()?, &report.registration.node);
         // Any one manager can do the work for the whole cluster, and two at once do no harm.
-        let coordinates = state.nodes.keys().next() == Some(&node.address);
+        let coordinates = state.nodes.keys().next() == Some(&node.address) && state.rollback.is_none();
         if coordinates {
             self.due = triggers::due(state, settings, &mut self.timers);
         }
         let own = state.partition_of(&node.address).filter(|_| report.revision == state.layout_revision());
+        let hesitates = self.timers.held(Condition::Connected) < HESITATION;
+        let own = own.filter(|own| !hesitates || own.outgoing.as_ref().is_none_or(|outgoing| !outgoing.is_closing));
         let proposal = own.and_then(|partition| self.decide_for(&Round { state, settings, partition, report }));
         proposal.or_else(|| coordinates.then(|| handover::dissolve(state, settings)).flatten())
     }
@@ -76,7 +84,10 @@ impl Reconciler {
     }
 
     fn decide_for(&mut self, round: &Round<'_>) -> Option<Proposal> {
-        let Round { partition, report, .. } = round;
+        let Round { state, partition, report, .. } = round;
+        if state.is_in_doubt(partition) {
+            return None;
+        }
         if partition.primary.id != report.registration.node.id {
             let epoch = Some((partition.id, partition.epoch));
             self.linked_in = if report.is_linked { epoch } else { self.linked_in };
@@ -86,13 +97,15 @@ impl Reconciler {
         if !report.registration.is_serving || report.registration.epoch != partition.epoch {
             return None;
         }
+        // After a rollback, the records cannot be trusted to say who is a spare or who has a slot.
+        let is_trusted = state.rollback.is_none();
         // All of them run in every round, to keep their timers going.
         let proposals = [
             membership::shrink(round, &mut self.timers),
             failover::switch_over(round),
             membership::grow(round),
-            membership::replace(round, &mut self.timers),
-            handover::advance(round, &mut self.timers),
+            membership::replace(round, &mut self.timers).filter(|_| is_trusted),
+            handover::advance(round, &mut self.timers).filter(|_| is_trusted),
         ];
         proposals.into_iter().flatten().next()
     }

@@ -1,6 +1,7 @@
 //! What etcd holds. These are a stored format: `docs/cluster.md` lists the keys.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
@@ -101,9 +102,15 @@ pub struct Member {
 }
 
 impl Member {
+    /// The best for another host come first: any before loopback, and then those on the node's own IP address.
     pub fn endpoints<'a>(&'a self, bucket: &'a str, protocol: &'a str) -> impl Iterator<Item = &'a str> {
         let matching = self.listeners.iter().filter(move |at| at.bucket == bucket && at.protocol == protocol);
-        matching.map(|listener| listener.endpoint.as_str())
+        let mut endpoints: Vec<_> = matching.map(|listener| listener.endpoint.as_str()).collect();
+        let ip = |endpoint: &str| Some(endpoint.rsplit("://").next()?.parse::<SocketAddr>().ok()?.ip().to_canonical());
+        endpoints.sort_by_key(|at| {
+            (ip(at).is_none(), ip(at).is_some_and(|ip| ip.is_loopback()), ip(at) != ip(&self.address))
+        });
+        endpoints.into_iter()
     }
 }
 

@@ -6,14 +6,19 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::{FORMAT, Layout, Member, Package, Partition, PartitionId, Plan, Registration, Settings};
+use super::{
+    FORMAT, Layout, Member, Package, Partition, PartitionId, Plan, Recovery, Registration, Rollback, Settings,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Key {
     Settings,
     Plan,
+    Recovery,
     Partition(PartitionId),
+    Rollback,
     Node(String),
+    Writer(u64),
 }
 
 impl Key {
@@ -22,8 +27,16 @@ impl Key {
         match name.split_once('/') {
             Some(("partitions", id)) => id.parse().ok().map(Self::Partition),
             Some(("nodes", address)) => Some(Self::Node(address.into())),
-            _ => [Self::Settings, Self::Plan].into_iter().find(|key| key.to_string() == name),
+            Some(("writers", id)) => id.parse().ok().map(Self::Writer),
+            _ => [Self::Settings, Self::Plan, Self::Recovery, Self::Rollback]
+                .into_iter()
+                .find(|key| key.to_string() == name),
         }
+    }
+
+    /// These sort before all other keys.
+    pub(super) fn is_of_layout(&self) -> bool {
+        *self < Self::Rollback
     }
 }
 
@@ -34,6 +47,9 @@ impl std::fmt::Display for Key {
             Self::Plan => write!(formatter, "plan"),
             Self::Partition(id) => write!(formatter, "partitions/{id}"),
             Self::Node(address) => write!(formatter, "nodes/{address}"),
+            Self::Recovery => write!(formatter, "recovery"),
+            Self::Rollback => write!(formatter, "rollback"),
+            Self::Writer(id) => write!(formatter, "writers/{id}"),
         }
     }
 }
@@ -96,6 +112,8 @@ pub struct State {
     pub plan: Option<Plan>,
     pub partitions: BTreeMap<PartitionId, Partition>,
     pub nodes: BTreeMap<String, Registration>,
+    pub recovery: Option<Recovery>,
+    pub rollback: Option<Rollback>,
     revisions: BTreeMap<Key, u64>,
 }
 
@@ -119,6 +137,9 @@ impl State {
             Key::Plan => self.plan = decode(&key, value)?,
             Key::Partition(id) => set(&mut self.partitions, *id, decode(&key, value)?),
             Key::Node(address) => set(&mut self.nodes, address.clone(), decode(&key, value)?),
+            Key::Recovery => self.recovery = decode(&key, value)?,
+            Key::Rollback => self.rollback = decode(&key, value)?,
+            Key::Writer(_) => {}
         }
         set(&mut self.revisions, key, value.map(|_| revision));
         Ok(())
@@ -131,20 +152,50 @@ impl State {
 
     /// It rises with every change of the layout, since removing a partition also writes the settings.
     pub fn layout_revision(&self) -> u64 {
-        let records = self.revisions.iter().take_while(|(key, _)| !matches!(key, Key::Node(_)));
-        records.map(|(_, revision)| *revision).max().unwrap_or(0)
+        let records = self.revisions.iter().take_while(|(key, _)| key.is_of_layout());
+        self.revision_base() + records.map(|(_, revision)| *revision).max().unwrap_or(0)
+    }
+
+    /// How far the layouts' revisions are ahead of etcd's.
+    pub(super) fn revision_base(&self) -> u64 {
+        self.recovery.as_ref().map_or(0, |recovery| recovery.revision_base)
+    }
+
+    /// Each writer, with the revision of the last layout that it made.
+    pub(super) fn writers(&self) -> impl Iterator<Item = (u64, u64)> {
+        self.revisions.range(Key::Writer(0)..).filter_map(|(key, revision)| match key {
+            Key::Writer(id) => Some((*id, self.revision_base() + revision)),
+            _ => None,
+        })
     }
 
     pub fn layout(&self) -> Option<Layout> {
         let Settings { id, tipc_instance, .. } = *self.settings.as_ref()?;
         let partitions = self.partitions.values().cloned().collect();
-        Some(Layout { cluster: id, revision: self.layout_revision(), tipc_instance, partitions })
+        let revision = self.layout_revision();
+        let writer = self.writers().find(|(_, at)| *at == revision).map_or(0, |(id, _)| id);
+        Some(Layout { cluster: id, revision, writer, revision_base: self.revision_base(), tipc_instance, partitions })
     }
 
+    /// Whether there is neither a cluster of this name, nor a node that waits for one.
+    pub fn is_absent(&self) -> bool {
+        self.settings.is_none() && self.nodes.is_empty()
+    }
+
+    /// The settings of a cluster that an operator may change.
     pub fn created(&self) -> Result<&Settings, Rejected> {
+        if self.rollback.is_some() {
+            return Err(Rejected("etcd's records are older than the nodes'; run `nmdb-cli cluster recover`".into()));
+        }
         let rejected =
             || Rejected("the cluster does not exist; check its name, or run `nmdb-cli cluster create`".into());
         self.settings.as_ref().ok_or_else(rejected)
+    }
+
+    /// Those of the registered nodes, and of the nodes in partitions.
+    pub fn addresses(&self) -> BTreeSet<&str> {
+        let placed = self.partitions.values().flat_map(Partition::nodes).map(|node| &node.address);
+        self.nodes.keys().chain(placed).map(String::as_str).collect()
     }
 
     pub fn partition_of(&self, address: &str) -> Option<&Partition> {

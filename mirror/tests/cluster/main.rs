@@ -1,6 +1,8 @@
 //! The cluster's decisions: seeded histories of up to 200 managers, and the planner on its own.
 
+mod health;
 mod planning;
+mod recovery;
 mod world;
 
 use nmdb_mirror::cluster::{self, Reason};

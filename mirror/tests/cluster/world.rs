@@ -1,13 +1,16 @@
 //! Real reconcilers on a simulated etcd, with daemons reduced to what they hold.
 //!
 //! A daemon holds a count of writes for each slot. A primary's write reaches every mirror that its layout
-//! makes it wait for, or does not happen. Managers act on states of any age.
+//! makes it wait for, or does not happen. It deletes the slots that its layout does not give it, and overwrites
+//! whatever its mirrors hold. Managers act on states of any age, and etcd can be put back or emptied.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
 use nmdb_backend::Slot;
 use nmdb_mirror::cluster::{self, Duty, Key, Layout, Member, MoveState, Partition, Plan, Proposal, Reason, Usage};
+use nmdb_mirror::cluster::{Doubt, Holding, Memory, Rebuilt, Tenure};
 use nmdb_mirror::cluster::{Reconciler, Registration, Rejected, Report, Settings, SlotLoad, Stage, State, Survey};
 use nmdb_mirror::replication::{NodeId, Term};
 
@@ -26,6 +29,14 @@ pub struct Node {
     data: Data,
     /// The length of its log.
     sequence: u64,
+    tenure: Option<Rc<Tenure>>,
+    /// The highest that it has led or followed in.
+    epoch: u64,
+    /// The revision of the layout that it has last brought its tenure in line with.
+    noted: u64,
+    /// Of its manager's connection to etcd.
+    writer: u64,
+    pub doubt: Option<Doubt>,
     layout: Rc<Layout>,
     /// The move whose slots it has frozen and sent.
     sent: Option<u64>,
@@ -33,7 +44,18 @@ pub struct Node {
     pub load: Usage,
 }
 
+/// What a backup of etcd holds.
+#[derive(Default)]
+pub struct Snapshot {
+    state: State,
+    pub revision: u64,
+}
+
 pub struct World {
+    /// Managers hand over any layout that has a high enough revision, as those of release 1.0.0 do.
+    pub is_credulous: bool,
+    /// A primary that lacks an acknowledged write may take more. Otherwise that is a failure.
+    pub may_fork: bool,
     pub state: State,
     pub nodes: Vec<Node>,
     pub survey: Survey,
@@ -50,8 +72,18 @@ fn address(index: usize) -> String {
     format!("node-{index}")
 }
 
-fn index(node: &Member) -> usize {
+pub fn index(node: &Member) -> usize {
     node.address["node-".len()..].parse().unwrap()
+}
+
+fn samples(slots: &cluster::Slots) -> Vec<usize> {
+    (0..Slot::COUNT / SAMPLE).filter(|sample| slots.contains(Slot((sample * SAMPLE) as u16))).collect()
+}
+
+impl Node {
+    fn memory(&self) -> Memory {
+        Memory::new(self.tenure.as_deref(), &self.layout, self.tenure.is_some())
+    }
 }
 
 impl World {
@@ -60,7 +92,19 @@ impl World {
         let load = |slot| (slot, SlotLoad { bytes: random.u64(1..200_000), keys: 100, heat: random.u64(..20) });
         let (survey, acknowledged) = ((0..Slot::COUNT as u16).map(load).collect(), vec![0; Slot::COUNT / SAMPLE]);
         let (state, events, now, old) = Default::default();
-        let mut world = Self { state, nodes: Vec::new(), survey, events, revision: 0, acknowledged, now, random, old };
+        let mut world = Self {
+            is_credulous: false,
+            may_fork: false,
+            state,
+            nodes: Vec::new(),
+            survey,
+            events,
+            revision: 0,
+            acknowledged,
+            now,
+            random,
+            old,
+        };
         world.add_nodes(nodes);
         let mut settings = Settings::new(1, mirrors);
         (settings.triggers.added_s, settings.replace_after_s) = (Some(1), 3);
@@ -73,20 +117,80 @@ impl World {
             let id = NodeId { disk: self.random.u64(..), run: self.random.u64(..) };
             let (data, load) =
                 (vec![0; self.acknowledged.len()], Usage { capacity_bytes: 1 << 40, ..Usage::default() });
-            self.nodes.push(Node { id, is_up: true, has_manager: true, data, load, ..Node::default() });
+            let writer = self.random.u64(1..);
+            self.nodes.push(Node { id, writer, is_up: true, has_manager: true, data, load, ..Node::default() });
             self.register(self.nodes.len() - 1);
         }
     }
 
     pub fn operate(&mut self, propose: impl FnOnce(&State) -> Result<Proposal, Rejected>) {
         let proposal = propose(&self.state).unwrap();
-        self.commit(proposal);
+        let writer = self.random.u64(1..);
+        self.commit(self.state.sign(proposal, writer));
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot { state: self.state.clone(), revision: self.revision }
+    }
+
+    /// The registrations come back too. Every manager connects anew.
+    pub fn restore(&mut self, snapshot: Snapshot) {
+        (self.state, self.revision) = (snapshot.state, snapshot.revision);
+        self.old = (Rc::new(self.state.clone()), Rc::new(self.state.layout().unwrap_or_default()));
+        for node in &mut self.nodes {
+            (node.writer, node.reconciler) = (self.random.u64(1..), Reconciler::default());
+        }
+    }
+
+    pub fn stop(&mut self, at: usize) {
+        self.nodes[at].is_up = false;
+    }
+
+    pub fn stop_manager(&mut self, at: usize) {
+        (self.nodes[at].has_manager, self.nodes[at].reconciler) = (false, Reconciler::default());
+    }
+
+    pub fn wipe(&mut self, at: usize) {
+        let node = &mut self.nodes[at];
+        (node.is_up, node.id.disk, node.sequence, node.tenure, node.epoch) = (false, self.random.u64(..), 0, None, 0);
+        node.data.fill(0);
+    }
+
+    pub fn run(&mut self, rounds: usize) {
+        (0..rounds).for_each(|_| self.round());
+    }
+
+    /// What `cluster recover` would write.
+    pub fn rebuild(&self) -> Result<Rebuilt, Rejected> {
+        let holding = |(at, node): (usize, &Node)| {
+            let leads_in = if let Duty::Lead(led) = self.duty(at, &node.layout) { Some(led.epoch) } else { None };
+            let (tenure, log) = (node.tenure.as_deref().cloned(), (Term::default(), 0, node.sequence));
+            let (id, epoch, is_primary) = (node.id, node.epoch, leads_in.is_some());
+            (address(at), Holding { id, tenure, memory: node.memory(), epoch, log, is_primary, leads_in })
+        };
+        let holdings: BTreeMap<_, _> = self.nodes.iter().enumerate().filter(|(_, it)| it.is_up).map(holding).collect();
+        cluster::rebuild(&self.state, &holdings)
+    }
+
+    /// Whether the last acknowledged write to each slot is on some disk.
+    pub fn has_every_write(&self) -> bool {
+        let is_kept = |(sample, count): (usize, &u32)| self.nodes.iter().any(|node| node.data[sample] == *count);
+        self.acknowledged.iter().enumerate().all(is_kept)
+    }
+
+    pub fn data_of(&self, at: usize) -> Data {
+        self.nodes[at].data.clone()
     }
 
     pub fn rebalance(&mut self, reason: Reason) -> Plan {
-        let (_, plan, proposal) = cluster::rebalance(&self.state, &self.survey, reason).unwrap();
-        self.commit(proposal);
+        let plan = self.plan(reason);
         self.settle();
+        plan
+    }
+
+    pub fn plan(&mut self, reason: Reason) -> Plan {
+        let (_, plan, proposal) = cluster::rebalance(&self.state, &self.survey, reason).unwrap();
+        self.operate(|_| Ok(proposal));
         plan
     }
 
@@ -130,25 +234,23 @@ impl World {
                     && partition.primary.address != address(at)
                     && partition.in_sync().all(|it| index(it) != at)
             });
-            let node = &mut self.nodes[at];
             match self.random.u8(..12) {
-                0 => node.is_up = false,
-                1 => (node.has_manager, node.reconciler) = (false, Reconciler::default()),
-                2 if may_wipe => {
-                    (node.is_up, node.id.disk, node.sequence) = (false, self.random.u64(..), 0);
-                    node.data.fill(0);
-                }
+                0 => self.stop(at),
+                1 => self.stop_manager(at),
+                2 if may_wipe => self.wipe(at),
                 _ => self.revive(at),
             }
         }
     }
 
-    fn revive(&mut self, at: usize) {
+    pub fn revive(&mut self, at: usize) {
         let node = &mut self.nodes[at];
         if !std::mem::replace(&mut node.is_up, true) {
-            (node.id.run, node.layout, node.sent) = (self.random.u64(..), Rc::default(), None);
+            (node.id.run, node.layout, node.sent, node.noted) = (self.random.u64(..), Rc::default(), None, 0);
         }
-        node.has_manager = true;
+        if !std::mem::replace(&mut node.has_manager, true) {
+            node.writer = self.random.u64(1..);
+        }
     }
 
     pub fn heal(&mut self) {
@@ -176,13 +278,16 @@ impl World {
 
     pub fn round(&mut self) {
         self.now += ROUND;
-        let fresh = (Rc::new(self.state.clone()), Rc::new(self.state.layout().unwrap()));
+        let fresh = (Rc::new(self.state.clone()), Rc::new(self.state.layout().unwrap_or_default()));
         for at in 0..self.nodes.len() {
             let (state, layout) = if self.random.u8(..8) == 0 { self.old.clone() } else { fresh.clone() };
             self.manage(at, &state, layout);
             self.work(at);
         }
         self.old = fresh;
+        if self.state.settings.is_none() {
+            return;
+        }
         let all = self.state.partitions.values().map(|partition| &partition.slots);
         let (count, union) =
             all.fold((0, cluster::Slots::default()), |(count, union), it| (count + it.len(), union.union(it)));
@@ -223,8 +328,9 @@ impl World {
         change(&mut self.nodes[at].data);
         self.nodes[at].sequence = self.now.as_millis() as u64;
         for follower in followers {
-            (self.nodes[follower].data, self.nodes[follower].sequence) =
-                (self.nodes[at].data.clone(), self.nodes[at].sequence);
+            let Node { data, sequence, tenure, .. } = &self.nodes[at];
+            let (log, follower) = ((data.clone(), *sequence, tenure.clone()), &mut self.nodes[follower]);
+            (follower.data, follower.sequence, follower.tenure) = log;
         }
         true
     }
@@ -234,16 +340,22 @@ impl World {
         let layout = Rc::clone(&self.nodes[at].layout);
         let Duty::Lead(partition) = self.duty(at, &layout) else { return };
         let closing = partition.outgoing.as_ref().filter(|outgoing| outgoing.is_closing);
-        let samples = |slots: &cluster::Slots| -> Vec<_> {
-            (0..Slot::COUNT / SAMPLE).filter(|sample| slots.contains(Slot((sample * SAMPLE) as u16))).collect()
-        };
         let served = samples(&closing.map_or(partition.slots.clone(), |it| partition.slots.without(&it.slots)));
+        let kept =
+            layout.incoming(partition).map_or(partition.slots.clone(), |(_, it)| partition.slots.union(&it.slots));
+        let node = &mut self.nodes[at];
+        if std::mem::replace(&mut node.noted, layout.revision) != layout.revision {
+            node.tenure = Tenure::next(node.tenure.as_deref(), &layout, partition).map(Rc::new).or(node.tenure.take());
+            let kept = kept.union(&node.tenure.as_ref().unwrap().withheld());
+            samples(&cluster::Slots::share(0, 1).without(&kept)).into_iter().for_each(|sample| node.data[sample] = 0);
+        }
         if !self.write(partition, |data| served.iter().for_each(|&sample| data[sample] += 1)) {
             return;
         }
         for sample in served {
-            self.acknowledged[sample] += 1;
-            assert_eq!(self.nodes[at].data[sample], self.acknowledged[sample], "{} has lost a write", address(at));
+            let (count, acknowledged) = (self.nodes[at].data[sample], &mut self.acknowledged[sample]);
+            assert!(self.may_fork || count == *acknowledged + 1, "{} has lost a write", address(at));
+            *acknowledged = count;
         }
         if let Some(outgoing) = closing.filter(|outgoing| self.nodes[at].sent != Some(outgoing.id))
             && let Some(target) = layout.partition(outgoing.to)
@@ -264,18 +376,27 @@ impl World {
         let node = &self.nodes[at];
         let member =
             Member { address: address(at), host: format!("host-{}", at % HOSTS), id: node.id, listeners: Vec::new() };
-        let registration = Registration { node: member, stores: true, load: node.load, ..Registration::default() };
+        let (has_data, epoch, load) = (node.tenure.is_some(), node.epoch, node.load);
+        let cluster = node.tenure.as_ref().filter(|_| node.doubt != Some(Doubt::LeftOut)).map(|it| it.mark().cluster);
+        let registration =
+            Registration { node: member, stores: true, has_data, cluster, epoch, load, ..Registration::default() };
         let mut report = Report { registration, revision: node.layout.revision, is_quiet: true, ..Report::default() };
         match self.duty(at, &node.layout) {
             Duty::Lead(partition) => {
-                (report.registration.is_serving, report.registration.epoch) = (true, partition.epoch);
+                report.registration.is_serving = true;
                 let followers = self.followers(partition);
                 let has_all = |mirror: &usize| self.nodes[*mirror].data == node.data;
                 let mut awaited = partition.mirrors.iter().filter(|mirror| mirror.stage >= Stage::Awaited);
                 report.rule_holds = awaited.all(|it| self.is_alive(&it.node) && has_all(&index(&it.node)));
                 report.answering = followers.into_iter().map(|mirror| self.nodes[mirror].id).collect();
-                let state = |id| if node.sent == Some(id) { MoveState::Ready } else { MoveState::Copied };
-                report.outgoing = partition.outgoing.as_ref().map(|outgoing| state(outgoing.id));
+                report.outgoing = partition.outgoing.as_ref().map(|outgoing| {
+                    let target = node.layout.partition(outgoing.to).map(|to| &self.nodes[index(&to.primary)]);
+                    match target.is_some_and(|target| target.noted > outgoing.id) {
+                        _ if node.sent == Some(outgoing.id) => MoveState::Ready,
+                        true => MoveState::Copied,
+                        false => MoveState::Copying,
+                    }
+                });
             }
             Duty::Follow { partition, .. } if self.is_leading(partition) => report.is_linked = true,
             _ => report.registration.log = Some((Term::default(), 0, node.sequence)),
@@ -297,10 +418,22 @@ impl World {
 
     fn manage(&mut self, at: usize, seen: &State, layout: Rc<Layout>) {
         let node = &mut self.nodes[at];
-        if node.is_up && node.has_manager && layout.revision > node.layout.revision {
+        let (memory, is_managed) = (node.memory(), node.is_up && node.has_manager);
+        // A doubt is checked against etcd itself.
+        let is_doubted = seen.doubt(&memory).is_some() && !self.is_credulous;
+        node.doubt = self.state.doubt(&memory).filter(|_| is_doubted);
+        if is_managed && node.doubt == Some(Doubt::LeftOut) {
+            node.layout = Rc::default();
+        } else if is_managed && !is_doubted && layout.revision != 0 && memory.accepts(&layout, Some(&memory)) {
+            if let Duty::Lead(partition) | Duty::Follow { partition, .. } = layout.duty(&address(at), node.id) {
+                node.epoch = partition.epoch;
+            }
             node.layout = layout;
         }
         let Some(report) = self.register(at) else { return };
+        if self.nodes[at].doubt == Some(Doubt::OlderRecords) {
+            return self.state.report_rollback(&address(at), &memory).into_iter().for_each(|it| self.commit(it));
+        }
         // A manager's view never goes back.
         let current;
         let seen = if seen.layout_revision() < report.revision {
@@ -313,8 +446,9 @@ impl World {
         let proposal = reconciler.decide(self.now, seen, &report);
         let planned = || cluster::rebalance(seen, &self.survey, reconciler.due()?).ok().map(|(.., proposal)| proposal);
         let is_current = |it: &Proposal| it.keys().all(|key| self.state.revision_of(key) == seen.revision_of(key));
-        if let Some(proposal) = proposal.or_else(planned).filter(is_current) {
-            self.commit(proposal);
+        let is_unchanged = |proposal: &Proposal| is_current(proposal) && seen.rollback == self.state.rollback;
+        if let Some(proposal) = proposal.or_else(planned).filter(is_unchanged) {
+            self.commit(self.state.sign(proposal, self.nodes[at].writer));
         }
     }
 }

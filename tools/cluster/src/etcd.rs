@@ -7,10 +7,12 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use etcd_client::{Client, Compare, CompareOp, ConnectOptions, DeleteOptions, EventType, GetOptions, KeyValue};
 use etcd_client::{PutOptions, SortOrder, SortTarget, Txn, TxnOp, WatchOptions, WatchStream};
-use nmdb_mirror::cluster::{Key, Proposal, Registration, State};
+use nmdb_mirror::cluster::{Key, Problem, Proposal, Registration, State};
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Runtime;
 
+/// Each cluster has a folder in this one.
+pub(crate) const ROOT: &str = "/nmdb/";
 /// How long one call may take.
 const TIMEOUT: Duration = Duration::from_secs(3);
 /// A registration outlives its manager by this long.
@@ -54,10 +56,19 @@ pub struct Etcd {
     /// That of `state`.
     revision: i64,
     lease: Option<Lease>,
+    /// Signs this connection's changes.
+    writer: u64,
     runtime: Runtime,
 }
 
-fn call<T>(runtime: &Runtime, request: impl Future<Output = Result<T, etcd_client::Error>>) -> Result<T> {
+pub(crate) fn open(url: &str) -> Result<(Runtime, Client)> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let options = ConnectOptions::new().with_connect_timeout(TIMEOUT).with_require_leader(true);
+    let client = call(&runtime, Client::connect([url], Some(options)))?;
+    Ok((runtime, client))
+}
+
+pub(crate) fn call<T>(runtime: &Runtime, request: impl Future<Output = Result<T, etcd_client::Error>>) -> Result<T> {
     match runtime.block_on(async { tokio::time::timeout(TIMEOUT, request).await }) {
         Ok(Err(etcd_client::Error::GRpcStatus(status))) => bail!("etcd fails: {}", status.message()),
         Ok(answer) => Ok(answer?),
@@ -85,10 +96,7 @@ impl Etcd {
     }
 
     fn connect_to(url: &str, cluster: &str) -> Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let prefix = format!("/nmdb/{cluster}/");
-        let options = ConnectOptions::new().with_connect_timeout(TIMEOUT).with_require_leader(true);
-        let client = call(&runtime, Client::connect([url], Some(options)))?;
+        let ((runtime, client), prefix) = (open(url)?, format!("{ROOT}{cluster}/"));
         let mut reader = client.kv_client().max_decoding_message_size(RESPONSE_BYTES_MAX);
         let read = call(&runtime, reader.get(format!("{prefix}state/"), Some(GetOptions::new().with_prefix())))?;
         let revision = read.header().context("etcd's answer has no revision")?.revision();
@@ -97,7 +105,7 @@ impl Etcd {
         let mut watcher = client.watch_client().max_decoding_message_size(RESPONSE_BYTES_MAX);
         let from_there = WatchOptions::new().with_prefix().with_start_revision(revision + 1);
         let watch = call(&runtime, watcher.watch(format!("{prefix}state/"), Some(from_there)))?;
-        Ok(Self { client, watch, prefix, state, revision, lease: None, runtime })
+        Ok(Self { client, watch, prefix, state, revision, lease: None, writer: fastrand::u64(1..1 << 53), runtime })
     }
 
     pub fn state(&self) -> &State {
@@ -132,8 +140,22 @@ impl Etcd {
         Ok(())
     }
 
+    /// Waits until the state has every record that was written before this call.
+    pub fn catch_up_fully(&mut self) -> Result<()> {
+        let latest = GetOptions::new().with_prefix().with_keys_only().with_sort(SortTarget::Mod, SortOrder::Descend);
+        let read = self.client.get(format!("{}state/", self.prefix), Some(latest.with_limit(1)));
+        let read = call(&self.runtime, read)?;
+        self.wait(Duration::ZERO)?;
+        self.catch_up(read.kvs().first().map_or(0, KeyValue::mod_revision))
+    }
+
+    pub fn alarms(&mut self) -> Result<Vec<Problem>> {
+        crate::inspection::list_alarms(&self.runtime, &mut self.client)
+    }
+
     /// Returns false if the state that the proposal was made from is out of date.
     pub fn commit(&mut self, proposal: &Proposal) -> Result<bool> {
+        let proposal = self.state.sign(proposal.clone(), self.writer);
         let unchanged =
             |key| Compare::mod_revision(self.key(key), CompareOp::Equal, self.state.revision_of(key).cast_signed());
         let write = |(key, value): &(Key, Option<Vec<u8>>)| match value {

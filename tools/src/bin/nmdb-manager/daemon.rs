@@ -5,18 +5,34 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nmdb_client::{Client, Endpoint, Options};
-use nmdb_mirror::cluster::{Growth, Report, State};
+use nmdb_mirror::cluster::{Doubt, Growth, Memory, Report, State};
+use serde::Deserialize;
 use serde_json::json;
 
 /// A daemon that is silent for this long is no longer registered.
 const TIMEOUT: Duration = Duration::from_secs(2);
 
+#[derive(Deserialize)]
+struct Answer {
+    #[serde(flatten)]
+    report: Report,
+    /// A daemon of release 1.0.0 has none.
+    #[serde(default)]
+    memory: Memory,
+}
+
+/// What the daemon last said on its connection.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Known {
+    revision: u64,
+    memory: Memory,
+}
+
 pub struct Daemon {
     address: SocketAddr,
     host: String,
     options: Options,
-    /// With the revision of the layout that it was last given.
-    client: Option<(Client, u64)>,
+    client: Option<(Client, Known)>,
     growth: Growth,
     started: Instant,
 }
@@ -37,16 +53,33 @@ impl Daemon {
         self.address.to_string()
     }
 
-    /// Hands over the layout, if that is new to the daemon, and returns its report.
-    pub fn exchange(&mut self, state: &State) -> Result<Report> {
-        let connect =
-            || Client::connect_with(&self.address.to_string(), self.options.clone()).map(|client| (client, 0));
-        let (mut client, revision) = self.client.take().map_or_else(connect, Ok)?;
-        let layout = (revision != state.layout_revision()).then(|| state.layout()).flatten();
-        let answer = client.admin(&json!({ "command": "manage", "address": self.address(), "layout": layout }));
-        let mut report: Report = serde_json::from_value(answer.with_context(|| format!("at {}", self.address))?)?;
-        self.client = Some((client, report.revision));
+    /// Hands over the layout, if that is new to the daemon and continues from what it remembers.
+    fn ask(&mut self, state: &State, doubt: Option<Doubt>) -> Result<Answer> {
+        let (mut client, known) = match self.client.take() {
+            Some((client, known)) => (client, Some(known)),
+            None => (Client::connect_with(&self.address(), self.options.clone())?, None),
+        };
+        let due =
+            known.filter(|known| known.revision != state.layout_revision() && state.doubt(&known.memory).is_none());
+        let (layout, checked) = (due.and_then(|_| state.layout()), known.map(|known| known.memory));
+        let request = json!({
+            "command": "manage", "address": self.address(), "layout": layout, "checked": checked, "doubt": doubt,
+        });
+        let answer = client.admin(&request).with_context(|| format!("at {}", self.address))?;
+        let answer: Answer = serde_json::from_value(answer)?;
+        self.client = Some((client, Known { revision: answer.report.revision, memory: answer.memory }));
+        Ok(answer)
+    }
 
+    /// Gives the daemon the layout, or else the reason why it gets none, and returns its report.
+    pub fn exchange(&mut self, state: &State, doubt: Option<Doubt>) -> Result<(Report, Memory)> {
+        let checked = self.client.as_ref().map(|(_, known)| known.memory);
+        let Answer { mut report, mut memory } = self.ask(state, doubt)?;
+        if report.revision != state.layout_revision() && checked != Some(memory) {
+            let wants_switchover = report.wants_switchover;
+            Answer { report, memory } = self.ask(state, doubt)?;
+            report.wants_switchover |= wants_switchover;
+        }
         let registration = &mut report.registration;
         registration.node.host.clone_from(&self.host);
         for listener in &mut registration.node.listeners {
@@ -57,7 +90,7 @@ impl Daemon {
             self.growth = Growth::default();
         }
         registration.load.growth_bytes_per_s = self.growth.note(self.started.elapsed(), registration.load.bytes);
-        Ok(report)
+        Ok((report, memory))
     }
 
     /// A listener on all addresses is announced with the node's.

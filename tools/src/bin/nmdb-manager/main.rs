@@ -1,7 +1,8 @@
 //! `nmdb-manager`: acts for one `--managed` daemon on its cluster's records in etcd.
 //!
 //! It keeps nothing that matters, so it may be killed at any moment. Each round hands the daemon the
-//! layout, registers what the daemon reports, and commits what the reconciler proposes.
+//! layout, registers what the daemon reports, and commits what the reconciler proposes. While the daemon
+//! knows more than the records, it gets no layout and nothing is decided for it.
 
 mod daemon;
 mod planner;
@@ -16,7 +17,7 @@ use clap::Parser;
 use daemon::Daemon;
 use nmdb_client::{Endpoint, Options};
 use nmdb_cluster::{Etcd, Location};
-use nmdb_mirror::cluster::{Reconciler, Registration, Usage};
+use nmdb_mirror::cluster::{Doubt, Memory, Reconciler, Registration, Usage};
 use planner::Planner;
 
 const ROUND: Duration = Duration::from_millis(50);
@@ -77,11 +78,12 @@ impl Manager {
     /// Runs until the connection to etcd fails.
     fn run(&mut self, mut etcd: Etcd) -> Result<()> {
         let (start, mut reconciler) = (Instant::now(), Reconciler::default());
-        let mut registered_at = None::<Instant>;
+        let (mut registered_at, mut doubted) = (None::<Instant>, None::<(Memory, Doubt)>);
         loop {
             etcd.renew()?;
             let address = self.daemon.address();
-            let Some(report) = self.daemon_trouble.note(self.daemon.exchange(etcd.state())) else {
+            let doubt = doubted.and_then(|(memory, _)| etcd.state().doubt(&memory));
+            let Some((mut report, memory)) = self.daemon_trouble.note(self.daemon.exchange(etcd.state(), doubt)) else {
                 if etcd.state().nodes.contains_key(&address) {
                     etcd.deregister(&address)?;
                 }
@@ -89,6 +91,11 @@ impl Manager {
                 etcd.wait(ROUND)?;
                 continue;
             };
+            let doubt = judge(&mut etcd, &memory, &mut doubted)?;
+            if doubt == Some(Doubt::LeftOut) {
+                // Like data from any other cluster, it is then never used or overwritten.
+                report.registration.cluster = None;
+            }
             let recorded = registered_at.zip(etcd.state().nodes.get(&address));
             if recorded.is_none_or(|(at, old)| has_changed(old, &report.registration, at.elapsed())) {
                 if recorded.is_none() {
@@ -97,14 +104,31 @@ impl Manager {
                 etcd.register(&report.registration)?;
                 registered_at = Some(Instant::now());
             }
-            let proposal = reconciler.decide(start.elapsed(), etcd.state(), &report);
-            match proposal.or_else(|| self.planner.poll(etcd.state(), reconciler.due())) {
+            let proposal = match doubt {
+                Some(Doubt::OlderRecords) => etcd.state().report_rollback(&address, &memory),
+                _ => reconciler
+                    .decide(start.elapsed(), etcd.state(), &report)
+                    .or_else(|| self.planner.poll(etcd.state(), reconciler.due())),
+            };
+            match proposal {
                 Some(proposal) if etcd.commit(&proposal)? => proposal.event.iter().for_each(log),
                 Some(_) => {}
                 None => etcd.wait(if report.outgoing.is_some() { ROUND_IN_A_MOVE } else { ROUND })?,
             }
         }
     }
+}
+
+/// Why the daemon gets no layout. `doubted` keeps the verdict, and the memory that it is about.
+fn judge(etcd: &mut Etcd, memory: &Memory, doubted: &mut Option<(Memory, Doubt)>) -> Result<Option<Doubt>> {
+    let verdict = |etcd: &Etcd| etcd.state().doubt(memory).map(|doubt| (*memory, doubt));
+    if verdict(etcd).is_some() && verdict(etcd) != *doubted {
+        // A mirror may hear of a layout from its primary before this watch does.
+        etcd.catch_up_fully()?;
+        verdict(etcd).iter().for_each(|(_, doubt)| log(doubt));
+    }
+    *doubted = verdict(etcd);
+    Ok(doubted.map(|(_, doubt)| doubt))
 }
 
 /// Every manager hears of every registration, so small changes of the load are not worth one.
