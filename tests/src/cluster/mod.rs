@@ -3,6 +3,7 @@
 mod history;
 mod network;
 
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 pub use history::{History, record};
@@ -13,7 +14,7 @@ use tempfile::TempDir;
 
 use crate::mirrors::run_json;
 use crate::raw::free_address;
-use crate::{Builder, Daemon, PATIENCE, Process, artifact, tool, wait_for, wait_until};
+use crate::{Builder, Daemon, PATIENCE, Process, artifact, run, tool, wait_for, wait_until};
 
 pub struct Node {
     pub manager: Process,
@@ -34,7 +35,7 @@ pub struct Cluster {
     pub etcd: Process,
     etcd_command: Command,
     pub url: String,
-    _directory: TempDir,
+    directory: TempDir,
 }
 
 impl Cluster {
@@ -54,12 +55,36 @@ impl Cluster {
         command.args(["--listen-client-urls", &url, "--advertise-client-urls", &url, "--listen-peer-urls", &peer]);
         command.args(["--initial-advertise-peer-urls", &peer, "--initial-cluster", &format!("default={peer}")]);
         let etcd = Process::spawn(&mut command);
-        Self { nodes: Vec::new(), etcd, etcd_command: command, url, _directory: directory }
+        Self { nodes: Vec::new(), etcd, etcd_command: command, url, directory }
     }
 
     pub fn restart_etcd(&mut self) {
         self.etcd.kill();
         self.etcd = Process::spawn(&mut self.etcd_command);
+    }
+
+    /// Gives etcd more flags, and restarts it.
+    pub fn configure_etcd(&mut self, flags: &[&str]) {
+        self.etcd_command.args(flags);
+        self.restart_etcd();
+    }
+
+    /// Copies etcd's directory, while etcd is stopped.
+    pub fn back_up_etcd(&mut self) -> PathBuf {
+        let backup = self.directory.path().join("backup");
+        self.etcd.kill();
+        run(Command::new("cp").arg("-a").arg(self.directory.path().join("etcd")).arg(&backup));
+        self.restart_etcd();
+        backup
+    }
+
+    /// Starts etcd from a backup, or empty.
+    pub fn replace_etcd(&mut self, backup: Option<&Path>) {
+        let directory = self.directory.path().join("etcd");
+        self.etcd.kill();
+        std::fs::remove_dir_all(&directory).expect("etcd's directory is removed");
+        backup.into_iter().for_each(|backup| std::fs::rename(backup, &directory).expect("the backup is there"));
+        self.restart_etcd();
     }
 
     /// Returns once the node is registered. Both its processes run through `wrapper`, if that is given.
@@ -97,12 +122,12 @@ impl Cluster {
         serde_json::from_str(&process.output()).expect("it prints JSON")
     }
 
-    /// Returns the first status that passes.
+    /// Returns the first status that passes, whether or not it has problems.
     #[track_caller]
     pub fn wait_for(&self, what: &str, passes: impl Fn(&Value) -> bool) -> Value {
         wait_for(what, || {
             std::thread::sleep(std::time::Duration::from_millis(50));
-            Some(run_json(&mut self.cli("status"))).filter(|(exit, status)| *exit == 0 && passes(status))
+            Some(run_json(&mut self.cli("status"))).filter(|(exit, status)| *exit <= 1 && passes(status))
         })
         .1
     }
@@ -122,7 +147,7 @@ impl Cluster {
 
     #[track_caller]
     pub fn primary(&self, partition: usize) -> usize {
-        self.index(&self.operate("status")["partitions"][partition]["primary"])
+        self.index(&self.wait_for("there is a status", |_| true)["partitions"][partition]["primary"])
     }
 
     /// A client that routes by itself.

@@ -1,8 +1,10 @@
 //! What an operator sees of a cluster.
 
 use nmdb_tests::cluster::Cluster;
+use nmdb_tests::mirrors::run_json;
 use nmdb_tests::web::{get, page_text};
 use nmdb_tests::{Daemon, run, tool};
+use serde_json::json;
 
 #[test]
 fn the_page_top_and_doctor_know_the_cluster() {
@@ -17,4 +19,36 @@ fn the_page_top_and_doctor_know_the_cluster() {
     assert!(get(daemon, "/metrics").1.contains("\nnmdb_cluster_slots 8192\n"));
     let findings = run(tool("nmdb-cli").args(["doctor", "--etcd", &cluster.url, "--", "-b", "null", "--managed"]));
     assert!(findings.contains(&format!("{} is healthy", cluster.url)), "{findings}");
+}
+
+#[test]
+fn status_shows_dead_nodes_as_down_and_fails_for_them_and_for_a_misspelt_name() {
+    let mut cluster = Cluster::with_nodes(2, Daemon::builder);
+    assert_eq!(run_json(&mut cluster.cli("status")).0, 0, "a cluster that is yet to be created has no problem");
+    cluster.operate("create --mirrors 1");
+    assert_eq!(cluster.operate("status")["problems"], json!([]));
+    for command in ["status", "events"] {
+        let (exit, said) =
+            run_json(tool("nmdb-cli").args(["cluster", command, "--etcd", &cluster.url, "--cluster", "tset"]));
+        assert!(exit == 2 && said.to_string().contains("no cluster named"), "{said}");
+    }
+
+    let primary = cluster.primary(0);
+    let [first, second] = [primary, 1 - primary].map(|node| cluster.nodes[node].address.clone());
+    cluster.nodes[1 - primary].daemon.kill();
+    cluster.wait_for("the primary serves alone", |status| {
+        status["partitions"][0]["serving"] == true && status["partitions"][0]["mirrors"] == json!([])
+    });
+    let (exit, status) = run_json(&mut cluster.cli("status"));
+    let partition = &status["partitions"][0];
+    assert_eq!((exit, &partition["joining"], &partition["down"]), (1, &json!([]), &json!([second])));
+
+    // The registration outlives these two.
+    cluster.nodes[primary].manager.kill();
+    cluster.nodes[primary].daemon.kill();
+    let (exit, status) = run_json(&mut cluster.cli("status"));
+    let partition = &status["partitions"][0];
+    assert_eq!((exit, &partition["serving"], &partition["down"]), (1, &json!(false), &json!([first, second])));
+    let text = String::from_utf8(cluster.cli("status").output().unwrap().stdout).unwrap();
+    assert!(text.contains("PROBLEM: partition 0: its primary is down") && !text.contains("serving"), "{text}");
 }

@@ -5,7 +5,7 @@ mod show;
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use nmdb_cluster::{Etcd, Location};
 use nmdb_mirror::cluster::{self, Package, Partition, Proposal, Reason, Settings, State};
@@ -29,7 +29,7 @@ pub enum Command {
         #[command(flatten)]
         changes: settings::Changes,
     },
-    /// Show the nodes and partitions
+    /// Show the nodes and partitions; the exit status is 1 if anything is down or in doubt
     Status(Location),
     /// Make partitions of spare nodes, even the load, and wait until that is done
     Rebalance {
@@ -85,6 +85,12 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
     | Command::Events { location, .. }
     | Command::Set { location, .. }) = &command;
     let etcd = &mut Etcd::connect(location)?;
+    ensure!(
+        !etcd.state().is_absent() || matches!(command, Command::Create { .. }),
+        "etcd has no cluster named {:?}, and no node is registered for it; check the name",
+        location.cluster
+    );
+    let is_status = matches!(command, Command::Status(_));
     match command {
         Command::Create { tipc_instance, changes, .. } => {
             let mut settings = Settings::new(fastrand::u64(..1 << 53), 0);
@@ -124,13 +130,16 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
             return Ok(Exit::Done);
         }
     }
-    show::status(session, etcd.state())
+    let is_well = show::status(session, &nmdb_cluster::health(etcd.state()), etcd.alarms()?)?;
+    // Any other command has done its job, whatever else is wrong.
+    Ok(if is_well || !is_status { Exit::Done } else { Exit::No })
 }
 
 /// Whether every partition serves, with all its registered mirrors in sync.
 fn is_whole(state: &State) -> bool {
     state.partitions.values().all(|partition| {
-        let registered = partition.mirrors.iter().filter(|mirror| state.nodes.contains_key(&mirror.node.address));
+        let registered = partition.mirrors.iter().filter_map(|mirror| state.nodes.get(&mirror.node.address));
+        let registered = registered.filter(|node| !state.is_foreign(node));
         state.is_serving(partition) && partition.in_sync().count() >= registered.count()
     })
 }
@@ -151,10 +160,13 @@ fn rebalance(etcd: &mut Etcd, session: &Session) -> Result<()> {
 }
 
 fn switch_over(etcd: &mut Etcd, node: &str, force: bool) -> Result<()> {
-    let propose = if force { cluster::force_primary } else { cluster::request_switchover };
+    let propose = |state: &State| match force {
+        true => cluster::force_primary(&nmdb_cluster::health(state).state, node),
+        false => cluster::request_switchover(state, node),
+    };
     let epoch = |state: &State| state.partition_of(node).map(|partition| partition.epoch);
     let before = epoch(etcd.state());
-    etcd.change(|state| Ok(propose(state, node)?))?;
+    etcd.change(|state| Ok(propose(state)?))?;
     let is_over =
         |state: &State| state.partition_of(node).is_none_or(|it| it.successor.is_none() && state.is_serving(it));
     wait_until(etcd, is_over)?;
@@ -170,6 +182,7 @@ fn wait_until(etcd: &mut Etcd, is_done: impl Fn(&State) -> bool) -> Result<()> {
     let (mut bar, mut changed) = (None, (0, Instant::now()));
     while !is_done(etcd.state()) {
         let state = etcd.state();
+        state.created()?;
         if let Some(plan) = state.plan.as_ref().filter(|_| state.is_rebalancing()) {
             let slots = |package: &Package| package.slots.len() as u64;
             let all = plan.packages.iter().map(slots).sum();

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use indicatif::BinaryBytes;
 use nmdb_cluster::Event;
-use nmdb_mirror::cluster::{Partition, Plan, Stage, State};
+use nmdb_mirror::cluster::{Health, Partition, Plan, Problem, Stage};
 use serde_json::{Value, json};
 
 use crate::output::table;
@@ -18,36 +18,41 @@ fn print(session: &Session, json: &Value, text: impl FnOnce() -> String) -> Resu
     Ok(Exit::Done)
 }
 
-fn mirrors(partition: &Partition, in_sync: bool) -> Vec<&str> {
-    let chosen = partition.mirrors.iter().filter(|mirror| (mirror.stage == Stage::InSync) == in_sync);
+fn mirrors(partition: &Partition) -> Vec<&str> {
+    partition.mirrors.iter().map(|mirror| mirror.node.address.as_str()).collect()
+}
+
+/// The mirrors that are up, and either in sync or not.
+fn live_mirrors<'a>(health: &Health, partition: &'a Partition, in_sync: bool) -> Vec<&'a str> {
+    let live = partition.mirrors.iter().filter(|mirror| !health.down.contains(&mirror.node.address));
+    let chosen = live.filter(|mirror| (mirror.stage == Stage::InSync && !health.is_gone(&mirror.node)) == in_sync);
     chosen.map(|mirror| mirror.node.address.as_str()).collect()
+}
+
+fn down<'a>(health: &Health, partition: &'a Partition) -> Vec<&'a str> {
+    partition.nodes().map(|node| node.address.as_str()).filter(|address| health.down.contains(*address)).collect()
 }
 
 fn list(words: &[&str]) -> String {
     if words.is_empty() { "-".into() } else { words.join(",") }
 }
 
-fn condition(state: &State, partition: &Partition) -> &'static str {
-    match state.registration(&partition.primary) {
-        None => "no word from the primary",
-        Some(_) if !state.is_serving(partition) => "starting",
-        Some(_) if partition.in_sync().count() < partition.minimum => "too few mirrors to write",
-        Some(_) => "serving",
-    }
-}
-
-pub fn status(session: &Session, state: &State) -> Result<Exit> {
+/// Returns whether all is well.
+pub fn status(session: &Session, health: &Health, alarms: Vec<Problem>) -> Result<bool> {
+    let state = &health.state;
+    let problems: Vec<_> = alarms.into_iter().chain(health.problems()).collect();
     let load = |partition: &Partition| state.registration(&partition.primary).map(|node| node.load);
     let describe = |partition: &Partition| {
         json!({
             "id": partition.id,
             "epoch": partition.epoch,
             "primary": partition.primary.address,
-            "mirrors": mirrors(partition, true),
-            "joining": mirrors(partition, false),
+            "mirrors": live_mirrors(health, partition, true),
+            "joining": live_mirrors(health, partition, false),
+            "down": down(health, partition),
             "slots": partition.slots.len(),
             "slot_ranges": partition.slots,
-            "serving": state.is_serving(partition),
+            "serving": health.outage(partition).is_none(),
             "bytes": load(partition).map(|load| load.bytes),
             "keys": load(partition).map(|load| load.keys),
             "capacity_bytes": state.capacity_bytes(partition),
@@ -67,6 +72,7 @@ pub fn status(session: &Session, state: &State) -> Result<Exit> {
         "drained": drained,
         "with_other_data": foreign,
         "slots_to_move": to_move,
+        "problems": problems.iter().map(|it| json!({ "text": it.text, "remedy": it.remedy })).collect::<Value>(),
     });
     print(session, &json, || {
         let row = |partition: &Partition| {
@@ -74,15 +80,16 @@ pub fn status(session: &Session, state: &State) -> Result<Exit> {
                 partition.id.to_string(),
                 partition.epoch.to_string(),
                 partition.primary.address.clone(),
-                list(&mirrors(partition, true)),
-                list(&mirrors(partition, false)),
+                list(&live_mirrors(health, partition, true)),
+                list(&live_mirrors(health, partition, false)),
+                list(&down(health, partition)),
                 partition.slots.len().to_string(),
                 load(partition).map_or("-".into(), |load| load.keys.to_string()),
                 load(partition).map_or("-".into(), |load| BinaryBytes(load.bytes).to_string()),
-                condition(state, partition).into(),
+                health.fault(partition).unwrap_or("serving").into(),
             ]
         };
-        let head = ["PARTITION", "EPOCH", "PRIMARY", "IN SYNC", "JOINING", "SLOTS", "KEYS", "BYTES", "STATE"];
+        let head = ["PARTITION", "EPOCH", "PRIMARY", "IN SYNC", "JOINING", "DOWN", "SLOTS", "KEYS", "BYTES", "STATE"];
         let mut text = table(head, state.partitions.values().map(row));
         text += &format!("\n\n{} nodes are registered", state.nodes.len());
         for (name, nodes) in [("spare", spares), ("drained", drained), ("holding other data", foreign)] {
@@ -91,8 +98,11 @@ pub fn status(session: &Session, state: &State) -> Result<Exit> {
             );
         }
         text.extend((to_move > 0).then(|| format!("\nrebalancing: {to_move} slots to move")));
+        let line = |it: &Problem| format!("\nPROBLEM: {}; {}", output::printable(it.text.as_bytes()), it.remedy);
+        text.extend(problems.iter().map(line));
         text
-    })
+    })?;
+    Ok(problems.is_empty())
 }
 
 pub fn plan(session: &Session, formed: &[Partition], plan: &Plan) -> Result<Exit> {
@@ -101,7 +111,7 @@ pub fn plan(session: &Session, formed: &[Partition], plan: &Plan) -> Result<Exit
         let (slots, bytes) = moves.entry((package.from, package.to)).or_default();
         (*slots, *bytes) = (*slots + package.slots.len(), *bytes + package.bytes);
     }
-    let new = |new: &Partition| json!({ "id": new.id, "primary": new.primary.address, "mirrors": mirrors(new, false) });
+    let new = |new: &Partition| json!({ "id": new.id, "primary": new.primary.address, "mirrors": mirrors(new) });
     let all = moves
         .iter()
         .map(|((from, to), (slots, bytes))| json!({ "from": from, "to": to, "slots": slots, "bytes": bytes }));
@@ -111,8 +121,7 @@ pub fn plan(session: &Session, formed: &[Partition], plan: &Plan) -> Result<Exit
         "retiring": plan.retiring,
     });
     print(session, &json, || {
-        let new =
-            formed.iter().map(|new| [new.id.to_string(), new.primary.address.clone(), list(&mirrors(new, false))]);
+        let new = formed.iter().map(|new| [new.id.to_string(), new.primary.address.clone(), list(&mirrors(new))]);
         let rows = moves.iter().map(|((from, to), (slots, bytes))| {
             [from.to_string(), to.to_string(), slots.to_string(), BinaryBytes(*bytes).to_string()]
         });

@@ -1,11 +1,7 @@
-//! Whether this host has the files, memory and disk space that the configuration needs, and a healthy etcd.
+//! Whether this host has the files, memory and disk space that the configuration needs.
 
-use std::io::{Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
 use std::path::Path;
-use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
 use indicatif::BinaryBytes;
 use nix::sys::resource::{Resource, getrlimit};
 
@@ -13,8 +9,6 @@ use super::{Config, Finding, Level};
 
 /// Descriptors for the journal, the store and the listeners.
 const OWN_FILES: u64 = 256;
-const ETCD_TIMEOUT: Duration = Duration::from_secs(5);
-const ETCD_ANSWER_BYTES_MAX: u64 = 16 << 10;
 
 pub fn check(config: &Config) -> impl Iterator<Item = Finding> {
     let disk = config.directory.as_deref().map(|directory| disk(directory, config.journal_bytes));
@@ -52,29 +46,4 @@ fn disk(directory: &Path, journal_bytes: u64) -> Finding {
         format!("{shown} has {} free; the journal takes up to {}", BinaryBytes(free), BinaryBytes(journal_bytes));
     let remedy = "make room for the journal and as much again for the store, or lower `journal-size`";
     Finding::ok("disk", text).unless(free / 2 >= journal_bytes, Level::Problem, remedy)
-}
-
-pub fn etcd(url: &str) -> Finding {
-    match ask_health(url) {
-        Ok(()) => Finding::ok("etcd", format!("{url} is healthy")),
-        Err(error) => {
-            let remedy = "start a majority of etcd's members, and check their --listen-client-urls";
-            Finding::bad("etcd", Level::Problem, format!("{url}: {error:#}"), remedy)
-        }
-    }
-}
-
-/// A member is healthy only while it has a leader and no alarm.
-fn ask_health(url: &str) -> Result<()> {
-    let place = url.strip_prefix("http://").unwrap_or(url).trim_end_matches('/');
-    let addresses = place.to_socket_addrs().context("it is not http://HOST:PORT")?;
-    let attempts = addresses.map(|address| TcpStream::connect_timeout(&address, ETCD_TIMEOUT));
-    let mut stream = attempts.reduce(Result::or).context("it has no address")?.context("cannot connect")?;
-    stream.set_read_timeout(Some(ETCD_TIMEOUT))?;
-    stream.write_all(format!("GET /health HTTP/1.0\r\nHost: {place}\r\n\r\n").as_bytes())?;
-    let mut answer = String::new();
-    stream.take(ETCD_ANSWER_BYTES_MAX).read_to_string(&mut answer).context("it does not answer")?;
-    let verdict = answer.lines().last().unwrap_or_default();
-    ensure!(verdict.contains(r#""health":"true""#), "it is not healthy: {verdict}");
-    Ok(())
 }

@@ -3,6 +3,7 @@
 //! The daemon reads the configuration, with `--describe`, so the two can't disagree on what it means.
 
 mod carriers;
+mod etcd;
 mod host;
 
 use std::ffi::OsString;
@@ -22,9 +23,12 @@ pub struct Arguments {
     /// The daemon's config file [default: /etc/nmdb/nmdb.toml, if it exists and no flags are given]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Also check that these members of etcd are healthy
+    /// Also check these members of etcd, and the clusters in it
     #[arg(long, env = "NMDB_ETCD", value_name = "URL", value_delimiter = ',')]
     etcd: Vec<String>,
+    /// Check only the cluster of this name
+    #[arg(long, env = "NMDB_CLUSTER", value_name = "NAME")]
+    cluster: Option<String>,
     /// The daemon's flags
     #[arg(last = true, value_name = "FLAG")]
     flags: Vec<OsString>,
@@ -113,7 +117,7 @@ pub fn run(arguments: &Arguments, session: &Session) -> Result<Exit> {
             }
         }
     }
-    findings.extend(arguments.etcd.iter().map(|url| host::etcd(url)));
+    findings.extend(etcd::check(&arguments.etcd, arguments.cluster.as_deref()));
     if session.settings.json {
         session.print(&json!({ "findings": findings }))?;
     } else {
