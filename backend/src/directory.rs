@@ -2,6 +2,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::sys::statvfs::fstatvfs;
@@ -142,4 +143,11 @@ impl Directory {
 
 pub fn sync_directory(path: &Path) -> Result<()> {
     File::open(path).and_then(|directory| directory.sync_all()).doing("sync", path)
+}
+
+/// What a folder takes, as far as it can be read.
+pub(crate) fn bytes_on_disk(folder: &Path) -> u64 {
+    let files = fs::read_dir(folder).into_iter().flatten().flatten();
+    let sizes = files.filter_map(|file| Some((file.metadata().ok()?, file.path())));
+    sizes.map(|(size, path)| if size.is_dir() { bytes_on_disk(&path) } else { size.blocks() * 512 }).sum()
 }

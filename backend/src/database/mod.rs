@@ -184,9 +184,10 @@ impl Database {
     /// Opens the store for `adopt_store`. That can take seconds, so it is meant for a side thread.
     pub fn store_opener(&self) -> impl FnOnce() -> Result<Arc<dyn Store>> + Send + use<> {
         let (path, settings) = (self.directory.store(self.checkpoint.store), self.settings);
-        let expected = self.directory.is_stamped().then_some(self.checkpoint.applied);
+        let applied = self.checkpoint.applied;
+        let expected = self.directory.is_stamped().then_some(applied);
         move || {
-            let store = (settings.kind.open)(&path, settings.store_memory_bytes)?;
+            let store = open_store(&path, settings, applied)?;
             match (expected, store.stamp()) {
                 (Some(expected), Ok(stamp)) if stamp < expected => {
                     let lost = format!("has the writes up to sequence {stamp}, and should have them up to {expected}");
@@ -242,6 +243,13 @@ impl Database {
         }
         Ok(())
     }
+}
+
+fn open_store(path: &std::path::Path, settings: Settings, applied: Sequence) -> Result<Arc<dyn Store>> {
+    if applied > Sequence(0) {
+        (settings.kind.inspect)(path, applied)?;
+    }
+    (settings.kind.open)(path, settings.store_memory_bytes)
 }
 
 impl Census {

@@ -57,10 +57,11 @@ impl Database {
     }
 
     /// How full the next round is: 1 when its table or its part of the journal has reached half of
-    /// the bound, the other half being the running round's.
+    /// the bound, the other half being the running round's. The table's bound shrinks as the disk fills.
     pub fn backlog(&self) -> f64 {
         let taken = self.round.as_ref().map_or(self.checkpoint.applied, |round| round.frozen.last);
-        let memory = self.recent.bytes() as f64 / self.settings.pending_bytes_max as f64;
+        let bytes_max = self.settings.pending_bytes_max.min(self.space.pending_bytes_max().unwrap_or(usize::MAX));
+        let memory = self.recent.bytes() as f64 / bytes_max as f64;
         2.0 * memory.max(self.journal.bytes_after(taken) as f64 / self.settings.journal_bytes_max as f64)
     }
 

@@ -10,7 +10,7 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Database, Settings, Staging};
+use super::{Database, Settings, Staging, open_store};
 use crate::checkpoint::Checkpoint;
 use crate::directory::{Directory, sync_directory};
 use crate::error::{Doing, Error, Result};
@@ -113,7 +113,7 @@ impl Database {
             report.lose(format!("all that only the store had, since {} is missing", path.display()));
             return Ok(None);
         }
-        let cause = match (kind.open)(path, MEMORY_BYTES) {
+        let cause = match open_store(path, self.settings, self.checkpoint.applied) {
             Err(Error::Corrupt(cause)) => cause,
             opened => return opened.map(Some),
         };

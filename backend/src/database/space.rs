@@ -7,8 +7,8 @@
 
 use std::fs::{self, File};
 use std::ops::ControlFlow;
-use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use nix::errno::Errno;
@@ -16,9 +16,9 @@ use nix::fcntl::{FallocateFlags, fallocate};
 
 use super::copy::finish_install;
 use super::sweep::Sweep;
-use super::{DISK_RESERVE_BYTES, Database};
+use super::{DISK_RESERVE_BYTES, Database, STORE_AMPLIFICATION};
 use crate::checkpoint::Census;
-use crate::directory::{Directory, sync_directory};
+use crate::directory::{Directory, bytes_on_disk, sync_directory};
 use crate::entry::entries;
 use crate::error::{Doing, Error, Result};
 use crate::journal::Appender;
@@ -32,6 +32,9 @@ const RESERVE_BYTES_MAX: u64 = 32 << 20;
 const SLACK_BYTES: u64 = 2 << 20;
 /// What an empty store needs. Less than this of deleted records is not worth a write.
 const SMALL_BYTES: u64 = 512 << 10;
+/// The most that is moved to a new store, since that is done in one step.
+const MOVED_BYTES_MAX: u64 = 32 << 20;
+const TRIM_PAUSE_MS: u64 = 200;
 
 #[derive(Default)]
 pub(super) struct Space {
@@ -43,7 +46,10 @@ pub(super) struct Space {
     shrunk_to: Option<(u64, u64)>,
     /// A deletion has come during the shortage.
     is_wanted: bool,
+    trimmed_ms: u64,
     free_bytes: u64,
+    /// What is free beyond the needs of the journal and the store, once the disk has been looked at.
+    spare_bytes: Option<u64>,
     /// What the store last said that it needs for itself.
     working_bytes: u64,
 }
@@ -61,6 +67,11 @@ impl Space {
 
     pub fn is_short(&self) -> bool {
         self.full_at.is_some()
+    }
+
+    /// How much may wait for the store, so that the rounds under way when the disk fills can still end.
+    pub fn pending_bytes_max(&self) -> Option<usize> {
+        self.spare_bytes.map(|spare| (spare / STORE_AMPLIFICATION).max(2 * SMALL_BYTES) as usize)
     }
 
     pub fn note_entries(&mut self, run: &[u8]) {
@@ -95,12 +106,6 @@ fn open(directory: &Directory) -> Result<(File, PathBuf)> {
     Ok((File::options().write(true).create(true).truncate(false).open(&path).doing("open", &path)?, path))
 }
 
-fn bytes_on_disk(folder: &Path) -> u64 {
-    let files = fs::read_dir(folder).into_iter().flatten().flatten();
-    let sizes = files.filter_map(|file| Some((file.metadata().ok()?, file.path())));
-    sizes.map(|(size, path)| if size.is_dir() { bytes_on_disk(&path) } else { size.blocks() * 512 }).sum()
-}
-
 impl Database {
     /// Looks at the disk, and begins or ends a shortage. Call it some fifty times a second while there are writes.
     pub fn check_space(&mut self) -> Result<()> {
@@ -113,6 +118,7 @@ impl Database {
         let extra = if space.is_reserved { 0 } else { space.reserve_bytes };
         let has_room = free >= needed + extra + if space.is_short() { SLACK_BYTES } else { 0 };
         space.free_bytes = free;
+        space.spare_bytes = Some(free.saturating_sub(self.journal.bytes_to_grow() + space.working_bytes));
         if has_room && (space.is_reserved || space.reserve(&self.directory)?) {
             if space.full_at.take().is_some() {
                 log::info!("the disk has room again");
@@ -155,7 +161,8 @@ impl Database {
     /// What must stay free when a record is stored. Part of a released reserve is kept for deletions.
     pub(super) fn floor_for_records(&self) -> u64 {
         let would_grow = self.space.full_at.is_some_and(|most| self.stored_bytes() + SMALL_BYTES > most);
-        DISK_RESERVE_BYTES + if would_grow && !self.space.is_reserved { self.space.reserve_bytes / 2 } else { 0 }
+        let released = if self.space.is_short() && !self.space.is_reserved { self.space.reserve_bytes } else { 0 };
+        DISK_RESERVE_BYTES + released / if would_grow { 2 } else { 4 }
     }
 
     fn live_bytes(&self, catalog: &Catalog) -> u64 {
@@ -163,14 +170,26 @@ impl Database {
         live.map(|(_, amount)| amount.bytes).sum()
     }
 
+    /// In a shortage, has the store remove the files that it no longer needs.
+    pub(super) fn trim_store(&mut self, now_ms: u64) -> Result<()> {
+        if self.space.is_short() && now_ms.abs_diff(self.space.trimmed_ms) >= TRIM_PAUSE_MS {
+            self.space.trimmed_ms = now_ms;
+            self.store()?.trim()?;
+        }
+        Ok(())
+    }
+
     /// In a shortage, moves the records to a new store once so few are left that they fit beside the old
     /// one. That returns the space of all the others at once. Returns whether it did.
     pub(super) fn shrink_store(&mut self, now_ms: u64) -> Result<bool> {
-        if !self.space.is_short() {
+        let (catalog, number) = (self.final_catalog(), self.checkpoint.store + 1);
+        let (live, stored) = (self.live_bytes(catalog), self.stored_bytes());
+        // A disk that is nearly full gains as much from this after a flush.
+        let is_emptied = 4 * live <= stored && self.space.spare_bytes.is_some_and(|spare| spare < 4 * (stored - live));
+        if live > MOVED_BYTES_MAX || !(self.space.is_short() || is_emptied) {
             return Ok(false);
         }
-        let (catalog, number) = (self.final_catalog(), self.checkpoint.store + 1);
-        let (live, is_copying) = (self.live_bytes(catalog), self.directory.store(number).exists());
+        let is_copying = self.directory.store(number).exists();
         let fits = self.directory.require_space(SMALL_BYTES + 3 * live).is_ok();
         if !fits || is_copying || self.sweep.is_counting() || self.damage().is_some() {
             return Ok(false);

@@ -58,6 +58,7 @@ impl Sweep {
 impl Database {
     /// One slice of reclaiming, counting or scrubbing. Returns whether more is waiting.
     pub fn sweep_slice(&mut self, now_ms: u64) -> Result<bool> {
+        self.trim_store(now_ms)?;
         if self.shrink_store(now_ms)? {
             return Ok(true);
         } else if !self.sweep.is_counting() {
@@ -106,7 +107,8 @@ impl Database {
                 }
             }
             // A pending write will replace an expired record, and a count may know that it is there.
-            let is_garbage = self.final_catalog().is_flushed(key.keyspace())
+            // Flushed records stay until they are counted, since a new store may be the better way to be rid of them.
+            let is_garbage = self.final_catalog().is_flushed(key.keyspace()) && !self.sweep.is_counting()
                 || (1..=now_ms).contains(&expires_ms)
                     && self.layers().all(|layer| layer.get(key.keyspace(), key.key()).is_none());
             match is_garbage.then(|| self.writable_store(length)) {

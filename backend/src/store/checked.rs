@@ -72,6 +72,10 @@ impl Store for Checked {
         self.store.working_bytes()
     }
 
+    fn trim(&self) -> Result<()> {
+        self.store.trim()
+    }
+
     fn check(&self) -> Result<()> {
         self.store.check()
     }

@@ -46,6 +46,11 @@ pub trait Store: Send + Sync {
         0
     }
 
+    /// Hastens the removal of files that such work has replaced.
+    fn trim(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// Fails if that work has failed. Opening the store again then frees what it left behind.
     fn check(&self) -> Result<()> {
         Ok(())
@@ -88,6 +93,8 @@ pub struct StoreKind {
     pub snapshots_on_open: bool,
     /// Opens or makes a store in a directory, which may then use about this much memory.
     pub open: fn(&Path, usize) -> Result<Arc<dyn Store>>,
+    /// Before a store that was synced up to this sequence is opened, looks for damage that opening would make worse.
+    pub inspect: fn(&Path, Sequence) -> Result<()>,
     /// Takes out of a copy of a damaged store what may keep it from opening.
     pub rescue: fn(&Path) -> Result<()>,
 }

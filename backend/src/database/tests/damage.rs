@@ -205,3 +205,25 @@ fn a_scrub_misses_records_that_went_without_a_trace() {
     database.store().unwrap().put(&StoredKey::new(KeyspaceId(0), b"5"), None).unwrap();
     assert!(scrub(&mut database).unwrap().contains("it has 999 records, and should have 1000"));
 }
+
+#[test]
+fn fjall_is_not_let_cut_its_journal_or_delete_its_keyspace_over_damage() {
+    // The first byte of a batch and the top of its value's length, from its key; and a file of descriptions.
+    for before_key in [Some(40), Some(7), None] {
+        let (folder, kind) = (tempfile::tempdir().unwrap(), &STORES[1]);
+        stopped(folder.path(), kind, 1000, false);
+        let (store, journal) = (folder.path().join("store-0"), folder.path().join("store-0/0.jnl"));
+        if let Some(distance) = before_key {
+            let mut bytes = fs::read(&journal).unwrap();
+            let stored = StoredKey::new(KeyspaceId(0), b"777");
+            let key = memchr::memmem::find(&bytes, stored.as_bytes()).unwrap() + StoredKey::PREFIX_BYTES;
+            bytes[key - distance] ^= 0x40;
+            fs::write(journal, bytes).unwrap();
+        } else {
+            fs::remove_file(store.join("keyspaces/0/current")).unwrap();
+        }
+        assert!(refusal(folder.path(), kind).contains(store.to_str().unwrap()));
+        patiently(|| salvage(folder.path(), 0));
+        assert_eq!(lost_keys(folder.path(), kind, 1000), Vec::from_iter(before_key.map(|_| 777)));
+    }
+}

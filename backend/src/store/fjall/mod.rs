@@ -12,6 +12,7 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, LsmError, PersistMode};
 
 use super::skip::boundary;
 use super::{Head, Store, StoreKind, Visit, decode_stamp};
+use crate::directory::bytes_on_disk;
 use crate::error::{Error, Result};
 use crate::{Sequence, StoredKey};
 
@@ -20,12 +21,16 @@ pub const KIND: StoreKind = StoreKind {
     key_bytes_max: STORED_KEY_BYTES_MAX - StoredKey::PREFIX_BYTES,
     snapshots_on_open: false,
     open,
+    inspect: rescue::inspect,
     rescue: rescue::rescue,
 };
 
 const STORED_KEY_BYTES_MAX: usize = u16::MAX as usize;
 /// The key of the stamp. It is below every stored key, so no scan meets it.
 const STAMP: &[u8] = &[0];
+/// Another such key, which holds nothing.
+const FILLER: &[u8] = &[0, 0];
+const TRIM_BYTES_MIN: u64 = 2 << 20;
 /// The least that fjall takes for its own journal.
 const JOURNAL_BYTES_MAX: u64 = 64 << 20;
 /// About the most that one compaction writes before it removes its inputs: all of the first two levels.
@@ -162,6 +167,16 @@ impl Store for Fjall {
 
     fn working_bytes(&self) -> u64 {
         COMPACTION_BYTES_MAX.min(self.records.disk_space() + self.database.write_buffer_size())
+    }
+
+    /// fjall removes a compaction's inputs only when it next begins a memtable, and only if the last has something.
+    fn trim(&self) -> Result<()> {
+        let is_idle = self.database.active_compactions() == 0 && self.records.sealed_memtable_count() == 0;
+        if is_idle && bytes_on_disk(self.records.path()) > self.records.disk_space() + TRIM_BYTES_MIN {
+            self.records.insert(FILLER, [])?;
+            self.records.rotate_memtable()?;
+        }
+        Ok(())
     }
 
     fn check(&self) -> Result<()> {

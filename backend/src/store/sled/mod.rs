@@ -28,7 +28,7 @@ use crate::error::{Doing, Error, Result};
 use crate::{Record, Sequence, StoredKey};
 
 pub const KIND: StoreKind =
-    StoreKind { name: "sled", key_bytes_max: usize::MAX, snapshots_on_open: true, open, rescue };
+    StoreKind { name: "sled", key_bytes_max: usize::MAX, snapshots_on_open: true, open, inspect, rescue };
 
 const CHUNK_BYTES: usize = 4096;
 /// Starts a stub, and no record. The record's length as a `u32` and its first bytes follow.
@@ -69,10 +69,13 @@ impl From<sled::Error> for Error {
 }
 
 fn open(path: &Path, memory_bytes: usize) -> Result<Arc<dyn Store>> {
-    tail::cancel_damaged_messages(path).map_err(|cause| Error::of_store(&cause))?;
     // sled counts a page at its size on disk, and holds more than that for it.
     let db = sled::Config::new().path(path).cache_capacity((memory_bytes as u64 / 3).max(1 << 16)).open()?;
     Ok(Arc::new(Sled::new(db)?))
+}
+
+fn inspect(store: &Path, _applied: Sequence) -> Result<()> {
+    tail::cancel_damaged_messages(store).map_err(|cause| Error::of_store(&cause))
 }
 
 /// Without its snapshot and its settings, sled reads its whole log again.
