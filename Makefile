@@ -9,7 +9,7 @@ export PATH := $(PATH):$(HOME)/.cargo/bin
 RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
 NODE_MODULES := $(HOME)/.cache/nmdb/node/node_modules
 BINARIES := nmdb nmdb-manager nmdb-cli nmdb-stats nmdb-bench
-PAGE := daemon/src/monitor/page/page.js
+PAGE := daemon/services/src/web/page/page.js
 IN_GUEST := --config 'target."cfg(unix)".runner = "$(CURDIR)/tests/run-guest-tests"'
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
@@ -50,6 +50,7 @@ lint:
 	scripts/setup build lint
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --test guest -- -D warnings
+	git ls-files '*/src/*lib.rs' '*/src/*main.rs' | xargs cargo run --quiet --package nmdb-cycles
 	git grep -lE '^#!/.*\b(ba)?sh$$' -- ':!*.md' ':!*.rs' | xargs shellcheck
 	$(HOME)/.cache/nmdb/python/bin/ruff check --no-cache tests/clients
 	cd tests/clients && NODE_PATH=$(NODE_MODULES) $(NODE_MODULES)/.bin/eslint .

@@ -11,8 +11,8 @@
 
 use hashbrown::HashMap;
 
-use crate::Record;
 use crate::bytes::{Reader, put_blob, put_varint};
+use crate::{Kind, Record};
 
 const PLAIN: u8 = 0;
 const ALL_FIELDS_EXPIRE: u8 = 1;
@@ -90,6 +90,11 @@ pub struct Packed {
     pub expires_ms: u64,
 }
 
+impl Packed {
+    /// It has expired, so storing it deletes the key.
+    pub const GONE: Self = Self { value: Vec::new(), expires_ms: 1 };
+}
+
 impl<'a> FieldMap<'a> {
     pub fn new(hash: Hash<'a>) -> Self {
         Self { fields: hash.fields().map(Some).collect(), index: None, searches: 0, expires_ms: hash.expires_ms }
@@ -141,6 +146,24 @@ impl<'a> FieldMap<'a> {
         };
         fields().for_each(|field| field.encode(&mut value));
         Some(Packed { value, expires_ms })
+    }
+}
+
+impl Record<'_> {
+    /// The expiry that was set on the key, with 0 for none. A hash's record may end sooner, with its fields.
+    pub fn key_expires_ms(&self) -> u64 {
+        match self.kind {
+            Kind::String => self.expires_ms,
+            Kind::Hash => Hash::new(self, 0).expires_ms,
+        }
+    }
+
+    /// A copy of the value, and the record's expiry, once the key's expiry is `expires_ms`.
+    pub fn with_key_expiry(&self, expires_ms: u64, now_ms: u64) -> Packed {
+        match self.kind {
+            Kind::String => Packed { value: self.value.into(), expires_ms },
+            Kind::Hash => FieldMap::new(Hash { expires_ms, ..Hash::new(self, now_ms) }).pack().unwrap_or(Packed::GONE),
+        }
     }
 }
 

@@ -1,35 +1,19 @@
-//! The nmdb daemon.
+//! The nmdb daemon: its configuration, its process, and the top layer, which is the [`server`].
 //!
-//! Two threads form the data path. The event loop ([`server`]) owns the sockets and the [`engine`],
-//! which holds the caches and decides the one ordered log; [`commands`] run against a [`view`] of
-//! it. The [`database`] thread syncs the journal and owns the store.
+//! The layers below are the crates beside this one. `docs/architecture.md` has their map.
 
-mod budget;
-mod clock;
-mod cluster;
-mod commands;
-mod compression;
 mod config;
-mod counters;
-mod database;
-mod engine;
 mod logging;
-mod monitor;
-mod postgres;
 mod process;
-mod replication;
-mod resident;
 mod scheduling;
 mod server;
 mod signals;
-mod view;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 
 use crate::config::{Action, Config};
-use crate::engine::Engine;
 use crate::process::{PidFile, Startup};
 use crate::server::Server;
 
@@ -52,7 +36,7 @@ fn serve(config: &Config) -> Result<ExitCode> {
     logging::start(config.log_file.as_deref(), config.log_level)?;
     let startup = Startup::begin(config.foreground)?;
     let signals = signals::Signals::catch()?;
-    let mut server = Server::new(config, Engine::open(config)?, signals)?;
+    let mut server = Server::start(config, signals)?;
     let _pid_file = config.pid_file.as_deref().map(PidFile::write).transpose()?;
     startup.announce_ready();
     scheduling::wake_promptly();

@@ -362,6 +362,11 @@ impl Cache {
         found.expect("every item has a way").0
     }
 
+    /// The cursor at which a walk passes the keys with this hash.
+    pub fn cursor_of(&self, hash: KeyHash) -> u64 {
+        self.table.cursor_of(hash)
+    }
+
     /// Visits about `count` items from `cursor` on, expired and flushed ones too, and returns where
     /// to go on. An item that stays through a whole walk from 0 is visited exactly once.
     pub fn walk(&self, cursor: u64, count: usize, mut visit: impl FnMut(Item<'_>)) -> Option<u64> {

@@ -1,4 +1,4 @@
-//! What mirrors need of a database: reading all of it, cutting its tail, and replacing it whole.
+//! What mirrors need of a database: cutting its tail, and replacing it whole.
 //!
 //! A full copy is built in a second store. Its checkpoint is then written under another name, which
 //! is the moment of the switch: from there on, a start finishes the job instead of using the old data.
@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::pending::Pending;
 use super::sweep::Sweep;
-use super::{DISK_RESERVE_BYTES, Database, STORE_AMPLIFICATION, Scan};
+use super::{DISK_RESERVE_BYTES, Database, STORE_AMPLIFICATION};
 use crate::checkpoint::{self, Census, Checkpoint};
 use crate::directory::{Directory, sync_directory};
 use crate::entry::entries;
@@ -16,10 +16,9 @@ use crate::error::{Doing, Error, Result};
 use crate::journal::segment::Name;
 use crate::journal::{Inventory, Journal};
 use crate::store::{Damage, Store};
-use crate::{Catalog, Change, Entry, KeyspaceId, Sequence, StoredKey};
+use crate::{Catalog, Change, Sequence, StoredKey};
 
 const INSTALL_FILE: &str = "checkpoint.install";
-const SLICE_ROWS: usize = 512;
 
 /// A full copy that is not whole yet.
 pub struct Staging {
@@ -36,26 +35,6 @@ impl Staging {
 }
 
 impl Database {
-    /// About `bytes` of the records from `cursor` on, in any live keyspace, as entries; and the next
-    /// cursor. An empty cursor is the start.
-    pub fn read_records(&mut self, cursor: &[u8], bytes: usize, now_ms: u64) -> Result<(Vec<u8>, Option<Vec<u8>>)> {
-        let cursor = StoredKey::from_bytes(cursor).unwrap_or_else(|| StoredKey::start_of(KeyspaceId(0)));
-        let Some(keyspace) = self.catalog.keyspaces().map(|(.., id)| id).filter(|id| *id >= cursor.keyspace()).min()
-        else {
-            return Ok((Vec::new(), None));
-        };
-        let (from, until) = (cursor.max(StoredKey::start_of(keyspace)), StoredKey::end_of(keyspace));
-        let page =
-            self.scan(&Scan { from, until, rows_max: SLICE_ROWS, bytes_max: bytes, with_values: true }, now_ms)?;
-        let mut run = Vec::new();
-        for row in &page.rows {
-            let change = Change::Stored { keyspace, key: row.key.key(), record: Some(row.record()) };
-            Entry { sequence: Sequence(0), change }.encode(&mut run);
-        }
-        let next = page.next.unwrap_or_else(|| StoredKey::start_of(KeyspaceId(keyspace.0 + 1)));
-        Ok((run, Some(next.as_bytes().to_vec())))
-    }
-
     /// Drops the oldest segment if the store has all of it, and returns whether it did. With
     /// `for_mirrors`, segments stay until the journal has outgrown its bound, or the disk is full.
     pub fn drop_segment(&mut self, for_mirrors: bool) -> Result<bool> {

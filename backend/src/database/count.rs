@@ -46,8 +46,10 @@ impl Database {
         if let Some(frozen) = frozen.as_mut().filter(|frozen| frozen.resolved < frozen.end()) {
             return resolve_slice(frozen, None, &*store).map(|()| None);
         }
+        // This goes beyond `recent_end` if it can, so that the count is that of the log's end.
+        resolve_slice(&mut self.recent, frozen.as_deref(), &*store)?;
         if self.recent.resolved < recent_end {
-            return resolve_slice(&mut self.recent, frozen.as_deref(), &*store).map(|()| None);
+            return Ok(None);
         }
         let mut keys = self.counted_keys();
         for write in self.layers().flat_map(Pending::writes) {

@@ -338,6 +338,12 @@ impl SetTable {
         found
     }
 
+    /// The cursor at which a walk passes the keys with this hash.
+    pub fn cursor_of(&self, hash: KeyHash) -> u64 {
+        let (shard, tag) = self.split(hash);
+        (shard as u64) << TAG_BITS | tag
+    }
+
     /// Visits about `count` handles from `cursor` on, and returns where to go on. A handle that
     /// stays in the table through a whole walk from 0 is visited exactly once.
     pub fn walk(&self, mut cursor: u64, count: usize, mut visit: impl FnMut(u64)) -> Option<u64> {

@@ -9,10 +9,10 @@ use anyhow::{Result, anyhow, bail, ensure};
 use ipnet::IpNet;
 use nmdb_backend::cache::Policy;
 use nmdb_backend::postgres;
+use nmdb_commands::Password;
 use nmdb_transport::wire::nmdb::DEFAULT_PORT;
 use nmdb_transport::{Carrier, Endpoint, Level};
 
-use super::Password;
 use super::options::{BucketOptions, Options};
 use super::values::{Backend, Many, Share, Text};
 
@@ -79,6 +79,21 @@ impl BucketConfig {
         self.allow
             .as_ref()
             .is_none_or(|networks| networks.iter().any(|network| network.contains(&source.to_canonical())))
+    }
+
+    /// The guard that a carrier would let clients around, unless the config allows that.
+    pub fn unenforceable(&self, carrier: Carrier) -> Option<&'static str> {
+        match carrier {
+            _ if self.open_datagrams || carrier.is_stream() => None,
+            _ if self.password.is_some() => Some("a password"),
+            Carrier::Tipc if self.allow.is_some() => Some("source addresses"),
+            _ => None,
+        }
+    }
+
+    pub fn serves_tipc(&self) -> bool {
+        let has_listener = self.listeners.iter().any(|listener| listener.endpoint.carrier() == Carrier::Tipc);
+        has_listener && self.unenforceable(Carrier::Tipc).is_none()
     }
 }
 

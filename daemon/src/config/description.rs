@@ -3,11 +3,10 @@
 use serde_json::{Value, json};
 
 use super::{BucketConfig, Config, ListenerConfig};
-use crate::server::unenforceable;
 
 pub fn describe(config: &Config) -> Value {
     let listeners = config.buckets.iter().flat_map(|bucket| {
-        let opened = bucket.listeners.iter().filter(|it| unenforceable(bucket, it.endpoint.carrier()).is_none());
+        let opened = bucket.listeners.iter().filter(|it| bucket.unenforceable(it.endpoint.carrier()).is_none());
         opened.map(|listener| describe_listener(bucket, listener))
     });
     json!({

@@ -3,7 +3,6 @@
 mod bucket;
 mod description;
 mod options;
-mod password;
 mod replication;
 mod settings;
 mod values;
@@ -18,14 +17,12 @@ pub use bucket::{BucketConfig, ListenerConfig, Protocol};
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
 use nmdb_backend::store::{self, StoreKind};
+use nmdb_core::Budget;
+use nmdb_services::ReplicationSettings;
 use nmdb_transport::reactor::check_certificate;
 use options::Options;
-pub use password::Password;
-pub use replication::ReplicationConfig;
 pub use settings::Settings;
 use values::{Backend, Size, Text};
-
-use crate::budget::Budget;
 
 const MEMORY_BYTES_MIN: usize = 1 << 20;
 const JOURNAL_BYTES_MIN: usize = 256 << 10;
@@ -49,7 +46,7 @@ pub struct Config {
     pub connections_max: usize,
     /// The default bucket comes first.
     pub buckets: Vec<BucketConfig>,
-    pub replication: ReplicationConfig,
+    pub replication: ReplicationSettings,
     pub log_file: Option<PathBuf>,
     pub log_level: log::LevelFilter,
     pub pid_file: Option<PathBuf>,
@@ -143,7 +140,7 @@ impl Config {
                 .write_timeout
                 .map_or(Duration::from_secs(10), |Text(time)| time.min(Duration::from_hours(24))),
             connections_max: options.max_connections.unwrap_or(20_000),
-            replication: ReplicationConfig::new(options, &buckets)?,
+            replication: replication::settings(options, &buckets)?,
             buckets,
             log_file: options.log_file.clone().filter(|path| path != Path::new("-")),
             log_level: options.log_level.map_or(log::LevelFilter::Info, |Text(level)| level),

@@ -1,54 +1,39 @@
 //! The settings of mirrors.
 
 use anyhow::{Result, ensure};
+use nmdb_commands::Password;
 use nmdb_mirror::replication::Roster;
+use nmdb_services::ReplicationSettings;
 use nmdb_transport::{Carrier, Endpoint};
 
+use super::BucketConfig;
 use super::options::Options;
 use super::values::Text;
-use super::{BucketConfig, Password};
 
-#[derive(Clone)]
-pub struct ReplicationConfig {
-    pub mirror_of: Option<Endpoint>,
-    pub min_mirrors: usize,
-    pub is_managed: bool,
-    pub advertise: Option<Endpoint>,
-    /// `None` means wherever the kernel has TIPC.
-    pub multicast: Option<bool>,
-    /// What this server logs in to its peers with: its own password, or none.
-    pub password: Vec<u8>,
-}
-
-impl ReplicationConfig {
-    pub fn new(options: &Options, buckets: &[BucketConfig]) -> Result<Self> {
-        let endpoint = |flag: &str, option: &Option<Text<Endpoint>>| {
-            let endpoint = option.clone().map(|Text(endpoint)| endpoint);
-            let is_stream = endpoint.as_ref().is_none_or(|endpoint| endpoint.carrier().is_stream());
-            ensure!(is_stream, "{flag} takes a TCP or RDMA address; TIPC multicast is then used by itself");
-            Ok(endpoint)
-        };
-        let (mirror_of, min_mirrors) = (endpoint("--mirror-of", &options.mirror_of)?, options.min_mirrors.unwrap_or(0));
-        let (is_managed, has_log_role) = (options.managed.unwrap_or(false), mirror_of.is_some() || min_mirrors > 0);
-        ensure!(min_mirrors < Roster::NODES_MAX, "--min-mirrors must be below {}", Roster::NODES_MAX);
-        ensure!(
-            !(is_managed && has_log_role),
-            "with --managed the manager decides; drop --mirror-of and --min-mirrors"
-        );
-        ensure!(
-            options.passive != Some(true) || !(is_managed || has_log_role),
-            "-p is the classic way to keep a copy, and does not go with --mirror-of, --min-mirrors or --managed"
-        );
-        // Multicast shows every bucket's data to the whole TIPC cluster, and takes entries from anyone in it.
-        let is_guarded = buckets.iter().any(|bucket| bucket.password.is_some() || bucket.allow.is_some());
-        let has_tipc = buckets[0].listeners.iter().any(|listener| listener.endpoint.carrier() == Carrier::Tipc);
-        Ok(Self {
-            mirror_of,
-            min_mirrors,
-            is_managed,
-            advertise: endpoint("--advertise", &options.advertise)?,
-            multicast: options.mirror_multicast.or((is_guarded || !has_tipc).then_some(false)),
-            password: options.password_file.as_deref().map(Password::read_text).transpose()?.unwrap_or_default(),
-        })
-    }
+pub fn settings(options: &Options, buckets: &[BucketConfig]) -> Result<ReplicationSettings> {
+    let endpoint = |flag: &str, option: &Option<Text<Endpoint>>| {
+        let endpoint = option.clone().map(|Text(endpoint)| endpoint);
+        let is_stream = endpoint.as_ref().is_none_or(|endpoint| endpoint.carrier().is_stream());
+        ensure!(is_stream, "{flag} takes a TCP or RDMA address; TIPC multicast is then used by itself");
+        Ok(endpoint)
+    };
+    let (mirror_of, min_mirrors) = (endpoint("--mirror-of", &options.mirror_of)?, options.min_mirrors.unwrap_or(0));
+    let (is_managed, has_log_role) = (options.managed.unwrap_or(false), mirror_of.is_some() || min_mirrors > 0);
+    ensure!(min_mirrors < Roster::NODES_MAX, "--min-mirrors must be below {}", Roster::NODES_MAX);
+    ensure!(!(is_managed && has_log_role), "with --managed the manager decides; drop --mirror-of and --min-mirrors");
+    ensure!(
+        options.passive != Some(true) || !(is_managed || has_log_role),
+        "-p is the classic way to keep a copy, and does not go with --mirror-of, --min-mirrors or --managed"
+    );
+    // Multicast shows every bucket's data to the whole TIPC cluster, and takes entries from anyone in it.
+    let is_guarded = buckets.iter().any(|bucket| bucket.password.is_some() || bucket.allow.is_some());
+    let has_tipc = buckets[0].listeners.iter().any(|listener| listener.endpoint.carrier() == Carrier::Tipc);
+    Ok(ReplicationSettings {
+        mirror_of,
+        min_mirrors,
+        is_managed,
+        advertise: endpoint("--advertise", &options.advertise)?,
+        multicast: options.mirror_multicast.or((is_guarded || !has_tipc).then_some(false)),
+        password: options.password_file.as_deref().map(Password::read_text).transpose()?.unwrap_or_default(),
+    })
 }

@@ -2,9 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use nmdb_core::Core;
 use nmdb_transport::reactor::Reactor;
-
-use crate::engine::Engine;
 
 /// Lasting overload is logged this often.
 const WARNING_PERIOD: Duration = Duration::from_secs(10);
@@ -16,9 +15,10 @@ pub struct CarrierWatch {
 }
 
 impl CarrierWatch {
-    pub fn tick(&mut self, engine: &mut Engine, reactor: &Reactor) {
-        let (gauges, now, drops) = (&mut engine.gauges, engine.now.instant, reactor.datagram_drops());
-        if engine.is_passive {
+    pub fn tick(&mut self, core: &mut Core, reactor: &Reactor) {
+        let (now, is_passive) = (core.now().instant, core.admission().is_passive());
+        let (gauges, drops) = (core.gauges_mut(), reactor.datagram_drops());
+        if is_passive {
             gauges.passive_drops += drops.saturating_sub(gauges.datagram_drops);
         }
         gauges.datagram_drops = drops;

@@ -3,108 +3,111 @@
 
 mod carriers;
 mod datagrams;
-mod execute;
-mod held;
 mod listeners;
 mod plain;
 mod prefetch;
-mod protocols;
 mod reload;
 mod session;
 mod sessions;
+mod startup;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context as _, Result};
 use carriers::CarrierWatch;
-use datagrams::{Datagrams, Port};
-pub use execute::{Asker, execute, verdict};
-use foldhash::HashMap;
-use listeners::Listener;
-pub use listeners::unenforceable;
-use nmdb_transport::Carrier;
+use datagrams::Datagrams;
+use listeners::{Listener, Listeners};
+use nmdb_base::Now;
+use nmdb_commands::Client;
+use nmdb_requests::{AnyWire, Executor};
+use nmdb_services::{Context, Http, Services, SwitchRole, Turn};
 use nmdb_transport::reactor::{Event, ListenerId, Reactor, StreamId, WatchId};
-pub use protocols::AnyWire;
-pub(crate) use protocols::with_wire;
 use sd_notify::NotifyState;
 use sessions::Sessions;
 
-use crate::cluster::Cluster;
-use crate::commands::Client;
-use crate::config::{Config, Protocol};
-use crate::engine::Engine;
-use crate::postgres::Postgres;
+use crate::config::{Config, Protocol, Settings};
 use crate::process::{Watchdog, notify};
-use crate::replication::{LinkProtocol, Replication};
 use crate::signals::{Signal, Signals};
 
 /// The period of housekeeping, and so the precision of time limits.
 const TICK: Duration = Duration::from_millis(50);
-/// While clients keep the loop busy, the caches get a slice of background work this often.
+/// While clients keep the loop busy, background work gets a slice this often.
 const MAINTENANCE_PERIOD: Duration = Duration::from_micros(500);
 /// How long a stop waits for clients to get their last replies.
 const DRAIN_TIME: Duration = Duration::from_secs(3);
 
 pub struct Server {
-    reactor: Reactor,
-    engine: Engine,
-    listeners: HashMap<ListenerId, Listener>,
+    parts: Parts,
+    services: Services,
+    http: Option<Http>,
+    listeners: Listeners,
     sessions: Sessions,
     datagrams: Datagrams,
     carrier_watch: CarrierWatch,
-    replication: Replication,
-    cluster: Option<Box<Cluster>>,
     connections_max: usize,
     /// As of the start.
-    settings: crate::config::Settings,
-    http: Option<crate::monitor::Http>,
+    settings: Settings,
+    is_managed: bool,
     signals: Signals,
     signal_watch: WatchId,
-    database_watch: Option<WatchId>,
-    postgres: Option<(Postgres, WatchId)>,
+    disk_watch: Option<WatchId>,
     watchdog: Watchdog,
     events: Vec<Event>,
     tick_at: Instant,
-    /// When the caches get their next slice, if they have work waiting.
+    /// When background work gets its next slice, if any is waiting.
     maintain_at: Option<Instant>,
     /// Set once a stop was asked for.
     drain_until: Option<Instant>,
 }
 
+/// What the server lends to the services.
+struct Parts {
+    executor: Executor,
+    reactor: Reactor,
+    turn: Turn,
+}
+
+impl Parts {
+    #[inline]
+    fn lend(&mut self) -> Context<'_> {
+        Context { executor: &mut self.executor, reactor: &mut self.reactor, turn: &mut self.turn }
+    }
+
+    #[inline]
+    fn now(&self) -> Instant {
+        self.executor.engine.core.now().instant
+    }
+}
+
 impl Server {
-    pub fn new(config: &Config, mut engine: Engine, signals: Signals) -> Result<Self> {
+    pub fn start(config: &Config, signals: Signals) -> Result<Self> {
+        let (disk, identity) = startup::open_disk(config)?;
         let mut reactor = Reactor::new().context("cannot start the event loop")?;
-        let listeners = listeners::open(&mut reactor, config)?;
-        let own = listeners.iter().filter(|(_, listener)| listener.bucket == 0 && listener.protocol == Protocol::Nmdb);
-        let own: Vec<_> = own.map(|(&id, _)| reactor.local_endpoint(id)).collect();
-        let postgres = Postgres::start(&mut engine)?;
+        let disk_watch = disk.as_ref().map(|disk| reactor.watch(disk.fd())).transpose()?;
+        let executor = startup::executor(config, disk)?;
+        let listeners = Listeners::open(&mut reactor, config)?;
+        let settings = startup::services(config, identity, &listeners, &reactor);
+        let mut parts = Parts { executor, reactor, turn: Turn::default() };
         Ok(Self {
-            postgres: postgres
-                .map(|postgres| reactor.watch(postgres.fd()).map(|watch| (postgres, watch)))
-                .transpose()?,
-            replication: Replication::new(config, &mut engine, &mut reactor, &own)?,
-            cluster: config.replication.is_managed.then(|| {
-                let announced = listeners::announced(&listeners, &reactor, config);
-                Box::new(Cluster::new(config, &mut engine, announced, listeners::allows_tipc(config)))
-            }),
+            services: Services::start(settings, &mut parts.lend())?,
+            http: config.metrics.map(|address| Http::listen(&mut parts.reactor, address)).transpose()?,
             listeners,
-            settings: config.settings.clone(),
-            http: config.metrics.map(|address| crate::monitor::Http::listen(&mut reactor, address)).transpose()?,
-            signal_watch: reactor.watch(signals.fd())?,
-            database_watch: engine.log.disk.as_ref().map(|disk| reactor.watch(disk.thread.fd())).transpose()?,
-            reactor,
-            tick_at: engine.now.instant,
-            engine,
             sessions: Sessions::default(),
             datagrams: Datagrams::default(),
             carrier_watch: CarrierWatch::default(),
             connections_max: config.connections_max,
+            settings: config.settings.clone(),
+            is_managed: config.replication.is_managed,
+            signal_watch: parts.reactor.watch(signals.fd())?,
             signals,
+            disk_watch,
             watchdog: Watchdog::new(),
             events: Vec::new(),
+            tick_at: parts.now(),
             maintain_at: None,
             drain_until: None,
+            parts,
         })
     }
 
@@ -113,123 +116,141 @@ impl Server {
         loop {
             self.turn()?;
             let is_drained = self.sessions.count() == 0 && self.datagrams.waiting_bytes() == 0;
-            if self.drain_until.is_some_and(|until| is_drained || self.engine.now.instant >= until) {
+            if self.drain_until.is_some_and(|until| is_drained || self.parts.now() >= until) {
                 return Ok(());
             }
         }
     }
 
     pub fn finish(self) -> Result<()> {
-        drop(self.reactor);
-        self.engine.close()
+        drop(self.parts.reactor);
+        self.parts.executor.engine.core.close()
     }
 
     fn turn(&mut self) -> Result<()> {
-        let has_work = self.sessions.has_work() || self.engine.parking.has_woken() || self.maintain_at.is_some();
         let mut events = std::mem::take(&mut self.events);
-        let wait = self.cluster.as_ref().map_or(TICK, |cluster| cluster.wait.min(TICK)).min(self.replication.wait);
-        self.reactor.poll(if has_work { Duration::ZERO } else { wait }, &mut events);
-        self.engine.begin_turn();
-        crate::commands::memcached::flush_due(&mut self.engine);
-        let is_tick = self.engine.now.instant >= self.tick_at;
+        let sleep = self.sleep_max();
+        self.parts.reactor.poll(sleep, &mut events);
+        let now = Now::read();
+        self.parts.executor.core().begin_turn(now);
+        let is_tick = now.instant >= self.tick_at;
+        self.parts.turn.is_tick = is_tick;
 
         // Parked commands run before new ones, which may be on the same keys.
-        if self.database_watch.is_some_and(|watch| events.contains(&Event::Ready(watch))) {
-            self.engine.hear_database()?;
-            self.sessions.retry_stalled();
-        }
-        if let Some((postgres, watch)) = &mut self.postgres {
-            let has_news = events.contains(&Event::Ready(*watch));
-            postgres.begin_turn(&mut self.engine, has_news);
-            if has_news {
-                self.sessions.retry_stalled();
-            }
-        }
-        for ticket in self.engine.parking.take_woken() {
-            if !self.sessions.wake(ticket) {
-                self.datagrams.wake(&mut self.engine, &mut self.reactor, ticket);
-                self.cluster.iter_mut().for_each(|cluster| cluster.wake(&mut self.engine, &mut self.reactor, ticket));
-            }
-        }
+        self.wake(&events)?;
         let is_idle = events.is_empty() && !self.sessions.has_work();
         events.iter().for_each(|&event| self.handle(event));
         self.events = events;
-        let has_clients = self.sessions.has_work();
-        self.sessions.serve(&mut self.engine, &mut self.reactor);
+        self.serve();
+        self.parts.executor.core().flush(is_tick);
+        self.services.end_turn(&mut self.parts.lend());
+        self.reply();
 
-        self.sessions.hand_over(&mut self.engine, |stream, client| match (client.link, &mut self.cluster) {
-            (Some(LinkProtocol::Forward), Some(cluster)) => cluster.adopt_forwarding(stream),
-            (Some(LinkProtocol::Move), Some(cluster)) => cluster.adopt_move(stream),
-            _ => self.replication.adopt(stream, client),
-        });
-        if let Some(cluster) = &mut self.cluster {
-            cluster.serve(&mut self.engine, &mut self.reactor, has_clients);
-            let listener = Listener { bucket: 0, protocol: Protocol::Nmdb, carrier: Carrier::Tipc, is_tls: false };
-            self.listeners.extend(cluster.listen(&mut self.engine, &mut self.reactor).map(|id| (id, listener)));
-        }
-        self.replication.serve_loads(&mut self.engine, &mut self.reactor);
-
-        if let Some((postgres, _)) = &self.postgres {
-            postgres.end_turn(&mut self.engine, is_tick);
-        }
-        self.engine.end_turn(is_tick);
-        if self.replication.turn(&mut self.engine, &mut self.reactor) {
-            self.sessions.retry_stalled();
-        }
-        if self.cluster.as_mut().is_some_and(|cluster| cluster.end_turn(&mut self.engine, &mut self.reactor)) {
-            self.sessions.retry_stalled();
-        }
-        self.sessions.release(&mut self.engine, &mut self.reactor);
-        self.datagrams.release(&mut self.engine, &mut self.reactor);
-        self.reactor.flush();
-        self.sessions.note_flush(&self.engine, &mut self.reactor);
-
-        let now = self.engine.now.instant;
-        if is_tick || self.maintain_at.is_some_and(|at| is_idle || now >= at) {
-            self.maintain_at = self.engine.maintain().then(|| Instant::now() + MAINTENANCE_PERIOD);
+        let core = self.parts.executor.core();
+        if is_tick || self.maintain_at.is_some_and(|at| is_idle || now.instant >= at) {
+            self.maintain_at = self.services.maintain(core).then(|| Instant::now() + MAINTENANCE_PERIOD);
         }
         if !is_idle {
-            self.engine.monitor.turns.record(now.elapsed(), 1);
+            core.gauges_mut().turns.record(now.instant.elapsed(), 1);
         }
         if is_tick { self.tick() } else { Ok(()) }
     }
 
+    fn sleep_max(&mut self) -> Duration {
+        let (engine, asked) = (&self.parts.executor.engine, self.parts.turn.sleep_max.take());
+        if self.sessions.has_work() || engine.has_work() || engine.core.has_queries() || self.maintain_at.is_some() {
+            return Duration::ZERO;
+        }
+        let deadline = engine.core.next_deadline().map(|at| at.saturating_duration_since(Instant::now()));
+        asked.into_iter().chain(deadline).fold(TICK, Duration::min)
+    }
+
+    /// Takes in what the disk and the services have finished, and runs or queues the requests that waited for it.
+    fn wake(&mut self, events: &[Event]) -> Result<()> {
+        let cx = &mut self.parts.lend();
+        if self.disk_watch.is_some_and(|watch| events.contains(&Event::Ready(watch))) {
+            cx.core().hear_disk()?;
+            cx.turn.has_made_room = true;
+        }
+        self.services.begin_turn(cx, events);
+        if std::mem::take(&mut cx.turn.has_made_room) | cx.executor.engine.advance() {
+            self.sessions.retry_stalled();
+        }
+        if cx.core().has_woken() {
+            for ticket in cx.core().take_woken() {
+                if !self.sessions.wake(ticket) && !self.datagrams.wake(cx.executor, cx.reactor, ticket) {
+                    self.services.wake(cx, ticket);
+                }
+            }
+        }
+        Ok(())
+    }
+
     fn handle(&mut self, event: Event) {
+        let cx = &mut self.parts.lend();
         match event {
-            _ if self.http.as_mut().is_some_and(|http| http.handle(event, &mut self.engine, &mut self.reactor)) => {}
-            _ if self.replication.handle(event, &mut self.reactor) => {}
-            _ if self.cluster.as_mut().is_some_and(|it| it.handle(event, &mut self.engine, &mut self.reactor)) => {}
-            Event::Input(id) | Event::Drained(id) => self.sessions.note_activity(&self.engine, id, false),
-            Event::Ended(id) => self.sessions.note_activity(&self.engine, id, true),
-            Event::Closed(id) => self.sessions.remove(&mut self.engine, id),
+            _ if self.sessions.handle(cx.core(), event) => {}
+            _ if self.http.as_mut().is_some_and(|http| http.handle(cx, &self.services, event)) => {}
+            _ if self.services.handle(cx, event) => {}
             Event::Accepted { stream, listener, peer } => self.accept(stream, listener, peer),
             Event::Datagrams(listener) => {
-                if let Some(&Listener { bucket, carrier, .. }) = self.listeners.get(&listener) {
-                    self.datagrams.receive(&mut self.engine, &mut self.reactor, Port { listener, bucket, carrier });
+                if let Some(listener) = self.listeners.get(listener) {
+                    self.datagrams.receive(cx.executor, cx.reactor, &self.listeners, listener);
                 }
             }
             Event::Ready(watch) if watch == self.signal_watch => {
                 self.signals.take().into_iter().for_each(|signal| self.obey(signal));
             }
-            Event::Ready(_) => {}
+            _ => {}
         }
-        self.engine.gauges.connections = self.sessions.count();
+    }
+
+    /// The part of the turn that writes to the log.
+    fn serve(&mut self) {
+        let cx = &mut self.parts.lend();
+        cx.turn.has_clients = self.sessions.has_work();
+        self.sessions.serve(cx.executor, cx.reactor);
+        self.sessions.hand_over(cx.core(), |stream, client| self.services.adopt(stream, client));
+        self.services.serve(cx);
+    }
+
+    fn reply(&mut self) {
+        let Parts { executor, reactor, turn } = &mut self.parts;
+        if std::mem::take(&mut turn.has_made_room) {
+            self.sessions.retry_stalled();
+        }
+        turn.opened_listeners.drain(..).for_each(|id| self.listeners.add_tipc(id));
+        self.sessions.release(executor.core(), reactor);
+        self.datagrams.release(executor.core(), reactor);
+        reactor.flush();
+        self.sessions.note_flush(executor.core(), reactor);
     }
 
     fn accept(&mut self, stream: StreamId, listener: ListenerId, peer: Option<SocketAddr>) {
-        let Some(&Listener { bucket, protocol, carrier, .. }) = self.listeners.get(&listener) else { return };
-        let config = &self.engine.buckets[bucket].config;
-        let is_admitted =
-            self.sessions.count() < self.connections_max && peer.is_none_or(|peer| config.admits(peer.ip()));
-        if !is_admitted {
-            self.engine.counters.connections_refused += 1;
-            return self.reactor.abort(stream);
+        let cx = &mut self.parts.lend();
+        match (self.listeners.get(listener), &mut self.http) {
+            (Some(Listener { bucket, protocol, carrier, .. }), _) => {
+                let has_room = self.sessions.make_room(cx.executor.core(), cx.reactor, self.connections_max);
+                if has_room && self.listeners.admits(bucket, peer) {
+                    let tenant = &cx.executor.tenants()[bucket];
+                    let mut client = Client::new(tenant, carrier, peer, !tenant.has_password());
+                    client.is_unaware = matches!(protocol, Protocol::Memcached | Protocol::RedisForward);
+                    let wire = match protocol {
+                        Protocol::Nmdb => AnyWire::nmdb(),
+                        Protocol::Memcached => AnyWire::memcached(tenant.has_password()),
+                        Protocol::Redis | Protocol::RedisForward => AnyWire::redis(),
+                    };
+                    cx.core().counters_mut().connections_accepted += 1;
+                    return self.sessions.open(cx.executor.core(), cx.reactor, stream, client, wire);
+                }
+            }
+            (None, Some(http)) if listener == http.listener() && peer.is_some() && self.listeners.admits(0, peer) => {
+                return http.accept(cx, stream);
+            }
+            (None, _) => {}
         }
-        let wire = AnyWire::new(protocol, config.password.is_some());
-        let is_unaware = matches!(protocol, Protocol::Memcached | Protocol::RedisForward);
-        let client = Client { is_unaware, ..Client::new(bucket, carrier, peer, config.password.is_none()) };
-        self.engine.counters.connections_accepted += 1;
-        self.sessions.open(&self.engine, &mut self.reactor, stream, client, wire);
+        cx.core().counters_mut().connections_refused += 1;
+        cx.reactor.abort(stream);
     }
 
     fn obey(&mut self, signal: Signal) {
@@ -238,35 +259,33 @@ impl Server {
             Signal::Stop => {
                 log::info!("stopping");
                 notify(NotifyState::Stopping);
-                self.drain_until = Some(self.engine.now.instant + DRAIN_TIME);
-                self.reactor.stop_listening();
-                self.sessions.end_all();
+                self.drain_until = Some(self.parts.now() + DRAIN_TIME);
+                self.parts.reactor.stop_listening();
+                self.sessions.end_all(self.parts.now());
             }
             Signal::Reload => self.reload(),
             Signal::ReadOnly => {
-                self.engine.is_read_only = true;
+                self.parts.executor.core().admission_mut().set_read_only(true);
                 log::info!("now read-only");
             }
-            Signal::SwitchRole if Replication::switch_role(&mut self.engine) => {}
-            Signal::SwitchRole => {
-                self.engine.is_passive = !self.engine.is_passive;
-                log::info!("now {}", if self.engine.is_passive { "passive" } else { "active" });
-            }
+            Signal::SwitchRole => drop(self.parts.executor.core().send(SwitchRole)),
         }
+        // The requests of this turn may have been sent after the signal.
+        self.services.answer(&mut self.parts.lend());
     }
 
     fn tick(&mut self) -> Result<()> {
-        let now = self.engine.now.instant;
-        self.tick_at = now + TICK;
-        self.watchdog.feed(now);
-        self.sessions.drop_hogs(&mut self.engine, &mut self.reactor);
+        self.tick_at = self.parts.now() + TICK;
+        self.watchdog.feed(self.parts.now());
+        let cx = &mut self.parts.lend();
+        let core = cx.executor.core();
+        self.sessions.cancel_departed(core, cx.reactor);
+        self.sessions.drop_hogs(core, cx.reactor);
         self.sessions.retry_stalled();
-        let gauges = &mut self.engine.gauges;
-        gauges.buffered_bytes = self.reactor.buffered_bytes() + self.datagrams.waiting_bytes();
-        self.carrier_watch.tick(&mut self.engine, &self.reactor);
-        self.engine.share_memory();
-        crate::monitor::tick(&mut self.engine);
-        self.http.iter_mut().for_each(|http| http.tick(&mut self.engine, &mut self.reactor));
-        self.engine.check_database_thread()
+        core.gauges_mut().buffered_bytes = cx.reactor.buffered_bytes() + self.datagrams.waiting_bytes();
+        self.carrier_watch.tick(core, cx.reactor);
+        self.services.tick(cx);
+        self.http.iter_mut().for_each(|http| http.tick(cx, &self.services));
+        cx.core().check_disk()
     }
 }

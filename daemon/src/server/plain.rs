@@ -3,17 +3,14 @@
 use std::time::Instant;
 
 use nmdb_backend::{Record, Watermarks};
+use nmdb_commands::{count_request, expires_ms, item};
+use nmdb_requests::{Executor, LARGE_BYTES, Sample};
 use nmdb_transport::reactor::Outlet;
 use nmdb_transport::wire::Wire;
 use nmdb_transport::{Condition, Item, Reply, Request};
 
-use super::execute::messages;
 use super::prefetch::Prefetch;
-use super::session::{LARGE_BYTES, Session};
-use crate::commands::{basic, count_request};
-use crate::engine::Engine;
-use crate::monitor::Sample;
-use crate::view::Shortcut;
+use super::session::Session;
 
 /// What is left of one stream's share of a turn.
 pub struct Share<'a> {
@@ -31,7 +28,7 @@ pub struct Share<'a> {
 impl Session {
     #[inline]
     pub fn is_output_full(&self, share: &Share<'_>) -> bool {
-        share.output.len() + self.held.memory_bytes() >= share.output_bytes_max
+        share.output.len() + self.pipeline.replies.memory_bytes() >= share.output_bytes_max
     }
 
     /// Goes on until the share is used up or a request needs a view. Returns how many it has served.
@@ -39,24 +36,21 @@ impl Session {
     pub fn serve_plain<W: Wire>(
         &mut self,
         wire: &mut W,
-        engine: &mut Engine,
+        executor: &mut Executor,
         share: &mut Share<'_>,
         prefetch: &mut Prefetch,
     ) -> usize {
-        let is_usual =
-            self.client.is_logged_in && !engine.is_passive && self.ticket.is_none() && !self.held.has_forwarded();
-        let shortcut = Shortcut::open(engine, self.client.bucket, self.client.database).filter(|_| is_usual);
-        let Some(shortcut) = shortcut else { return 0 };
-        let (limits, now_ms, mut served) = (engine.budget.limits(true), engine.now.unix_ms, 0);
+        let Some(shortcut) = self.pipeline.shortcut(&executor.engine) else { return 0 };
+        let (limits, now_ms, mut served) = (executor.core().budget().limits(true), executor.core().now().unix_ms, 0);
         while let Some((call, echo, used)) = wire.decode_plain(share.input, &limits) {
-            let began = engine.monitor.sampler.is_due().then(Instant::now);
-            let outlet = share.outlet.filter(|_| self.held.is_empty());
-            let out = self.held.buffer(share.output);
+            let began = executor.sampler.is_due().then(Instant::now);
+            let outlet = share.outlet.filter(|_| self.pipeline.replies.is_empty());
+            let out = self.pipeline.replies.buffer(share.output);
             let (start, mut is_large) = (out.len(), false);
             let need = match call.request {
                 Request::Get { key } => {
-                    let hit = shortcut.get(engine, key, |record| {
-                        let item = basic::item(record, true, now_ms);
+                    let hit = shortcut.get(executor.core(), key, |record| {
+                        let item = item(record, true, now_ms);
                         is_large = item.value.len() > LARGE_BYTES;
                         if is_large {
                             return send_large(wire, &echo, &item, out, outlet.filter(|_| share.may_reply_large)?);
@@ -68,8 +62,8 @@ impl Session {
                     Watermarks::default()
                 }
                 Request::Set { key, value, flags, expiry, condition: Condition::Always } => {
-                    let record = Record { flags, expires_ms: basic::expires_ms(expiry, now_ms), ..Record::new(value) };
-                    let Some((version, need)) = shortcut.put(engine, call.scope, key, record) else { break };
+                    let record = Record { flags, expires_ms: expires_ms(expiry, now_ms), ..Record::new(value) };
+                    let Some((version, need)) = shortcut.put(executor.core(), call.scope, key, record) else { break };
                     wire.encode(&echo, Reply::Stored { version }, out);
                     need
                 }
@@ -80,28 +74,28 @@ impl Session {
                 share.requests = 0;
             } else {
                 let length = out.len() - start;
-                self.held.add(engine, share.output, length, need, W::tag(&echo));
+                self.pipeline.replies.add(executor.core(), share.output, length, need, W::tag(&echo));
                 share.requests -= 1;
             }
-            count_request(&mut engine.counters, &call);
-            if let (Some(sample), Some(began)) = (engine.monitor.sampler.choose(), began) {
-                self.record(wire, engine, share.input, Sample { began, ..sample });
+            count_request(executor.core().counters_mut(), &call);
+            if let (Some(sample), Some(began)) = (executor.sampler.choose(), began) {
+                self.record(wire, executor, share.input, Sample { began, ..sample });
             }
             (share.input, served) = (&share.input[used..], served + 1);
-            prefetch.step(engine);
+            prefetch.step(executor.core());
             if share.requests == 0 || share.input.len() <= share.input_bytes_min || self.is_output_full(share) {
                 break;
             }
         }
-        *messages(&mut engine.counters, self.client.carrier) += served as u64;
+        *executor.messages(self.pipeline.client.carrier) += served as u64;
         served
     }
 
     /// Decodes the request again, so that the loop above can keep it in registers.
     #[cold]
-    fn record(&self, wire: &mut impl Wire, engine: &mut Engine, input: &[u8], sample: Sample) {
-        if let Some((call, ..)) = wire.decode_plain(input, &engine.budget.limits(true)) {
-            engine.monitor.record(sample, &self.client, &call.request);
+    fn record(&self, wire: &mut impl Wire, executor: &mut Executor, input: &[u8], sample: Sample) {
+        if let Some((call, ..)) = wire.decode_plain(input, &executor.core().budget().limits(true)) {
+            executor.sampler.record(sample, &self.pipeline.client, &call.request);
         }
     }
 }

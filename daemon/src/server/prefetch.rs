@@ -5,11 +5,11 @@
 //! waits for them instead of running requests.
 
 use nmdb_backend::KeyHash;
+use nmdb_commands::Client;
+use nmdb_core::Core;
 use nmdb_transport::wire::Wire;
 
 use super::session::TURN_REQUESTS_MAX;
-use crate::commands::Client;
-use crate::engine::Engine;
 
 const BURST_KEYS: usize = 4;
 /// The next burst goes out when no more than this many items are fetched beyond the running request.
@@ -47,13 +47,13 @@ impl Prefetch {
 
     /// Hashes the keys of the requests in that stream's input.
     #[inline]
-    pub fn add(&mut self, engine: &Engine, client: &Client, wire: &impl Wire, mut input: &[u8]) {
-        let keyspace = engine.buckets[client.bucket].keyspaces[usize::from(client.database)];
+    pub fn add(&mut self, core: &Core, client: &Client, wire: &impl Wire, mut input: &[u8]) {
+        let keyspace = core.bucket(client.bucket).keyspace(client.database);
         let Some(keyspace) = keyspace.filter(|_| client.is_logged_in) else { return };
         for _ in 0..TURN_REQUESTS_MAX {
             let used = wire.peek(input, |key| {
                 if self.keys.len() < KEYS_MAX {
-                    self.keys.push((client.bucket, engine.hasher.hash(keyspace, key)));
+                    self.keys.push((client.bucket, core.key(keyspace, key).hash));
                 }
             });
             self.requests.push(self.keys.len());
@@ -71,30 +71,30 @@ impl Prefetch {
 
     /// Says which of the added streams is served next.
     #[inline]
-    pub fn begin_stream(&mut self, engine: &Engine, index: usize) {
+    pub fn begin_stream(&mut self, core: &Core, index: usize) {
         self.request = self.streams[index];
-        self.step(engine);
+        self.step(core);
     }
 
     /// Call after each request has run.
     #[inline(always)]
-    pub fn step(&mut self, engine: &Engine) {
+    pub fn step(&mut self, core: &Core) {
         let Some(&end) = self.requests.get(self.request) else { return };
         self.request += 1;
         if self.items_fetched < end + LEAD_KEYS {
-            self.fetch(engine, end + LEAD_KEYS + BURST_KEYS - 1);
+            self.fetch(core, end + LEAD_KEYS + BURST_KEYS - 1);
         }
     }
 
     #[inline(never)]
-    fn fetch(&mut self, engine: &Engine, until: usize) {
+    fn fetch(&mut self, core: &Core, until: usize) {
         let sets = until + SETS_LEAD_KEYS;
         let span = |from: usize, to: usize| self.keys.get(from..to.min(self.keys.len())).unwrap_or_default();
         for &(bucket, hash) in span(std::mem::replace(&mut self.sets_fetched, sets), sets) {
-            engine.buckets[bucket].cache.prefetch_sets(hash);
+            core.bucket(bucket).cache().prefetch_sets(hash);
         }
         for &(bucket, hash) in span(std::mem::replace(&mut self.items_fetched, until), until) {
-            engine.buckets[bucket].cache.prefetch_item(hash);
+            core.bucket(bucket).cache().prefetch_item(hash);
         }
     }
 }

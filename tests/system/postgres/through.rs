@@ -1,11 +1,13 @@
 //! The strategies that write through.
 
 use std::io::Write;
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
 
 use nmdb_client::{Client, Options, Outcome, Store};
 use nmdb_tests::PATIENCE;
 use nmdb_tests::postgres::{await_tables, counter};
-use nmdb_tests::raw::{connect, read_bytes};
+use nmdb_tests::raw::{connect, read_bytes, read_until_closed};
 
 use super::*;
 
@@ -184,4 +186,34 @@ fn every_type_goes_round_exactly() {
     let row = r#"{"doc":null,"gap":"filled"}"#;
     assert_eq!(redis(&daemon, 0).call(&["SET", &key(0), row]).to_string(), "OK");
     assert_eq!(sql.run("SELECT doc FROM things WHERE gap = 'filled'"), "null");
+}
+
+/// While one client keeps the budget for replies full, another may have only a little unsent.
+#[test]
+fn a_write_runs_once_though_its_connection_must_pause_before_the_reply() {
+    let postgres = Postgres::start(&format!("{USERS} UPDATE users SET name = repeat('x', 250000) WHERE id = 2"));
+    let builder = Daemon::builder().redis().args(["--memory", "16M"]);
+    // A unix socket takes a fixed amount, which is a little less than that row.
+    let socket = builder.scratch("redis.sock");
+    let listeners = format!("redis = ['127.0.0.1:0', 'unix://{}']", socket.display());
+    let config = postgres.bucket("users", "users", "write = 'overwrite'").replace("redis = '127.0.0.1:0'", &listeners);
+    let daemon = set_up(builder, &config);
+    let (mut hog, mut sql, mut rival) = (redis(&daemon, 0), postgres.session(), postgres.session());
+    assert_eq!(hog.ask("SETRANGE large 12000000 x"), "12000001");
+
+    rival.run("BEGIN; SELECT FROM users WHERE id = 1 FOR UPDATE");
+    let mut writer = UnixStream::connect(socket).unwrap();
+    writer.write_all(&[Redis::encode(&["GET", "2"]), Redis::encode(&["EVAL", ADD, "1", "1", "1"])].concat()).unwrap();
+    sql.await_blocked_daemon();
+    hog.send(&["GET", "large"]);
+    read_bytes(&mut hog.0, 1);
+    rival.run("COMMIT");
+    sql.await_rows("SELECT n FROM users WHERE id = 1", "11");
+    wait_until("the daemon has heard of the commit", || redis(&daemon, 1).ask("GET 1") == user(1, "ann", 11));
+    drop(hog);
+
+    writer.shutdown(Shutdown::Write).unwrap();
+    let replies = read_until_closed(&mut writer);
+    assert_eq!(replies[replies.len() - 5..].escape_ascii().to_string(), ":11\\r\\n");
+    assert_eq!(sql.run("SELECT n FROM users WHERE id = 1"), "11");
 }

@@ -1,8 +1,10 @@
 //! The Redis protocol, beyond what the recorded cases show.
 
 mod differential;
+mod listing;
 mod scripts;
 mod transactions;
+mod waiting;
 
 use std::collections::BTreeSet;
 

@@ -5,7 +5,7 @@ use nmdb_tests::{Daemon, wait_until};
 
 use crate::buckets::uncached;
 
-fn transact(redis: &mut Redis, lines: &[&str]) -> String {
+pub fn transact(redis: &mut Redis, lines: &[&str]) -> String {
     assert_eq!(redis.ask("MULTI"), "OK");
     lines.iter().for_each(|line| assert_eq!(redis.ask(line), "QUEUED"));
     redis.ask("EXEC")
@@ -83,4 +83,25 @@ fn all_connections_share_a_bound_that_one_transaction_at_a_time_may_exceed() {
         begin(&mut late, 2000);
         late.ask("EXEC") == "[OK]"
     });
+}
+
+#[test]
+fn a_run_that_is_abandoned_leaves_the_scripts_and_the_client_as_they_were() {
+    let daemon = Daemon::builder().config(uncached("redis")).args(["--max-value", "100"]).start();
+    let mut redis = Redis::connect(daemon.redis());
+    let digest = redis.call(&["SCRIPT", "LOAD", "return 7"]).to_string();
+    let (run, too_large) = (format!("EVALSHA {digest} 0"), format!("SET k {}", "v".repeat(101)));
+    assert_eq!([redis.ask("CLIENT SETNAME old"), redis.ask("SET cold 1")], ["OK"; 2]);
+
+    let changes = ["SCRIPT FLUSH", "CLIENT SETNAME new", "CLIENT SETINFO lib-name new", &too_large];
+    assert!(transact(&mut redis, &changes).contains("exceeds"));
+    assert_eq!([redis.ask(&run), redis.ask("CLIENT GETNAME")], ["7", "old"]);
+    let info = redis.ask("CLIENT INFO");
+    assert!(info.contains("name=old") && !info.contains("new"), "{info}");
+
+    // The first run parks at the GET, and the second must start as the first did.
+    let parking = [&run, "CLIENT GETNAME", "SCRIPT FLUSH", "CLIENT SETNAME new", "GET cold"];
+    assert_eq!(transact(&mut redis, &parking), "[7 old OK OK 1]");
+    assert!(redis.ask(&run).starts_with("-NOSCRIPT"));
+    assert_eq!(redis.ask("CLIENT GETNAME"), "new");
 }

@@ -271,6 +271,12 @@ impl Reactor {
         self.streams.get(id).map_or(&[], Stream::input)
     }
 
+    /// Whether the peer has stopped sending, although no [`Event::Ended`] could say so, because the input is at its limit.
+    /// That case costs a system call.
+    pub fn has_ended_unread(&self, id: StreamId) -> bool {
+        self.streams.has_ended_unread(id)
+    }
+
     /// Ends a turn: writes once to each stream that was touched, and sends the queued datagrams.
     pub fn flush(&mut self) {
         self.streams.flush();

@@ -7,6 +7,8 @@ use std::collections::VecDeque;
 use std::io;
 use std::mem;
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
 use super::Event;
 use super::entry::{Entry, Phase};
 use super::libevent::EventLoop;
@@ -79,6 +81,15 @@ impl Streams {
         entry.touch(id.index, &mut self.touched);
         entry.stream.prepare_output(&mut self.pool);
         Some(entry)
+    }
+
+    pub fn has_ended_unread(&self, id: StreamId) -> bool {
+        let slot = self.slots.get(id.index()).filter(|slot| slot.generation == id.generation);
+        let entry = slot.and_then(|slot| slot.entry.as_ref()).filter(|entry| !entry.stream.wants_input());
+        entry.and_then(|entry| entry.channel.descriptor()).is_some_and(|socket| {
+            let hang_up = PollFd::new(socket, PollFlags::from_bits_retain(libc::POLLRDHUP));
+            poll(&mut [hang_up], PollTimeout::ZERO) == Ok(1)
+        })
     }
 
     pub fn close(&mut self, id: StreamId) {

@@ -28,8 +28,27 @@ const PEEK_WORDS_MAX: usize = 64;
 /// Marks the rest of a request that was already refused.
 const SILENT: Tag = Tag(1);
 
+/// Which of a command's words are keys.
+#[derive(Clone, Copy, Debug)]
+pub enum KeyPositions {
+    None,
+    /// Every `step`th from `first` to `last`, where -1 is the last word.
+    Range {
+        first: usize,
+        last: isize,
+        step: usize,
+    },
+    /// Word `at` says how many follow it, `step` apart.
+    Counted {
+        at: usize,
+        step: usize,
+    },
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Resp {
+    /// Tells `peek` the keys of a command by its name. Without it only those of a plain `GET` or `SET` are known.
+    keys_of: Option<fn(&[u8]) -> KeyPositions>,
     resp3: bool,
     queueing: bool,
     /// How far the incomplete request at the start of the input has been checked.
@@ -94,6 +113,10 @@ fn plain_request(input: &[u8]) -> Option<(Request<'_>, usize)> {
 }
 
 impl Resp {
+    pub fn with_keys(keys_of: fn(&[u8]) -> KeyPositions) -> Self {
+        Self { keys_of: Some(keys_of), ..Self::default() }
+    }
+
     pub fn speaking(resp3: bool) -> Self {
         Self { resp3, ..Self::default() }
     }
@@ -250,11 +273,20 @@ impl Wire for Resp {
         }
         let (count, start) = length_line(input, 0, b'*').filter(|&(count, _)| count <= PEEK_WORDS_MAX)?;
         let (name, mut at) = bulk(input, start)?;
-        let all_are_keys = name.eq_ignore_ascii_case(b"mget");
+        let (counted_at, mut next, mut last, step) =
+            match self.keys_of.map_or(KeyPositions::None, |keys_of| keys_of(name)) {
+                KeyPositions::None => (0, 0, 0, 0),
+                KeyPositions::Range { first, last, step } => (0, first, last as usize, step),
+                KeyPositions::Counted { at, step } => (at, at + 1, 0, step),
+            };
         for position in 1..count {
             let (word, end) = bulk(input, at)?;
-            if position == 1 || all_are_keys {
+            if position == next && position <= last {
                 key(word);
+                next += step;
+            } else if position == counted_at {
+                let keys = str::from_utf8(word).ok().and_then(|text| text.parse::<u8>().ok());
+                last = position + step * usize::from(keys.unwrap_or(0));
             }
             at = end;
         }

@@ -1,0 +1,105 @@
+//! What commands know, and keep, of a connection and of its bucket.
+
+use std::any::Any;
+use std::cell::{Cell, OnceCell, RefCell};
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use nmdb_transport::{Carrier, RefusalKind};
+use nmdb_view::{Halt, View};
+
+use crate::password::Password;
+
+/// What all clients of a bucket share, beside its data.
+pub struct Tenant {
+    pub bucket: usize,
+    pub password: RefCell<Option<Password>>,
+    /// When memcached's delayed `flush_all` is due.
+    pub flush_at_ms: Cell<Option<u64>>,
+    /// The Redis commands' scripts.
+    pub(crate) scripts: OnceCell<Rc<dyn Any>>,
+}
+
+impl Tenant {
+    pub fn new(bucket: usize, password: Option<Password>) -> Rc<Self> {
+        Rc::new(Self { bucket, password: password.into(), flush_at_ms: Cell::default(), scripts: OnceCell::new() })
+    }
+
+    pub fn has_password(&self) -> bool {
+        self.password.borrow().is_some()
+    }
+}
+
+/// What one protocol's commands keep of a connection.
+pub(crate) trait ProtocolState: Any {
+    fn end_request(&mut self);
+}
+
+/// A datagram has one of its own.
+pub struct Client {
+    pub tenant: Rc<Tenant>,
+    pub bucket: usize,
+    /// The `SELECT` number. Commands change it through their view.
+    pub database: u8,
+    pub carrier: Carrier,
+    pub peer: Option<SocketAddr>,
+    pub is_logged_in: bool,
+    /// The connection closes once the replies so far have left.
+    pub wants_close: bool,
+    /// Instead of closing, it then carries the peer protocol of this name.
+    pub link: Option<Box<[u8]>>,
+    /// A mirror may answer all its reads.
+    pub stale_ok: bool,
+    /// It takes a cluster for one server: its Redis commands are forwarded, and a flush reaches all partitions.
+    pub is_unaware: bool,
+    /// What must be forwarded ahead of the request that has just halted.
+    pub preamble: Vec<u8>,
+    pub(crate) state: Option<Box<dyn ProtocolState>>,
+}
+
+impl Client {
+    #[inline]
+    pub fn new(tenant: &Rc<Tenant>, carrier: Carrier, peer: Option<SocketAddr>, is_logged_in: bool) -> Self {
+        Self {
+            tenant: Rc::clone(tenant),
+            bucket: tenant.bucket,
+            database: 0,
+            carrier,
+            peer,
+            is_logged_in,
+            wants_close: false,
+            link: None,
+            stale_ok: false,
+            is_unaware: false,
+            preamble: Vec::new(),
+            state: None,
+        }
+    }
+
+    /// Call it when a request will not run again, whatever has come of it.
+    #[inline]
+    pub fn end_request(&mut self) {
+        self.state.iter_mut().for_each(|state| state.end_request());
+    }
+
+    /// The client that an effect is applied to.
+    pub(crate) fn of_effect(client: &mut dyn Any) -> &mut Self {
+        client.downcast_mut().expect("effects are applied to their command's client")
+    }
+
+    /// Checks a password. Where none is set, any will do.
+    pub(crate) fn log_in(&mut self, view: &mut View<'_>, password: &[u8]) -> Result<(), Halt> {
+        if self.tenant.password.borrow().as_ref().is_some_and(|expected| !expected.is(password)) {
+            view.counters().logins_failed += 1;
+            let from = self.peer.map_or_else(|| self.carrier.name().into(), |peer| peer.to_string());
+            log::warn!("a login from {from} to the bucket {} failed", view.bucket_name());
+            return Err(Halt::refuse(RefusalKind::Unauthenticated, "the password is wrong or missing"));
+        }
+        self.is_logged_in = true;
+        Ok(())
+    }
+}
+
+pub fn not_logged_in() -> Halt {
+    Halt::refuse(RefusalKind::Unauthenticated, "this server needs a password")
+}

@@ -1,0 +1,59 @@
+//! From a request to its command.
+
+use nmdb_transport::wire::nmdb::feature;
+use nmdb_transport::wire::resp::split_inline;
+use nmdb_transport::{Reply, Request};
+use nmdb_view::{Halt, View};
+
+use crate::client::{Client, not_logged_in};
+use crate::queries::{Admin, Asker, MayLink};
+use crate::sink::Sink;
+use crate::{basic, classic, memcached, redis};
+
+#[inline]
+pub fn run(view: &mut View<'_>, client: &mut Client, request: &Request<'_>, out: &mut impl Sink) -> Result<(), Halt> {
+    match *request {
+        Request::Login { password } => log_in(view, client, password, out),
+        Request::Redis(arguments) => redis::run(view, client, arguments, out),
+        Request::RedisInline { line } => redis::run(view, client, split_inline(line).unwrap_or_default().iter(), out),
+        Request::Memcached(message) => memcached::run(view, client, message, out),
+        _ if !client.is_logged_in => Err(not_logged_in()),
+        Request::Get { key } => basic::get(view, key, out),
+        Request::Set { key, value, flags, expiry, condition } => {
+            basic::set(view, key, value, flags, expiry, condition, out)
+        }
+        Request::Delete { key } => basic::delete(view, key, out),
+        Request::Touch { key, expiry } => basic::touch(view, key, expiry, out),
+        Request::Scan { cursor, count, pattern } => basic::scan(view, cursor, count, pattern, out),
+        Request::Swap { key, old, new } => classic::swap(view, key, old, new, out),
+        Request::AddPadded { key, delta } => classic::add(view, key, delta, out),
+        Request::NextKey { after } => classic::next_key(view, after, out),
+        Request::Counters => classic::counters(view, out),
+        Request::Admin { json } => admin(view, client, json, out),
+        Request::Link { protocol } => link(view, client, protocol, out),
+    }
+}
+
+fn log_in(view: &mut View<'_>, client: &mut Client, password: &[u8], out: &mut dyn Sink) -> Result<(), Halt> {
+    client.log_in(view, password)?;
+    out.send(if view.is_in_cluster() { Reply::Integer(feature::CLUSTER) } else { Reply::Done });
+    Ok(())
+}
+
+fn asker(client: &Client) -> Asker {
+    Asker { bucket: client.bucket, carrier: client.carrier }
+}
+
+fn admin(view: &mut View<'_>, client: &Client, json: &[u8], out: &mut dyn Sink) -> Result<(), Halt> {
+    let answer = view.wait_for(Admin { asker: asker(client), json: json.into() })??;
+    out.send(Reply::Bytes(answer.to_string().as_bytes()));
+    Ok(())
+}
+
+/// Hands a stream over to a peer protocol.
+fn link(view: &mut View<'_>, client: &mut Client, protocol: &[u8], out: &mut dyn Sink) -> Result<(), Halt> {
+    view.wait_for(MayLink { asker: asker(client), protocol: protocol.into() })??;
+    (client.link, client.wants_close) = (Some(protocol.into()), true);
+    out.send(Reply::Done);
+    Ok(())
+}

@@ -1,0 +1,25 @@
+//! What each request of each protocol means. A command is a plain function of a `View`, and knows no wire format.
+//!
+//! A command may run several times before it counts. So it changes nothing but through its view, and asks for what
+//! only a service knows with one of the [`queries`].
+
+mod basic;
+mod classic;
+mod client;
+mod dispatch;
+mod figures;
+mod memcached;
+mod password;
+pub mod queries;
+mod redis;
+mod sink;
+mod subject;
+
+pub use basic::{expires_ms, item};
+pub use classic::count_request;
+pub use client::{Client, Tenant};
+pub use dispatch::run;
+pub use password::Password;
+pub use redis::{is_multi_get, key_positions};
+pub use sink::Sink;
+pub use subject::{only_slot, with_subject};

@@ -1,0 +1,136 @@
+//! What commands ask of the services, and the form of the answers.
+
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
+
+use nmdb_transport::{Carrier, Refusal, RefusalKind};
+use nmdb_view::Query;
+
+/// A client that only stops sending, as `nc` does, still gets an answer that comes this soon.
+const HALF_CLOSE_PATIENCE: Duration = Duration::from_millis(250);
+
+/// Who asks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Asker {
+    pub bucket: usize,
+    pub carrier: Carrier,
+}
+
+impl Asker {
+    /// What concerns all buckets is only for the default one's clients, and on a stream, whose sender is known.
+    pub fn require_operator(self) -> Result<(), Refusal> {
+        if self.bucket == 0 && self.carrier.is_stream() {
+            return Ok(());
+        }
+        Err(Refusal::new(RefusalKind::Unauthenticated, "this needs a stream to one of the default bucket's listeners"))
+    }
+
+    /// A client of the default bucket is told of all buckets, any other only of its own.
+    pub fn visible_buckets(self, count: usize) -> Range<usize> {
+        if self.bucket == 0 { 0..count } else { self.bucket..self.bucket + 1 }
+    }
+}
+
+/// An operator's command, as a JSON object.
+#[derive(Clone, PartialEq)]
+pub struct Admin {
+    pub asker: Asker,
+    pub json: Rc<[u8]>,
+}
+
+impl Query for Admin {
+    type Answer = Result<serde_json::Value, Refusal>;
+
+    /// A promotion can wait for a peer without end. `status` takes a second at most.
+    const PATIENCE_AFTER_LEAVING: Option<Duration> = Some(Duration::from_secs(5));
+}
+
+/// Whether the asker's stream may carry the peer protocol of this name.
+#[derive(Clone, PartialEq)]
+pub struct MayLink {
+    pub asker: Asker,
+    pub protocol: Box<[u8]>,
+}
+
+impl Query for MayLink {
+    type Answer = Result<(), Refusal>;
+}
+
+/// How many mirrors have the log so far, once `count` do or the time is up.
+#[derive(Clone, PartialEq)]
+pub struct AwaitMirrors {
+    pub count: usize,
+    pub patience: Option<Duration>,
+}
+
+impl Query for AwaitMirrors {
+    type Answer = usize;
+
+    const PATIENCE_AFTER_LEAVING: Option<Duration> = Some(HALF_CLOSE_PATIENCE);
+
+    fn timeout(&self) -> Option<(Duration, usize)> {
+        self.patience.map(|patience| (patience, 0))
+    }
+}
+
+#[derive(Clone, PartialEq)]
+pub struct DescribeReplication;
+
+impl Query for DescribeReplication {
+    type Answer = ReplicationReport;
+}
+
+#[derive(Clone)]
+pub struct ReplicationReport {
+    pub epoch: u64,
+    pub sequence: u64,
+    /// `None` on a primary.
+    pub upstream: Option<LinkReport>,
+    pub mirrors: Vec<LinkReport>,
+    /// Whether any other server is known to keep this log.
+    pub has_peers: bool,
+}
+
+/// A link to a mirror, or to the primary.
+#[derive(Clone)]
+pub struct LinkReport {
+    /// Empty for a mirror of nobody.
+    pub address: String,
+    pub state: LinkState,
+    /// How far the mirror has got, and how many writes it is behind.
+    pub sequence: u64,
+    pub lag: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LinkState {
+    Down,
+    Syncing,
+    InSync,
+}
+
+/// Only in a cluster. The report has the nodes with a Redis listener for the bucket.
+#[derive(Clone, PartialEq)]
+pub struct DescribeCluster {
+    pub bucket: usize,
+}
+
+impl Query for DescribeCluster {
+    type Answer = Rc<ClusterReport>;
+}
+
+pub struct ClusterReport {
+    /// This server's name, and its partition's epoch.
+    pub address: String,
+    pub epoch: u64,
+    pub revision: u64,
+    pub shards: Vec<ShardReport>,
+}
+
+pub struct ShardReport {
+    pub epoch: u64,
+    pub ranges: Vec<[u16; 2]>,
+    /// The name and the Redis endpoint of the primary, and then of its mirrors in sync.
+    pub nodes: Vec<(String, String)>,
+}

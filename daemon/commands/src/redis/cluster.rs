@@ -1,0 +1,171 @@
+//! `CLUSTER`, for clients that route by themselves, and what forwarding needs for those that don't.
+
+use std::rc::Rc;
+
+use nmdb_backend::Slot;
+use nmdb_transport::RefusalKind;
+use nmdb_transport::wire::resp::{OwnedArguments, Part};
+
+use super::context::{Context, Outcome, Words, error};
+use super::replication::split;
+use super::script;
+use super::table::{self, flag};
+use crate::queries::{ClusterReport, DescribeCluster, ShardReport};
+use nmdb_view::Halt;
+
+/// A listener that forwards looks like a single server.
+pub fn is_enabled(cx: &mut Context) -> bool {
+    !cx.client.is_unaware && cx.view.is_in_cluster()
+}
+
+pub fn mode(cx: &mut Context) -> &'static str {
+    if is_enabled(cx) { "cluster" } else { "standalone" }
+}
+
+fn require_cluster(cx: &mut Context) -> Outcome {
+    if is_enabled(cx) { Ok(()) } else { Err(error("ERR This instance has cluster support disabled")) }
+}
+
+fn report(cx: &mut Context) -> Outcome<Rc<ClusterReport>> {
+    require_cluster(cx)?;
+    Ok(cx.view.wait_for(DescribeCluster { bucket: cx.client.bucket })?)
+}
+
+fn id(address: &str) -> String {
+    sha1_smol::Sha1::from(address).digest().to_string()
+}
+
+struct Node {
+    id: String,
+    ip: String,
+    port: u16,
+}
+
+/// A partition's primary, and then its mirrors in sync.
+struct Shard {
+    epoch: u64,
+    ranges: Vec<[u16; 2]>,
+    nodes: Vec<Node>,
+}
+
+fn all_shards(cx: &mut Context) -> Outcome<Vec<Shard>> {
+    let node = |(address, endpoint): &(String, String)| {
+        let (ip, port) = split(endpoint);
+        Node { id: id(address), ip: ip.into(), port }
+    };
+    let shard = |ShardReport { epoch, ranges, nodes }: &ShardReport| Shard {
+        epoch: *epoch,
+        ranges: ranges.clone(),
+        nodes: nodes.iter().map(node).collect(),
+    };
+    Ok(report(cx)?.shards.iter().map(shard).collect())
+}
+
+pub fn slots(cx: &mut Context, _: Words) -> Outcome {
+    let shards = all_shards(cx)?;
+    let mut ranges: Vec<_> =
+        shards.iter().flat_map(|shard| shard.ranges.iter().map(move |range| (range, shard))).collect();
+    ranges.sort_by_key(|(range, _)| *range);
+    cx.out.array(ranges.len())?;
+    for (range, shard) in ranges {
+        cx.out.array(2 + shard.nodes.len())?;
+        range.iter().try_for_each(|&slot| cx.out.integer(slot))?;
+        for Node { id, ip, port } in &shard.nodes {
+            cx.out.array(4)?;
+            cx.out.bulk(ip)?;
+            cx.out.integer(*port)?;
+            cx.out.bulk(id)?;
+            cx.out.part(Part::Map(0))?;
+        }
+    }
+    Ok(())
+}
+
+pub fn shards(cx: &mut Context, _: Words) -> Outcome {
+    let shards = all_shards(cx)?;
+    cx.out.array(shards.len())?;
+    for shard in shards {
+        cx.out.part(Part::Map(2))?;
+        cx.out.bulk("slots")?;
+        cx.out.integers(&shard.ranges.as_flattened().iter().map(|&slot| slot.into()).collect::<Vec<_>>())?;
+        cx.out.bulk("nodes")?;
+        cx.out.array(shard.nodes.len())?;
+        for (index, Node { id, ip, port }) in shard.nodes.iter().enumerate() {
+            let role = if index == 0 { "master" } else { "replica" };
+            cx.out.part(Part::Map(7))?;
+            ["id", id, "port"].iter().try_for_each(|word| cx.out.bulk(word))?;
+            cx.out.integer(*port)?;
+            ["ip", ip, "endpoint", ip, "role", role, "replication-offset"]
+                .iter()
+                .try_for_each(|word| cx.out.bulk(word))?;
+            cx.out.integer(0)?;
+            ["health", "online"].iter().try_for_each(|word| cx.out.bulk(word))?;
+        }
+    }
+    Ok(())
+}
+
+pub fn nodes(cx: &mut Context, _: Words) -> Outcome {
+    let (own, mut text) = (id(&report(cx)?.address), String::new());
+    for Shard { epoch, ranges, nodes } in all_shards(cx)? {
+        for (index, Node { id, ip, port }) in nodes.iter().enumerate() {
+            let myself = if *id == own { "myself," } else { "" };
+            let (role, primary) = if index == 0 { ("master", "-") } else { ("slave", nodes[0].id.as_str()) };
+            text += &format!("{id} {ip}:{port}@0 {myself}{role} {primary} 0 0 {epoch} connected");
+            text.extend(ranges.iter().filter(|_| index == 0).map(|[first, last]| format!(" {first}-{last}")));
+            text.push('\n');
+        }
+    }
+    cx.out.part(Part::Text(text.as_bytes()))
+}
+
+pub fn info(cx: &mut Context, _: Words) -> Outcome {
+    let shards = all_shards(cx)?;
+    let ClusterReport { revision, epoch, .. } = *report(cx)?;
+    let slots: usize =
+        shards.iter().flat_map(|shard| &shard.ranges).map(|[first, last]| usize::from(last - first) + 1).sum();
+    let (nodes, size) = (shards.iter().map(|shard| shard.nodes.len()).sum::<usize>(), shards.len());
+    let state = if slots == Slot::COUNT { "ok" } else { "fail" };
+    let text = format!(
+        "cluster_state:{state}\r\ncluster_slots_assigned:{slots}\r\ncluster_slots_ok:{slots}\r\n\
+         cluster_slots_pfail:0\r\ncluster_slots_fail:0\r\ncluster_known_nodes:{nodes}\r\ncluster_size:{size}\r\n\
+         cluster_current_epoch:{revision}\r\ncluster_my_epoch:{epoch}\r\n"
+    );
+    cx.out.part(Part::Text(text.as_bytes()))
+}
+
+pub fn keyslot(cx: &mut Context, words: Words) -> Outcome {
+    require_cluster(cx)?;
+    cx.out.integer(Slot::of(words[2]).0)
+}
+
+pub fn myid(cx: &mut Context, _: Words) -> Outcome {
+    let id = id(&report(cx)?.address);
+    cx.out.bulk(id)
+}
+
+/// The requests that bring a fresh connection to where `request` can run: its scripts, and its transaction.
+pub fn preamble(cx: &mut Context, request: Words) -> Result<Vec<u8>, Halt> {
+    let queued: Vec<_> = cx.connection.transaction.iter().flat_map(|transaction| transaction.queued()).collect();
+    let own =
+        table::find(request[0]).map(|command| (command, OwnedArguments::from_iter(request.iter().copied().take(2))));
+    let own = own.as_ref().map(|(command, words)| (*command, words));
+    if own.is_some_and(|(command, _)| command.has(flag::NO_FORWARD))
+        || !cx.connection.watched.is_empty() && !queued.is_empty()
+        || queued.iter().any(|(command, _)| command.has(flag::SELECTS))
+    {
+        let message = "WATCH, and SELECT in a transaction, need a connection to the node that has the keys";
+        return Err(Halt::refuse(RefusalKind::CrossSlot, message));
+    }
+    let mut out = Vec::new();
+    for (_, words) in queued.iter().chain(&own).filter(|(command, _)| command.has(flag::BY_DIGEST)) {
+        if let Some(source) = words.iter().nth(1).and_then(|digest| script::source(cx, digest)) {
+            out.extend(OwnedArguments::from_iter([&b"script"[..], b"load", &source]).to_request());
+        }
+    }
+    if cx.connection.transaction.is_some() {
+        out.extend(OwnedArguments::from_iter([&b"multi"[..]]).to_request());
+        out.extend(queued.iter().flat_map(|(_, words)| words.to_request()));
+    }
+    Ok(out)
+}

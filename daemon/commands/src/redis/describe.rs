@@ -1,0 +1,125 @@
+//! `COMMAND` and the `HELP` subcommands: the table, as clients read it.
+
+use nmdb_transport::wire::resp::{KeyPositions as Keys, Part};
+
+use super::context::{Context, Out, Outcome, Words, error};
+use super::table::{self, Command, GROUPS, flag};
+
+const FLAG_NAMES: [(u16, &str); 6] = [
+    (flag::WRITE, "write"),
+    (flag::READ, "readonly"),
+    (flag::NO_SCRIPT, "noscript"),
+    (flag::FAST, "fast"),
+    (flag::NO_AUTH, "no_auth"),
+    (flag::NO_MULTI, "no_multi"),
+];
+
+fn group(command: &Command) -> &'static str {
+    let parent = command.name.split('|').next();
+    let holds_it = |commands: &[Command]| commands.iter().any(|other| Some(other.name) == parent);
+    GROUPS.iter().find(|(_, commands)| holds_it(commands)).map_or("", |(name, _)| name)
+}
+
+/// Also finds `parent|name`.
+fn find(name: &[u8]) -> Option<&'static Command> {
+    let mut parts = name.splitn(2, |&byte| byte == b'|');
+    let command = table::find(parts.next()?)?;
+    parts.next().map_or(Some(command), |word| command.subcommand(word))
+}
+
+fn named(names: Words) -> Vec<Option<&'static Command>> {
+    if names.is_empty() { table::commands().map(Some).collect() } else { names.iter().map(|name| find(name)).collect() }
+}
+
+fn put_set(out: &mut Out, names: &[&str]) -> Outcome {
+    out.part(Part::Set(names.len()))?;
+    names.iter().try_for_each(|name| out.status(name))
+}
+
+/// One half of a key specification.
+fn put_rule(out: &mut Out, title: &str, kind: &str, numbers: &[(&str, isize)]) -> Outcome {
+    out.bulk(title)?;
+    out.part(Part::Map(2))?;
+    ["type", kind, "spec"].iter().try_for_each(|word| out.bulk(word))?;
+    out.part(Part::Map(numbers.len()))?;
+    numbers.iter().try_for_each(|&(name, number)| out.bulk(name).and_then(|()| out.integer(number)))
+}
+
+fn put_key_specifications(out: &mut Out, command: &Command) -> Outcome {
+    let (index, kind, numbers) = match command.keys {
+        Keys::None => return out.part(Part::Set(0)),
+        Keys::Range { first, last, step } => {
+            let last = if last < 0 { last } else { last - first as isize };
+            (first, "range", [("lastkey", last), ("keystep", step as isize), ("limit", 0)])
+        }
+        Keys::Counted { at, step } => (at, "keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", step as isize)]),
+    };
+    out.part(Part::Set(1))?;
+    out.part(Part::Map(3))?;
+    out.bulk("flags")?;
+    put_set(out, if command.has(flag::READ) { &["RO", "access"] } else { &["RW", "access", "update"] })?;
+    put_rule(out, "begin_search", "index", &[("index", index as isize)])?;
+    put_rule(out, "find_keys", kind, &numbers)
+}
+
+fn put_command(out: &mut Out, command: &Command) -> Outcome {
+    let mut flags: Vec<_> = FLAG_NAMES.iter().filter(|(flag, _)| command.has(*flag)).map(|(_, name)| *name).collect();
+    flags.extend(matches!(command.keys, Keys::Counted { .. }).then_some("movablekeys"));
+    let positions = match command.keys {
+        Keys::Range { first, last, step } => [first as isize, last, step as isize],
+        _ => [0; 3],
+    };
+    out.array(10)?;
+    out.bulk(command.name)?;
+    out.integer(command.arity)?;
+    put_set(out, &flags)?;
+    positions.into_iter().try_for_each(|position| out.integer(position))?;
+    put_set(out, &[&format!("@{}", group(command)), if command.has(flag::FAST) { "@fast" } else { "@slow" }])?;
+    // No tips.
+    put_set(out, &[])?;
+    put_key_specifications(out, command)?;
+    out.array(command.subcommands.len())?;
+    command.subcommands.iter().try_for_each(|subcommand| put_command(out, subcommand))
+}
+
+/// `COMMAND` and `COMMAND INFO`.
+pub fn info(cx: &mut Context, words: Words) -> Outcome {
+    let commands = named(words.get(2..).unwrap_or_default());
+    cx.out.array(commands.len())?;
+    commands.into_iter().try_for_each(|command| match command {
+        Some(command) => put_command(&mut cx.out, command),
+        None => cx.out.null(),
+    })
+}
+
+pub fn docs(cx: &mut Context, words: Words) -> Outcome {
+    let commands: Vec<_> = named(&words[2..]).into_iter().flatten().collect();
+    cx.out.part(Part::Map(commands.len()))?;
+    commands.into_iter().try_for_each(|command| {
+        cx.out.bulk(command.name)?;
+        cx.out.part(Part::Map(1))?;
+        cx.out.bulk("group")?;
+        cx.out.bulk(group(command))
+    })
+}
+
+pub fn list(cx: &mut Context, _: Words) -> Outcome {
+    let all = table::commands().flat_map(|command| [command].into_iter().chain(command.subcommands));
+    cx.out.bulks(&all.map(|command| command.name).collect::<Vec<_>>())
+}
+
+pub fn getkeys(cx: &mut Context, words: Words) -> Outcome {
+    let words = &words[2..];
+    table::find(words[0]).ok_or(error("ERR Invalid command specified"))?;
+    let command = table::resolve(words).or(Err(error("ERR Invalid number of arguments specified for command")))?;
+    if matches!(command.keys, Keys::None) {
+        return Err(error("ERR The command has no key arguments"));
+    }
+    cx.out.bulks(&command.keys_in(words).collect::<Vec<_>>())
+}
+
+pub fn help(cx: &mut Context, words: Words) -> Outcome {
+    let subcommands = table::find(words[0]).map_or(&[][..], |command| command.subcommands);
+    cx.out.array(subcommands.len())?;
+    subcommands.iter().try_for_each(|subcommand| cx.out.status(&subcommand.name.replace('|', " ").to_uppercase()))
+}

@@ -1,0 +1,322 @@
+//! The one description of every Redis command. Dispatch, `COMMAND`, routing and prefetching all read it.
+
+use std::sync::LazyLock;
+
+use foldhash::HashMap;
+use nmdb_transport::wire::resp::KeyPositions as Keys;
+
+use super::context::{Context, Outcome, Words, complaint, shown, wrong_arity};
+use super::words::Clock::{Ex, ExAt, Px, PxAt};
+use super::words::{Keyword, integer, is, parse_integer};
+use super::{
+    bits, cluster, connection, describe, expiry, fields, hashes, info, keys, lcs, replication, scan, script, strings,
+    transaction,
+};
+use flag::{
+    BLIND, BY_DIGEST, FAST, IMMEDIATE, MULTI_GET, NO_AUTH, NO_FORWARD, NO_MULTI, NO_SCRIPT, READ, SELECTS, WRITE,
+};
+
+pub mod flag {
+    pub const WRITE: u16 = 1;
+    pub const READ: u16 = 1 << 1;
+    pub const FAST: u16 = 1 << 2;
+    pub const NO_SCRIPT: u16 = 1 << 3;
+    /// Allowed before login.
+    pub const NO_AUTH: u16 = 1 << 4;
+    /// Refused inside a transaction.
+    pub const NO_MULTI: u16 = 1 << 5;
+    /// Runs at once inside a transaction, and is not queued.
+    pub const IMMEDIATE: u16 = 1 << 6;
+    /// Usually writes its keys without reading them, so loading them first would be wasted.
+    pub const BLIND: u16 = 1 << 7;
+    /// Replies with one element for each key, so a cluster can ask each key's owner.
+    pub const MULTI_GET: u16 = 1 << 8;
+    /// Changes the `SELECT` number for the commands after it.
+    pub const SELECTS: u16 = 1 << 9;
+    /// Leaves state with the keys' server, so it cannot be forwarded.
+    pub const NO_FORWARD: u16 = 1 << 10;
+    /// Its second word is a script's digest, and the script must go along where it is forwarded.
+    pub const BY_DIGEST: u16 = 1 << 11;
+}
+
+const NONE: Keys = Keys::None;
+const ONE: Keys = Keys::Range { first: 1, last: 1, step: 1 };
+const TWO: Keys = Keys::Range { first: 1, last: 2, step: 1 };
+const ALL: Keys = Keys::Range { first: 1, last: -1, step: 1 };
+const PAIRS: Keys = Keys::Range { first: 1, last: -1, step: 2 };
+const SECOND: Keys = Keys::Range { first: 2, last: 2, step: 1 };
+const DECLARED: Keys = Keys::Counted { at: 2, step: 1 };
+
+type Handler = fn(&mut Context, Words) -> Outcome;
+
+pub struct Command {
+    /// In lower case. A subcommand's is `parent|name`.
+    pub name: &'static str,
+    /// The number of words with the name, or minus the least number.
+    pub arity: isize,
+    flags: u16,
+    pub keys: Keys,
+    pub subcommands: &'static [Command],
+    handler: Handler,
+}
+
+const fn row(name: &'static str, arity: isize, flags: u16, keys: Keys, handler: Handler) -> Command {
+    Command { name, arity, flags, keys, subcommands: &[], handler }
+}
+
+/// A command whose second word says what to do.
+const fn family(name: &'static str, subcommands: &'static [Command]) -> Command {
+    Command { subcommands, ..row(name, -2, 0, NONE, |_, words| Err(wrong_arity(&shown(words[0])))) }
+}
+
+const STRINGS: &[Command] = &[
+    row("append", 3, WRITE | FAST, ONE, strings::append),
+    row("decr", 2, WRITE | FAST, ONE, |cx, words| strings::increment(cx, words[1], -1)),
+    row("decrby", 3, WRITE | FAST, ONE, strings::decrby),
+    row("delifeq", 3, WRITE | FAST, ONE, strings::delifeq),
+    row("get", 2, READ | FAST, ONE, strings::get),
+    row("getdel", 2, WRITE | FAST, ONE, strings::getdel),
+    row("getex", -2, WRITE | FAST, ONE, strings::getex),
+    row("getrange", 4, READ, ONE, strings::getrange),
+    row("getset", 3, WRITE | FAST, ONE, strings::getset),
+    row("incr", 2, WRITE | FAST, ONE, |cx, words| strings::increment(cx, words[1], 1)),
+    row("incrby", 3, WRITE | FAST, ONE, |cx, words| strings::increment(cx, words[1], integer(words[2])?)),
+    row("incrbyfloat", 3, WRITE | FAST, ONE, strings::incrbyfloat),
+    row("lcs", -3, READ, TWO, lcs::lcs),
+    row("mget", -2, READ | FAST | MULTI_GET, ALL, strings::mget),
+    row("mset", -3, WRITE | BLIND, PAIRS, strings::mset),
+    row("msetex", -4, WRITE | BLIND, Keys::Counted { at: 1, step: 2 }, strings::msetex),
+    row("msetnx", -3, WRITE, PAIRS, strings::msetnx),
+    row("psetex", 4, WRITE | BLIND, ONE, |cx, words| strings::setex(cx, words, Px)),
+    row("set", -3, WRITE | BLIND, ONE, strings::set),
+    row("setex", 4, WRITE | BLIND, ONE, |cx, words| strings::setex(cx, words, Ex)),
+    row("setnx", 3, WRITE | FAST, ONE, strings::msetnx),
+    row("setrange", 4, WRITE, ONE, strings::setrange),
+    row("strlen", 2, READ | FAST, ONE, strings::strlen),
+    row("substr", 4, READ, ONE, strings::getrange),
+];
+
+const BITMAPS: &[Command] = &[
+    row("bitcount", -2, READ, ONE, bits::bitcount),
+    row("bitfield", -2, WRITE, ONE, |cx, words| bits::bitfield(cx, words, true)),
+    row("bitfield_ro", -2, READ | FAST, ONE, |cx, words| bits::bitfield(cx, words, false)),
+    row("bitop", -4, WRITE, Keys::Range { first: 2, last: -1, step: 1 }, bits::bitop),
+    row("bitpos", -3, READ, ONE, bits::bitpos),
+    row("getbit", 3, READ | FAST, ONE, bits::getbit),
+    row("setbit", 4, WRITE, ONE, bits::setbit),
+];
+
+const OBJECT: &[Command] = &[
+    row("object|encoding", 3, READ, SECOND, keys::object_encoding),
+    row("object|idletime", 3, READ, SECOND, keys::object_number),
+    row("object|refcount", 3, READ, SECOND, keys::object_number),
+    row("object|help", 2, 0, NONE, describe::help),
+];
+
+const KEYSPACE: &[Command] = &[
+    row("copy", -3, WRITE, TWO, keys::copy),
+    row("dbsize", 1, READ | FAST, NONE, scan::dbsize),
+    row("del", -2, WRITE, ALL, keys::del),
+    row("dump", 2, READ, ONE, keys::dump),
+    row("exists", -2, READ | FAST, ALL, keys::exists),
+    row("expire", -3, WRITE | FAST, ONE, |cx, words| expiry::expire(cx, words, Ex)),
+    row("expireat", -3, WRITE | FAST, ONE, |cx, words| expiry::expire(cx, words, ExAt)),
+    row("expiretime", 2, READ | FAST, ONE, |cx, words| expiry::ttl(cx, words, ExAt)),
+    row("flushall", -1, WRITE, NONE, |cx, words| keys::flush(cx, words, true)),
+    row("flushdb", -1, WRITE, NONE, |cx, words| keys::flush(cx, words, false)),
+    row("keys", 2, READ, NONE, scan::keys),
+    row("move", 3, WRITE | FAST, ONE, keys::move_key),
+    family("object", OBJECT),
+    row("persist", 2, WRITE | FAST, ONE, expiry::persist),
+    row("pexpire", -3, WRITE | FAST, ONE, |cx, words| expiry::expire(cx, words, Px)),
+    row("pexpireat", -3, WRITE | FAST, ONE, |cx, words| expiry::expire(cx, words, PxAt)),
+    row("pexpiretime", 2, READ | FAST, ONE, |cx, words| expiry::ttl(cx, words, PxAt)),
+    row("pttl", 2, READ | FAST, ONE, |cx, words| expiry::ttl(cx, words, Px)),
+    row("randomkey", 1, READ, NONE, scan::randomkey),
+    row("rename", 3, WRITE, TWO, |cx, words| keys::rename(cx, words, true)),
+    row("renamenx", 3, WRITE | FAST, TWO, |cx, words| keys::rename(cx, words, false)),
+    row("restore", -4, WRITE, ONE, keys::restore),
+    row("scan", -2, READ, NONE, scan::scan),
+    row("touch", -2, READ | FAST, ALL, keys::exists),
+    row("ttl", 2, READ | FAST, ONE, |cx, words| expiry::ttl(cx, words, Ex)),
+    row("type", 2, READ | FAST, ONE, keys::kind),
+    row("unlink", -2, WRITE | FAST, ALL, keys::del),
+];
+
+const HASHES: &[Command] = &[
+    row("hdel", -3, WRITE | FAST, ONE, hashes::hdel),
+    row("hexists", 3, READ | FAST, ONE, hashes::hexists),
+    row("hexpire", -6, WRITE | FAST, ONE, |cx, words| fields::hexpire(cx, words, Ex)),
+    row("hexpireat", -6, WRITE | FAST, ONE, |cx, words| fields::hexpire(cx, words, ExAt)),
+    row("hexpiretime", -5, READ | FAST, ONE, |cx, words| fields::httl(cx, words, ExAt)),
+    row("hget", 3, READ | FAST, ONE, hashes::hget),
+    row("hgetall", 2, READ, ONE, hashes::hgetall),
+    row("hgetdel", -5, WRITE | FAST, ONE, fields::hgetdel),
+    row("hgetex", -5, WRITE | FAST, ONE, fields::hgetex),
+    row("hincrby", 4, WRITE | FAST, ONE, hashes::hincrby),
+    row("hincrbyfloat", 4, WRITE | FAST, ONE, hashes::hincrbyfloat),
+    row("hkeys", 2, READ, ONE, |cx, words| hashes::list(cx, words, |field| field.name)),
+    row("hlen", 2, READ | FAST, ONE, hashes::hlen),
+    row("hmget", -3, READ | FAST, ONE, hashes::hmget),
+    row("hmset", -4, WRITE | FAST, ONE, hashes::hmset),
+    row("hpersist", -5, WRITE | FAST, ONE, fields::hpersist),
+    row("hpexpire", -6, WRITE | FAST, ONE, |cx, words| fields::hexpire(cx, words, Px)),
+    row("hpexpireat", -6, WRITE | FAST, ONE, |cx, words| fields::hexpire(cx, words, PxAt)),
+    row("hpexpiretime", -5, READ | FAST, ONE, |cx, words| fields::httl(cx, words, PxAt)),
+    row("hpttl", -5, READ | FAST, ONE, |cx, words| fields::httl(cx, words, Px)),
+    row("hrandfield", -2, READ, ONE, hashes::hrandfield),
+    row("hscan", -3, READ, ONE, hashes::hscan),
+    row("hset", -4, WRITE | FAST, ONE, hashes::hset),
+    row("hsetex", -6, WRITE | FAST, ONE, fields::hsetex),
+    row("hsetnx", 4, WRITE | FAST, ONE, hashes::hsetnx),
+    row("hstrlen", 3, READ | FAST, ONE, hashes::hstrlen),
+    row("httl", -5, READ | FAST, ONE, |cx, words| fields::httl(cx, words, Ex)),
+    row("hvals", 2, READ, ONE, |cx, words| hashes::list(cx, words, |field| field.value)),
+];
+
+const TRANSACTIONS: &[Command] = &[
+    row("discard", 1, NO_SCRIPT | IMMEDIATE | FAST, NONE, transaction::discard),
+    row("exec", 1, NO_SCRIPT | IMMEDIATE, NONE, transaction::exec),
+    row("multi", 1, NO_SCRIPT | NO_MULTI | FAST, NONE, transaction::multi),
+    row("unwatch", 1, NO_SCRIPT | FAST, NONE, transaction::unwatch),
+    row("watch", -2, NO_FORWARD | NO_SCRIPT | NO_MULTI | FAST, ALL, transaction::watch),
+];
+
+const SCRIPT: &[Command] = &[
+    row("script|exists", -3, NO_SCRIPT, NONE, script::exists),
+    row("script|flush", -2, NO_SCRIPT, NONE, script::flush),
+    row("script|kill", 2, NO_SCRIPT, NONE, script::kill),
+    row("script|load", 3, NO_SCRIPT, NONE, script::load),
+    row("script|help", 2, 0, NONE, describe::help),
+];
+
+const SCRIPTING: &[Command] = &[
+    row("eval", -3, NO_SCRIPT, DECLARED, |cx, words| script::eval(cx, words, false, true)),
+    row("eval_ro", -3, NO_SCRIPT | READ, DECLARED, |cx, words| script::eval(cx, words, false, false)),
+    row("evalsha", -3, BY_DIGEST | NO_SCRIPT, DECLARED, |cx, words| script::eval(cx, words, true, true)),
+    row("evalsha_ro", -3, BY_DIGEST | NO_SCRIPT | READ, DECLARED, |cx, words| script::eval(cx, words, true, false)),
+    family("script", SCRIPT),
+];
+
+const CLIENT: &[Command] = &[
+    row("client|getname", 2, NO_SCRIPT, NONE, connection::getname),
+    row("client|id", 2, NO_SCRIPT, NONE, |cx, _| cx.out.integer(cx.connection.id)),
+    row("client|info", 2, NO_SCRIPT, NONE, connection::info),
+    row("client|setinfo", 4, NO_SCRIPT, NONE, connection::setinfo),
+    row("client|setname", 3, NO_SCRIPT, NONE, connection::setname),
+    row("client|help", 2, 0, NONE, describe::help),
+];
+
+const COMMAND: &[Command] = &[
+    row("command|count", 2, 0, NONE, |cx, _| cx.out.integer(commands().count())),
+    row("command|docs", -2, 0, NONE, describe::docs),
+    row("command|getkeys", -3, 0, NONE, describe::getkeys),
+    row("command|info", -2, 0, NONE, describe::info),
+    row("command|list", 2, 0, NONE, describe::list),
+    row("command|help", 2, 0, NONE, describe::help),
+];
+
+const CONNECTION: &[Command] = &[
+    row("auth", -2, NO_AUTH | NO_SCRIPT | NO_MULTI | FAST, NONE, connection::auth),
+    family("client", CLIENT),
+    Command { subcommands: COMMAND, ..row("command", -1, 0, NONE, describe::info) },
+    row("echo", 2, FAST, NONE, |cx, words| cx.out.bulk(words[1])),
+    row("hello", -1, NO_AUTH | NO_SCRIPT | NO_MULTI | FAST, NONE, connection::hello),
+    row("ping", -1, FAST, NONE, connection::ping),
+    row("quit", -1, NO_AUTH | NO_SCRIPT | IMMEDIATE | FAST, NONE, connection::quit),
+    row("readonly", 1, FAST, NONE, |cx, _| replication::allow_stale_reads(cx, true)),
+    row("readwrite", 1, FAST, NONE, |cx, _| replication::allow_stale_reads(cx, false)),
+    row("reset", 1, NO_AUTH | NO_SCRIPT | IMMEDIATE | FAST, NONE, connection::reset),
+    row("select", 2, FAST | SELECTS, NONE, keys::select),
+];
+
+const CONFIG: &[Command] =
+    &[row("config|get", -3, NO_SCRIPT, NONE, info::config_get), row("config|help", 2, 0, NONE, describe::help)];
+
+const SERVER: &[Command] = &[
+    family("config", CONFIG),
+    row("info", -1, 0, NONE, info::info),
+    row("role", 1, NO_SCRIPT | FAST, NONE, replication::role),
+    row("time", 1, FAST, NONE, info::time),
+    row("wait", 3, NO_SCRIPT, NONE, replication::wait),
+];
+
+const CLUSTER: &[Command] = &[
+    row("cluster|info", 2, 0, NONE, cluster::info),
+    row("cluster|keyslot", 3, 0, NONE, cluster::keyslot),
+    row("cluster|myid", 2, 0, NONE, cluster::myid),
+    row("cluster|nodes", 2, 0, NONE, cluster::nodes),
+    row("cluster|shards", 2, 0, NONE, cluster::shards),
+    row("cluster|slots", 2, 0, NONE, cluster::slots),
+    row("cluster|help", 2, 0, NONE, describe::help),
+];
+
+/// Every command, under the name that Redis gives its group.
+pub const GROUPS: &[(&str, &[Command])] = &[
+    ("string", STRINGS),
+    ("bitmap", BITMAPS),
+    ("keyspace", KEYSPACE),
+    ("hash", HASHES),
+    ("transaction", TRANSACTIONS),
+    ("scripting", SCRIPTING),
+    ("connection", CONNECTION),
+    ("server", SERVER),
+    ("cluster", &[family("cluster", CLUSTER)]),
+];
+
+pub fn commands() -> impl Iterator<Item = &'static Command> {
+    GROUPS.iter().flat_map(|(_, commands)| *commands)
+}
+
+pub fn find(name: &[u8]) -> Option<&'static Command> {
+    static BY_NAME: LazyLock<HashMap<u128, &Command>> =
+        LazyLock::new(|| commands().map(|command| (Keyword::new(command.name.as_bytes()).padded(), command)).collect());
+    BY_NAME.get(&Keyword::new(name).padded()).copied().filter(|command| command.name.len() == name.len())
+}
+
+/// The command or subcommand that `words` name, if they are as many as it takes. There is at least one.
+pub fn resolve(words: Words) -> Outcome<&'static Command> {
+    let Some(mut command) = find(words[0]) else {
+        let arguments: String = words[1..].iter().take(8).map(|word| format!("'{}' ", shown(word))).collect();
+        let name = shown(words[0]);
+        return Err(complaint(format_args!("unknown command '{name}', with args beginning with: {arguments}")));
+    };
+    if let (Some(word), [_, ..]) = (words.get(1), command.subcommands) {
+        command = command.subcommand(word).ok_or_else(|| {
+            complaint(format_args!("unknown subcommand '{}'. Try {} HELP.", shown(word), command.name.to_uppercase()))
+        })?;
+    }
+    let count = words.len() as isize;
+    let fits = if command.arity < 0 { count >= -command.arity } else { count == command.arity };
+    if fits { Ok(command) } else { Err(wrong_arity(command.name)) }
+}
+
+impl Command {
+    pub fn has(&self, flag: u16) -> bool {
+        self.flags & flag != 0
+    }
+
+    pub fn subcommand(&self, word: &[u8]) -> Option<&'static Self> {
+        self.subcommands.iter().find(|subcommand| is(word, &subcommand.name[self.name.len() + 1..]))
+    }
+
+    /// `words` must have resolved to this command.
+    pub fn run(&self, cx: &mut Context, words: Words) -> Outcome {
+        if self.has(WRITE) {
+            cx.view.admit_write()?;
+        }
+        (self.handler)(cx, words)
+    }
+
+    pub fn keys_in<'a>(&self, words: Words<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let (first, step, count) = match self.keys {
+            Keys::None => (0, 1, 0),
+            Keys::Range { first, last: ..0, step } => (first, step, usize::MAX),
+            Keys::Range { first, last, step } => (first, step, (last as usize - first) / step + 1),
+            Keys::Counted { at, step } => {
+                (at + 1, step, words.get(at).and_then(|word| parse_integer(word)?.try_into().ok()).unwrap_or(0))
+            }
+        };
+        words.iter().copied().skip(first).step_by(step).take(count)
+    }
+}

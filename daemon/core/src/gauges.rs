@@ -1,0 +1,18 @@
+//! What the server measures, and reports tell.
+
+use nmdb_base::Histogram;
+
+#[derive(Clone, Debug, Default)]
+pub struct Gauges {
+    pub connections: usize,
+    pub buffered_bytes: usize,
+    /// What the process holds beyond what its parts count.
+    pub uncounted_bytes: usize,
+    pub datagram_drops: u64,
+    pub datagram_send_drops: u64,
+    /// The part of `datagram_drops` that fell while the server was passive.
+    pub passive_drops: u64,
+    pub rdma: nmdb_transport::reactor::RdmaUsage,
+    /// How long the busy turns of the loop have taken.
+    pub turns: Histogram,
+}

@@ -1,0 +1,149 @@
+//! Records on their way from the store, or held for the commands that asked for them.
+//!
+//! There is one load for a key however many wait. A held record is always current: a write to its
+//! key replaces it, and voids a load in flight. Held records live outside the cache, so a command
+//! that needs more than the cache holds still gets them all.
+
+use std::collections::VecDeque;
+
+use hashbrown::HashTable;
+use nmdb_backend::{KeyHash, KeyspaceId, Record};
+
+use crate::key::Key;
+use crate::waker::Ticket;
+
+/// Keys in one question to the database thread.
+const BATCH_KEYS_MAX: usize = 256;
+/// What a load costs beside its key and record.
+const LOAD_BYTES: usize = 128;
+
+/// An encoded record or its absence, or why the store could not tell.
+pub type Loaded = Result<Option<Vec<u8>>, String>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct LoadId {
+    hash: KeyHash,
+    number: u64,
+}
+
+pub struct KeyLoad {
+    pub id: LoadId,
+    keyspace: KeyspaceId,
+    key: Box<[u8]>,
+    pub result: Option<Loaded>,
+    /// Commands that are parked until there is a result.
+    pub waiters: Vec<Ticket>,
+    holders: usize,
+}
+
+impl KeyLoad {
+    pub fn bytes(&self) -> usize {
+        LOAD_BYTES + self.key.len() + self.result.iter().flatten().flatten().map(Vec::len).sum::<usize>()
+    }
+}
+
+pub struct Wanted {
+    pub id: LoadId,
+    pub keyspace: KeyspaceId,
+    pub key: Box<[u8]>,
+}
+
+#[derive(Default)]
+pub struct Loads {
+    table: HashTable<KeyLoad>,
+    /// Not yet asked of the database thread, oldest first. Some may have ended since.
+    queue: VecDeque<LoadId>,
+    bytes: usize,
+    next_number: u64,
+}
+
+impl Loads {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn has_queue(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    #[inline]
+    pub fn find(&self, Key { keyspace, bytes: key, hash }: Key<'_>) -> Option<&KeyLoad> {
+        if self.table.is_empty() {
+            return None;
+        }
+        self.table.find(hash.0, |load| load.keyspace == keyspace && *load.key == *key)
+    }
+
+    pub fn get(&self, id: LoadId) -> Option<&KeyLoad> {
+        self.table.find(id.hash.0, |load| load.id == id)
+    }
+
+    /// Starts a load unless there is one, and keeps it until a matching `release`.
+    pub fn hold(&mut self, Key { keyspace, bytes: key, hash }: Key<'_>) -> &mut KeyLoad {
+        let is_it = |load: &KeyLoad| load.keyspace == keyspace && *load.key == *key;
+        let entry = self.table.entry(hash.0, is_it, |load| load.id.hash.0).or_insert_with(|| {
+            let id = LoadId { hash, number: self.next_number };
+            let load = KeyLoad { id, keyspace, key: key.into(), result: None, waiters: Vec::new(), holders: 0 };
+            self.next_number += 1;
+            self.bytes += load.bytes();
+            self.queue.push_back(id);
+            load
+        });
+        let load = entry.into_mut();
+        load.holders += 1;
+        load
+    }
+
+    pub fn release(&mut self, id: LoadId, ticket: Ticket) {
+        let Ok(mut entry) = self.table.find_entry(id.hash.0, |load| load.id == id) else { return };
+        let load = entry.get_mut();
+        load.waiters.retain(|&waiter| waiter != ticket);
+        load.holders -= 1;
+        if load.holders == 0 {
+            self.bytes -= entry.remove().0.bytes();
+        }
+    }
+
+    /// Gives a load its result, and returns who waited for it.
+    pub fn settle(&mut self, id: LoadId, result: Loaded) -> Vec<Ticket> {
+        let Some(load) = self.table.find_mut(id.hash.0, |load| load.id == id) else { return Vec::new() };
+        self.bytes -= load.bytes();
+        load.result = Some(result);
+        self.bytes += load.bytes();
+        std::mem::take(&mut load.waiters)
+    }
+
+    /// Forgets every result, because the store was replaced. Whoever needs one waits for it again.
+    pub fn void_all(&mut self) {
+        for load in self.table.iter_mut().filter(|load| load.result.is_some()) {
+            self.bytes -= load.bytes();
+            load.result = None;
+            self.bytes += load.bytes();
+            self.queue.push_back(load.id);
+        }
+    }
+
+    /// The next loads to ask for: the oldest, or if `only` is given, those among them.
+    pub fn next_batch(&mut self, only: Option<&[LoadId]>) -> Vec<Wanted> {
+        let wanted = |table: &HashTable<KeyLoad>, id: LoadId| {
+            let load = table.find(id.hash.0, |load| load.id == id && load.result.is_none())?;
+            Some(Wanted { id, keyspace: load.keyspace, key: load.key.clone() })
+        };
+        // A load leaves the queue only with its result, so one that a batch had no room for is asked again.
+        while self
+            .queue
+            .pop_front_if(|id| self.table.find(id.hash.0, |load| load.id == *id && load.result.is_none()).is_none())
+            .is_some()
+        {}
+        let (first, second) = only.map_or(self.queue.as_slices(), |only| (only, &[]));
+        first.iter().chain(second).filter_map(|&id| wanted(&self.table, id)).take(BATCH_KEYS_MAX).collect()
+    }
+}
+
+pub fn encoded(record: Option<Record<'_>>) -> Loaded {
+    Ok(record.map(|record| {
+        let mut bytes = Vec::with_capacity(record.encoded_length());
+        record.encode(&mut bytes);
+        bytes
+    }))
+}

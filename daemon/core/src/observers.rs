@@ -1,0 +1,47 @@
+//! The one hook that tells of a changed key. While nobody listens it costs a write one branch.
+
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
+
+use nmdb_backend::Record;
+
+use crate::key::Key;
+
+/// A logged write or deletion of one key, made here or replicated. Eviction and expiry are none.
+pub struct KeyChange<'a> {
+    pub key: Key<'a>,
+    /// As it is held, so its value may be compressed.
+    pub record: Option<Record<'a>>,
+    /// If not, it concerns only the cache, and any stored record stays.
+    pub is_stored: bool,
+    /// The bucket's index and the `SELECT` number, unless no client can reach the keyspace.
+    pub database: Option<(usize, u8)>,
+    /// Where a walk of that bucket's cache passes the key.
+    pub cache_cursor: u64,
+}
+
+pub trait Observer {
+    fn key_changed(&mut self, change: &KeyChange<'_>);
+}
+
+/// An observer is forgotten once its owner has dropped it.
+#[derive(Default)]
+pub struct Observers(Vec<Weak<RefCell<dyn Observer>>>);
+
+impl Observers {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn add(&mut self, observer: &Rc<RefCell<impl Observer + 'static>>) {
+        if self.0.len() == self.0.capacity() {
+            self.0.retain(|observer| observer.strong_count() > 0);
+        }
+        self.0.push(Rc::downgrade(observer) as _);
+    }
+
+    pub fn tell(&mut self, change: &KeyChange<'_>) {
+        self.0.retain(|observer| observer.upgrade().map(|it| it.borrow_mut().key_changed(change)).is_some());
+    }
+}

@@ -1,0 +1,250 @@
+//! Writing to the log. Every change to the caches' data, local or from elsewhere, takes effect in `apply`.
+//!
+//! A command stages its writes, which then enter the log as one group or are discarded. A service writes a whole
+//! group at once, between commands.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use nmdb_backend::cache::{HEADER_BYTES_MAX, Item, Policy, Residence};
+use nmdb_backend::compression::{self, Undecodable};
+use nmdb_backend::entry::entries;
+use nmdb_backend::{Change, Entry, KeyHash, KeyspaceId, Record, Watermarks};
+use nmdb_transport::{Level, RefusalKind};
+
+use super::{Core, version_floor};
+use crate::group::change_at;
+use crate::halt::Halt;
+use crate::key::Key;
+use crate::log::{LogReader, Mix};
+use crate::observers::{KeyChange, Observer};
+
+impl Core {
+    pub fn read_log(&mut self) -> LogReader {
+        self.log.add_reader()
+    }
+
+    /// Tells `observer` of every changed key, until its owner drops it.
+    pub fn observe(&mut self, observer: &Rc<RefCell<impl Observer + 'static>>) {
+        self.observers.add(observer);
+    }
+
+    /// Whether the journal can take an entry now.
+    #[inline]
+    pub fn admit_to_journal(&self) -> Result<(), Halt> {
+        self.log.admit()
+    }
+
+    /// Whether the role, the mirrors and the journal allow a service's own entries now.
+    pub fn may_write(&self) -> bool {
+        self.admission.role_admits_writes() && self.log.admit().is_ok()
+    }
+
+    /// A cache-only value has nowhere else to go, so it is refused if the cache could not take it.
+    #[inline]
+    pub fn admit_to_cache(&mut self, bucket: usize, key: Key<'_>, value_bytes: usize) -> Result<(), Halt> {
+        let (staged_bytes, bucket) = (self.staged_bytes(), &mut self.buckets[bucket]);
+        if bucket.cache.admits(key.bytes.len() + value_bytes, staged_bytes) {
+            return Ok(());
+        }
+        if bucket.settings.eviction != Policy::None {
+            let message = "the value is larger than the bucket's cache; store less or raise --memory";
+            return Err(Halt::refuse(RefusalKind::OutOfMemory, message));
+        }
+        let is_no_larger =
+            |old: Item<'_>| old.residence == Residence::CacheOnly && old.record.value.len() >= value_bytes;
+        let bytes = staged_bytes + HEADER_BYTES_MAX + key.bytes.len() + value_bytes;
+        if bucket.cached(key).is_some_and(is_no_larger) || bucket.cache.make_room(bytes) {
+            return Ok(());
+        }
+        let message = "the cache is full and eviction is `none`; delete keys or raise --memory";
+        Err(Halt::refuse(RefusalKind::OutOfMemory, message))
+    }
+
+    #[inline]
+    pub fn staged_bytes(&self) -> usize {
+        self.log.buffer.len() - self.log.group_start()
+    }
+
+    /// The running command's writes of keys, in their order.
+    pub fn staged_changes(&self) -> impl Iterator<Item = Change<'_>> {
+        self.group.offsets().map(|offset| change_at(&self.log.buffer, offset))
+    }
+
+    /// A `SELECT` number's keyspace, as the running command has left it.
+    #[inline]
+    pub fn staged_keyspace(&self, bucket: usize, number: u8) -> Option<KeyspaceId> {
+        let assigned = self.group.assigned.iter().rfind(|(assigned, _)| *assigned == number);
+        assigned.map(|(_, keyspace)| *keyspace).or(self.buckets[bucket].keyspace(number))
+    }
+
+    /// Adds a write or deletion to the running command's. If not `is_stored`, it concerns only the cache.
+    #[inline]
+    pub fn stage(&mut self, key: Key<'_>, record: Option<Record<'_>>, is_stored: bool) {
+        self.group.push(key.hash, self.log.buffer.len());
+        let change = change(key, record, is_stored);
+        Entry { sequence: self.log.sequence().next(), change }.encode(&mut self.log.buffer);
+    }
+
+    /// Gives a `SELECT` number a new, empty keyspace, as part of the running command.
+    pub fn stage_keyspace(&mut self, bucket: usize, number: u8) -> KeyspaceId {
+        let id = KeyspaceId(self.catalog.unused_keyspace().0 + self.group.assigned.len() as u32);
+        let bucket = &self.buckets[bucket];
+        self.group.has_flushed |= bucket.keyspaces.get(usize::from(number)).is_some_and(Option::is_some);
+        let change = Change::Keyspace { bucket: bucket.name(), number, id };
+        Entry { sequence: self.log.sequence().next(), change }.encode(&mut self.log.buffer);
+        self.group.assigned.push((number, id));
+        id
+    }
+
+    #[inline]
+    pub fn is_compressible(&self, bucket: usize, key: &[u8], record: &Record<'_>) -> bool {
+        self.coding.codec_for(self.buckets[bucket].name(), key, record) != 0
+    }
+
+    /// The record as its class has it, with its value in `out` if that is shorter.
+    #[inline(never)]
+    pub fn compress<'r>(&mut self, bucket: usize, key: &[u8], record: Record<'r>, out: &'r mut Vec<u8>) -> Record<'r> {
+        let codec = self.coding.codec_for(self.buckets[bucket].name(), key, &record);
+        self.coding.codecs.recode(record, codec, out).unwrap_or(record)
+    }
+
+    /// Enters the running command's writes in the log. Its reply needs `need` for what it has read; the result adds
+    /// what it needs for these.
+    #[inline]
+    pub fn commit_staged(&mut self, bucket: usize, level: Level, need: Watermarks) -> Watermarks {
+        let group = std::mem::take(&mut self.group);
+        let need = need.max(self.commit(group.hashes(), level));
+        self.note_committed(group.hashes(), need);
+        if group.has_flushed {
+            self.buckets[bucket].flush_need = need;
+        }
+        self.group = group;
+        self.group.clear();
+        need
+    }
+
+    #[inline]
+    pub fn discard_staged(&mut self) {
+        if self.staged_bytes() > 0 {
+            self.log.buffer.truncate(self.log.group_start());
+            self.group.clear();
+        }
+    }
+
+    /// Logs changes that no client asked for, as one group. Returns what a reply that depends on them needs.
+    pub fn write(&mut self, changes: &[Change<'_>], level: Level) -> Watermarks {
+        let sequence = self.log.sequence().next();
+        changes.iter().for_each(|&change| Entry { sequence, change }.encode(&mut self.log.buffer));
+        self.commit(std::iter::empty(), level)
+    }
+
+    /// As `write`, with each record brought to the dictionary of its class.
+    pub fn write_recoded(&mut self, changes: &[Change<'_>], level: Level) -> Result<Watermarks, Undecodable> {
+        let sequence = self.log.sequence().next();
+        for &change in changes {
+            // A copy of its own, which may borrow the buffer for this round only.
+            let mut change: Change<'_> = change;
+            if let Change::Stored { keyspace, key, record: Some(record) }
+            | Change::Cached { keyspace, key, record: Some(record) } = &mut change
+                && let Some((bucket, ..)) = self.catalog.keyspaces().find(|(.., id)| id == keyspace)
+                && let codec = self.coding.codec_for(bucket, key, record)
+                && codec != record.codec
+            {
+                let recoded = self.coding.codecs.recode(*record, codec, &mut self.coding.buffer);
+                *record = recoded.inspect_err(|_| self.log.buffer.truncate(self.log.group_start()))?;
+            }
+            Entry { sequence, change }.encode(&mut self.log.buffer);
+        }
+        Ok(self.commit(std::iter::empty(), level))
+    }
+
+    /// `note` is logged in the same group.
+    pub fn open_epoch(&mut self, number: u64, note: Option<Change<'_>>) {
+        let version_floor = version_floor(&self.catalog, self.now);
+        let epoch = Change::Epoch { number, id: fastrand::u64(1..), version_floor };
+        self.write(&[epoch].into_iter().chain(note).collect::<Vec<_>>(), Level::Sync);
+    }
+
+    /// Applies the whole groups at the end of the log's buffer, and enters them in the log. `hashes` are those of the
+    /// entries that have keys, as far as the caller knows them.
+    pub(super) fn commit(&mut self, mut hashes: impl Iterator<Item = KeyHash>, level: Level) -> Watermarks {
+        let (mut mix, mut sequence) = (Mix::default(), self.log.sequence());
+        let buffer = std::mem::take(&mut self.log.buffer);
+        for (entry, _) in entries(&buffer[self.log.group_start()..]) {
+            sequence = entry.sequence;
+            mix.add(&entry);
+            self.apply(&entry, &mut hashes);
+        }
+        self.log.buffer = buffer;
+        self.log.enter(sequence, mix, level)
+    }
+
+    /// As `commit`, for a group of one change, which is encoded only if the journal or a reader wants it.
+    #[inline(always)]
+    pub(super) fn commit_one(&mut self, change: Change<'_>, hash: KeyHash, level: Level) -> Watermarks {
+        let entry = Entry { sequence: self.log.sequence().next(), change };
+        if change.is_journaled() || !self.log.readers.is_empty() {
+            entry.encode(&mut self.log.buffer);
+        }
+        let mut mix = Mix::default();
+        mix.add(&entry);
+        self.apply(&entry, &mut std::iter::once(hash));
+        self.log.enter(entry.sequence, mix, level)
+    }
+
+    /// Counts a command's writes, and has readers of their keys wait until `need` is acknowledged.
+    #[inline(always)]
+    pub(super) fn note_committed(&mut self, hashes: impl Iterator<Item = KeyHash>, need: Watermarks) {
+        if !self.acknowledged.covers(&need) {
+            self.unconfirmed.add(hashes, need);
+        }
+        self.counters.writes += 1;
+    }
+
+    #[inline(always)]
+    fn apply(&mut self, entry: &Entry<'_>, hashes: &mut impl Iterator<Item = KeyHash>) {
+        self.catalog.apply(entry);
+        match entry.change {
+            Change::Stored { keyspace, key: bytes, record } | Change::Cached { keyspace, key: bytes, record } => {
+                let hash = hashes.next().unwrap_or_else(|| self.hasher.hash(keyspace, bytes));
+                let (key, is_journaled) = (Key { keyspace, bytes, hash }, entry.change.is_journaled());
+                let is_stored = is_journaled && self.has_store();
+                if is_journaled {
+                    self.parking.note_write(key, record);
+                }
+                if !self.observers.is_empty() {
+                    self.tell_observers(key, record, is_stored);
+                }
+                // The keyspace may be that of a bucket which this server's config lacks.
+                let mut caches = self.buckets.iter_mut().map(|bucket| &mut bucket.cache);
+                let Some(cache) = caches.find(|cache| cache.tally(keyspace).is_some()) else { return };
+                let residence = if is_stored { Residence::Stored } else { Residence::CacheOnly };
+                match record {
+                    Some(record) => cache.insert(hash, &Item { keyspace, key: bytes, record, residence }),
+                    None => cache.remove(hash, keyspace, bytes, !is_journaled),
+                }
+            }
+            Change::Keyspace { bucket, number, id } => {
+                let named = self.buckets.iter_mut().find(|named| named.name() == bucket);
+                named.into_iter().for_each(|bucket| bucket.assign(number, Some(id), true));
+            }
+            Change::Note { name, .. } if compression::is_its_note(name) => self.coding.follow(&self.catalog),
+            Change::Epoch { .. } | Change::Note { .. } => {}
+        }
+    }
+
+    #[cold]
+    fn tell_observers(&mut self, key: Key<'_>, record: Option<Record<'_>>, is_stored: bool) {
+        let mut buckets = self.buckets.iter().enumerate();
+        let database = buckets.find_map(|(index, bucket)| Some((index, bucket.number_of(key.keyspace)?)));
+        let cache_cursor = database.map_or(0, |(index, _)| self.buckets[index].cache.cursor_of(key.hash));
+        self.observers.tell(&KeyChange { key, record, is_stored, database, cache_cursor });
+    }
+}
+
+#[inline(always)]
+fn change<'a>(key: Key<'a>, record: Option<Record<'a>>, is_stored: bool) -> Change<'a> {
+    let Key { keyspace, bytes: key, .. } = key;
+    if is_stored { Change::Stored { keyspace, key, record } } else { Change::Cached { keyspace, key, record } }
+}

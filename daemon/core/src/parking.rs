@@ -1,0 +1,236 @@
+//! Parked commands: what each waits for, and what it has got so far.
+//!
+//! A parked command keeps no state of its own. It is run again from its start when it is woken, and finds here the
+//! records that it asked for, the answers to its queries, and whatever a layer above has kept for it.
+
+use std::any::Any;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use nmdb_backend::Record;
+
+use crate::budget::Budget;
+use crate::halt::Halt;
+use crate::key::Key;
+use crate::loads::{LoadId, Loaded, Loads, Wanted, encoded};
+use crate::mailbox::{Mailbox, Pending, Query};
+use crate::waker::{Ticket, Waker, Woken};
+
+/// A query that a command has made, with its answer to be.
+struct Wait<Q: Query> {
+    query: Q,
+    answer: Pending<Q::Answer>,
+    deadline: Option<Instant>,
+}
+
+trait AnyWait: Any {
+    fn deadline(&self) -> Option<Instant>;
+
+    /// `None` once it is answered.
+    fn patience_after_leaving(&self) -> Option<Duration>;
+}
+
+impl<Q: Query> AnyWait for Wait<Q> {
+    fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
+    fn patience_after_leaving(&self) -> Option<Duration> {
+        Q::PATIENCE_AFTER_LEAVING.filter(|_| !self.answer.is_answered())
+    }
+}
+
+#[derive(Default)]
+struct Parked {
+    needed: Vec<LoadId>,
+    /// Loads for the requests that follow on the same stream. They outlive the command.
+    ahead: Vec<LoadId>,
+    /// How many of `needed` have no result yet.
+    missing: usize,
+    /// These stay until the command ends, since asking again might do something twice.
+    waits: Vec<Box<dyn AnyWait>>,
+    /// One of each type. Like the loads, it may be dropped between two runs.
+    memory: Vec<Box<dyn Any>>,
+}
+
+#[derive(Default)]
+pub struct Parking {
+    pub loads: Loads,
+    pub woken: Woken,
+    parked: BTreeMap<Ticket, Parked>,
+    deadlines: BTreeSet<(Instant, Ticket)>,
+    last_ticket: u64,
+}
+
+impl Parking {
+    /// The state behind `ticket`, which is issued if the command has none yet.
+    fn entry(&mut self, ticket: &mut Option<Ticket>) -> (Ticket, &mut Parked) {
+        let ticket = *ticket.get_or_insert_with(|| {
+            self.last_ticket += 1;
+            Ticket(self.last_ticket)
+        });
+        (ticket, self.parked.entry(ticket).or_default())
+    }
+
+    pub fn count(&self) -> usize {
+        self.parked.len()
+    }
+
+    pub fn waker(&mut self, ticket: &mut Option<Ticket>) -> Waker {
+        let (ticket, _) = self.entry(ticket);
+        self.woken.waker(ticket)
+    }
+
+    pub fn recall<T: Any>(&self, ticket: Ticket) -> Option<&T> {
+        self.parked.get(&ticket)?.memory.iter().find_map(|kept| kept.downcast_ref())
+    }
+
+    pub fn memory<T: Any + Default>(&mut self, ticket: &mut Option<Ticket>) -> &mut T {
+        let memory = &mut self.entry(ticket).1.memory;
+        if !memory.iter().any(|kept| kept.is::<T>()) {
+            memory.push(Box::new(T::default()));
+        }
+        memory.iter_mut().find_map(|kept| kept.downcast_mut()).expect("it is there by now")
+    }
+
+    pub fn wait_for<Q: Query<Answer: Clone> + Clone + PartialEq>(
+        &mut self,
+        ticket: &mut Option<Ticket>,
+        query: Q,
+        mailbox: &mut Mailbox,
+        now: Instant,
+    ) -> Result<Q::Answer, Halt> {
+        let waker = self.waker(ticket);
+        let (ticket, parked) = self.entry(ticket);
+        let mut earlier = parked.waits.iter().filter_map(|wait| (&**wait as &dyn Any).downcast_ref::<Wait<Q>>());
+        if let Some(Wait { answer, deadline, .. }) = earlier.find(|wait| wait.query == query) {
+            if deadline.is_some_and(|deadline| now >= deadline) {
+                answer.time_out();
+            }
+            return answer.get().ok_or(Halt::Park);
+        }
+        let (responder, answer) = Pending::waking(Some(waker));
+        let deadline = query.timeout().and_then(|(patience, fallback)| {
+            responder.suggest(fallback);
+            now.checked_add(patience)
+        });
+        mailbox.post(query.clone(), responder);
+        parked.waits.push(Box::new(Wait { query, answer, deadline }));
+        self.deadlines.extend(deadline.map(|deadline| (deadline, ticket)));
+        Err(Halt::Park)
+    }
+
+    pub fn patience_after_leaving(&self, ticket: Ticket) -> Option<Duration> {
+        self.parked.get(&ticket)?.waits.iter().filter_map(|wait| wait.patience_after_leaving()).min()
+    }
+
+    #[inline]
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.deadlines.first().map(|(deadline, _)| *deadline)
+    }
+
+    #[inline]
+    pub fn wake_overdue(&mut self, now: Instant) {
+        while self.next_deadline().is_some_and(|deadline| deadline <= now) {
+            self.deadlines.pop_first().into_iter().for_each(|(_, ticket)| self.woken.push(ticket));
+        }
+    }
+
+    /// Keeps a key's record for the command until it ends, and loads it if need be. Returns whether
+    /// it is there already.
+    pub fn need(&mut self, ticket: &mut Option<Ticket>, key: Key<'_>) -> bool {
+        let (ticket, _) = self.entry(ticket);
+        let load = self.loads.hold(key);
+        let is_missing = load.result.is_none();
+        if is_missing {
+            load.waiters.push(ticket);
+        }
+        let parked = self.parked.entry(ticket).or_default();
+        parked.needed.push(load.id);
+        parked.missing += usize::from(is_missing);
+        !is_missing
+    }
+
+    pub fn load_ahead(&mut self, ticket: Ticket, key: Key<'_>) {
+        if let Some(parked) = self.parked.get_mut(&ticket) {
+            parked.ahead.push(self.loads.hold(key).id);
+        }
+    }
+
+    /// Forgets what a command that has ended asked for. Its ticket lives on for the loads ahead.
+    pub fn end_command(&mut self, ticket: Ticket) {
+        let Some(parked) = self.parked.get_mut(&ticket) else { return };
+        let mut ended = std::mem::take(parked);
+        parked.ahead = std::mem::take(&mut ended.ahead);
+        self.forget(ticket, ended);
+    }
+
+    /// Frees all that the command can ask for again. Returns whether anything is left.
+    pub fn suspend(&mut self, ticket: Ticket) -> bool {
+        let Some(mut parked) = self.parked.remove(&ticket) else { return false };
+        let waits = std::mem::take(&mut parked.waits);
+        self.forget(ticket, parked);
+        let has_waits = !waits.is_empty();
+        self.parked.extend(has_waits.then(|| (ticket, Parked { waits, ..Parked::default() })));
+        has_waits
+    }
+
+    pub fn release(&mut self, ticket: Ticket) {
+        if let Some(parked) = self.parked.remove(&ticket) {
+            self.forget(ticket, parked);
+        }
+    }
+
+    fn forget(&mut self, ticket: Ticket, parked: Parked) {
+        for deadline in parked.waits.iter().filter_map(|wait| wait.deadline()) {
+            self.deadlines.remove(&(deadline, ticket));
+        }
+        parked.needed.into_iter().chain(parked.ahead).for_each(|id| self.loads.release(id, ticket));
+    }
+
+    /// Keeps a held record current, and voids a load in flight.
+    #[inline(always)]
+    pub fn note_write(&mut self, key: Key<'_>, record: Option<Record<'_>>) {
+        if let Some(id) = self.loads.find(key).map(|load| load.id) {
+            self.settle(id, encoded(record));
+        }
+    }
+
+    /// Takes in what the store had, unless a write has overtaken it.
+    pub fn note_loaded(&mut self, id: LoadId, result: Loaded) {
+        if self.loads.get(id).is_some_and(|load| load.result.is_none()) {
+            self.settle(id, result);
+        }
+    }
+
+    fn settle(&mut self, id: LoadId, result: Loaded) {
+        for ticket in self.loads.settle(id, result) {
+            if let Some(parked) = self.parked.get_mut(&ticket) {
+                parked.missing -= 1;
+                if parked.missing == 0 {
+                    self.woken.push(ticket);
+                }
+            }
+        }
+    }
+
+    /// The next loads to ask for, and the bytes that they may bring. Over the budget only the oldest command that
+    /// waits is served, so that one always gets to its end.
+    pub fn next_batch(&mut self, budget: &Budget) -> (Vec<Wanted>, usize) {
+        let room = budget.loads.saturating_sub(self.loads.bytes());
+        if room > 0 {
+            return (self.loads.next_batch(None), room);
+        }
+        let Some(oldest) = self.parked.values().find(|parked| parked.missing > 0) else { return (Vec::new(), 0) };
+        let mut distinct: Vec<_> = oldest.needed.iter().filter_map(|&id| self.loads.get(id)).collect();
+        distinct.sort_unstable_by_key(|load| std::ptr::from_ref(*load));
+        distinct.dedup_by_key(|load| load.id);
+        if distinct.iter().map(|load| load.bytes()).sum::<usize>() <= budget.message_bytes_max {
+            return (self.loads.next_batch(Some(&oldest.needed)), budget.loads / 4);
+        }
+        let cause = "the command needs more records at once than --memory allows; ask for fewer keys";
+        let missing: Vec<_> = distinct.iter().filter(|load| load.result.is_none()).map(|load| load.id).collect();
+        missing.into_iter().for_each(|id| self.settle(id, Err(cause.into())));
+        (Vec::new(), 0)
+    }
+}

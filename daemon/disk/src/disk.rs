@@ -1,0 +1,207 @@
+//! The event loop's end: it appends to the journal, and knows how far the database thread has got.
+
+use std::os::fd::BorrowedFd;
+
+use anyhow::{Context, Result};
+use nmdb_backend::database::Database;
+use nmdb_backend::journal::{Appender, Batch};
+use nmdb_backend::{Catalog, KeyspaceId, Sequence};
+
+use crate::channel::{LoopEnd, channel};
+use crate::message::{DiskEvent, Job, Progress, Report};
+use crate::worker::Worker;
+
+pub struct Disk {
+    channel: LoopEnd,
+    progress: Progress,
+    /// Jobs that go to the thread behind the turn's batch.
+    after_batch: Vec<Job>,
+    /// Writes are refused, for the reason given, until the database thread has repaired the journal.
+    appender: Result<Appender, String>,
+    /// The last sequence that was written without an error, and the last that was tried.
+    written: Sequence,
+    appended: Sequence,
+    appended_bytes: u64,
+    queue_bytes_max: usize,
+    released: Sequence,
+    contents: Contents,
+}
+
+/// What the database held when it was opened.
+#[derive(Default)]
+pub struct Contents {
+    pub catalog: Catalog,
+    pub last: Sequence,
+    /// Those that surely have no stored key.
+    pub empty_keyspaces: Vec<KeyspaceId>,
+}
+
+/// Whether the journal can take another entry.
+pub enum Room<'a> {
+    Now,
+    Later,
+    /// Waiting will not help, for this reason.
+    Failing(&'a str),
+}
+
+/// Writers wait while `queue_bytes_max` of their batches are not synced. A journal that takes no writes does not
+/// stop the start: reads go on.
+pub fn open(mut database: Database, queue_bytes_max: usize) -> Result<(Disk, Worker)> {
+    let (last, touched, catalog) = (database.last(), database.checkpoint().touched, database.catalog().clone());
+    let empty_keyspaces = catalog.keyspaces().map(|(.., id)| id).filter(|&id| !database.may_hold(id)).collect();
+    let appender = database.journal.repair(&database.directory).map_err(|error| error.to_string());
+    let failure = appender.as_ref().err().cloned().inspect(|cause| log::error!("the journal fails: {cause}"));
+    let (channel, worker_end) = channel()?;
+    let disk = Disk {
+        channel,
+        progress: Progress { synced: last, touched, has_room: true, ..Progress::default() },
+        after_batch: Vec::new(),
+        appender,
+        written: last,
+        appended: last,
+        appended_bytes: 0,
+        queue_bytes_max,
+        released: Sequence(0),
+        contents: Contents { catalog, last, empty_keyspaces },
+    };
+    Ok((disk, Worker::new(database, worker_end, failure, queue_bytes_max)))
+}
+
+impl Disk {
+    /// Gives the worker its thread.
+    pub fn spawn(&mut self, worker: Worker) -> Result<()> {
+        let thread = std::thread::Builder::new().name("database".into()).spawn(|| worker.run());
+        self.channel.thread = Some(thread.context("cannot start a thread")?);
+        Ok(())
+    }
+
+    pub fn take_contents(&mut self) -> Contents {
+        std::mem::take(&mut self.contents)
+    }
+
+    /// Readable when there is something to [`receive`](Self::receive).
+    pub fn fd(&self) -> BorrowedFd<'_> {
+        self.channel.fd()
+    }
+
+    pub fn progress(&self) -> &Progress {
+        &self.progress
+    }
+
+    /// The kernel has the journal up to here.
+    pub fn written(&self) -> Sequence {
+        self.written
+    }
+
+    /// Batches that are not synced yet.
+    #[inline]
+    pub fn queued_bytes(&self) -> usize {
+        (self.appended_bytes - self.progress.freed_bytes) as usize
+    }
+
+    /// Why nothing can be appended.
+    #[inline]
+    pub fn failure(&self) -> Option<&str> {
+        self.appender.as_ref().err().map(String::as_str)
+    }
+
+    /// `entered_bytes` are about to be appended.
+    #[inline]
+    pub fn room(&self, entered_bytes: usize) -> Room<'_> {
+        match &self.appender {
+            Ok(appender) if appender.has_room() && self.progress.has_room => {
+                if self.queued_bytes() + entered_bytes < self.queue_bytes_max { Room::Now } else { Room::Later }
+            }
+            Ok(_) => self.progress.shortage.as_deref().map_or(Room::Later, Room::Failing),
+            Err(cause) => Room::Failing(cause),
+        }
+    }
+
+    /// Writes a batch whose last entry has the sequence `last`, unless there is a [`failure`](Self::failure).
+    pub fn append(&mut self, bytes: Vec<u8>, last: Sequence, wants_sync: bool) {
+        let Ok(appender) = &mut self.appender else { return };
+        let (batch, written) = appender.append(bytes, last, self.progress.synced);
+        let failure = written.err().map(|error| format!("cannot write to it: {error}"));
+        self.appended_bytes += batch.bytes() as u64;
+        self.appended = last;
+        self.channel.push(Job::Appended { batch, failure: failure.clone(), wants_sync });
+        match failure {
+            Some(cause) => self.give_up_appender(cause),
+            None => self.written = last,
+        }
+    }
+
+    fn give_up_appender(&mut self, cause: String) {
+        if std::mem::replace(&mut self.appender, Err(cause)).is_ok() {
+            self.channel.push(Job::Repair);
+        }
+    }
+
+    /// Queues a job behind the batch that is appended next.
+    pub fn post(&mut self, job: Job) {
+        self.after_batch.push(job);
+    }
+
+    /// Hands the queued jobs on, and lets the store have the entries up to `acknowledged`. On a tick nothing is
+    /// held back.
+    pub fn send(&mut self, acknowledged: Sequence, is_tick: bool) {
+        if is_tick && self.appender.as_ref().is_ok_and(|appender| appender.should_state(self.progress.synced)) {
+            self.append(Batch::buffer(0), self.appended, false);
+        }
+        self.after_batch.drain(..).for_each(|job| self.channel.push(job));
+        let acknowledged = acknowledged.min(self.appended);
+        if self.released != acknowledged {
+            self.released = acknowledged;
+            self.channel.push(Job::Acknowledged(acknowledged));
+        }
+        self.channel.send(is_tick || self.queued_bytes() >= self.queue_bytes_max / 2);
+    }
+
+    /// Takes in what the database thread has reported, and returns what is left to act on.
+    pub fn receive(&mut self) -> Vec<DiskEvent> {
+        let mut events = Vec::new();
+        for report in self.channel.receive() {
+            match report {
+                Report::Progress(progress) => {
+                    if let Some(cause) = &progress.failure {
+                        self.give_up_appender(cause.clone());
+                    }
+                    self.progress = *progress;
+                }
+                Report::Spare(spare) => self.appender.iter_mut().for_each(|appender| appender.add_spare(spare.clone())),
+                Report::Repaired(appender) => (self.written, self.appender) = (appender.last(), Ok(appender)),
+                Report::Answered => {}
+                Report::Event(event) => {
+                    if let DiskEvent::Rewritten(Some(rewritten)) = &event {
+                        self.start_again(rewritten.last, rewritten.touched);
+                    }
+                    events.push(event);
+                }
+            }
+        }
+        events
+    }
+
+    /// Stops appending until the database thread has rewritten the journal. False if the journal is failing.
+    pub fn suspend(&mut self) -> bool {
+        let works = self.appender.is_ok();
+        if works {
+            self.appender = Err("it is being rewritten to match the primary's".into());
+        }
+        works
+    }
+
+    fn start_again(&mut self, last: Sequence, touched: Sequence) {
+        (self.written, self.appended, self.released) = (last, last, touched);
+        (self.progress.synced, self.progress.touched) = (last, touched);
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.channel.thread.as_ref().is_some_and(|thread| thread.is_finished())
+    }
+
+    /// Waits until all is synced and the store is closed.
+    pub fn stop(self) -> Result<()> {
+        self.channel.stop()
+    }
+}

@@ -1,0 +1,38 @@
+//! Requests whose keys are in another partition.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use nmdb_commands::Client;
+use nmdb_core::{Core, Elsewhere, Halt};
+use nmdb_transport::wire::Dialect;
+use nmdb_transport::{Refusal, RefusalKind, Request};
+
+pub struct Foreign<'a> {
+    pub request: &'a Request<'a>,
+    /// As its client sent it, and the requests that must go ahead of it.
+    pub message: &'a [u8],
+    pub preamble: &'a [u8],
+    /// `None` if it asks for a redirect.
+    pub dialect: Option<Dialect>,
+    /// The client wants no reply, and could not place an error.
+    pub is_silent: bool,
+    pub elsewhere: Elsewhere,
+}
+
+/// A reply that another node makes.
+#[derive(Default)]
+pub struct Promise {
+    pub result: Cell<Option<Result<Vec<u8>, Refusal>>>,
+    /// Its client has no earlier reply outstanding. Only then is a long one fetched, which bounds what is held.
+    pub is_next: Cell<bool>,
+}
+
+pub trait Router {
+    /// Sends the request on its way, or refuses it with a redirect, or has it wait.
+    fn route(&mut self, core: &mut Core, client: &Client, foreign: Foreign<'_>) -> Result<Rc<Promise>, Halt>;
+}
+
+pub fn cross_slot() -> Refusal {
+    Refusal::new(RefusalKind::CrossSlot, "Keys in request don't hash to the same slot")
+}

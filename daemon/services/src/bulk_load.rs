@@ -1,0 +1,171 @@
+//! Bulk loads for `restore` and `import`: runs of records, each written as a client's write would be.
+
+use std::time::{Duration, Instant};
+
+use nmdb_backend::entry::entries;
+use nmdb_backend::{Change, Watermarks};
+use nmdb_commands::Client;
+use nmdb_core::{Core, DATABASES, Halt};
+use nmdb_mirror::replication::{Ack, LOAD_PROTOCOL, Message};
+use nmdb_transport::Scope;
+use nmdb_transport::reactor::{Event, Reactor, StreamId};
+use nmdb_view::{Engine, Origin};
+
+use crate::peers::{self, Framing, PeerStream};
+use crate::postgres::BACKLOG_NUMBER;
+use crate::service::{Access, Context, Service};
+
+/// One load's share of a turn.
+const TURN_ENTRIES_MAX: usize = 512;
+/// A client that leaves this much of its answers unread gets no more done.
+const OUTPUT_BYTES_MAX: usize = 64 << 10;
+
+struct BulkLoad {
+    stream: PeerStream,
+    /// The connection's bucket. Only the default one's clients may write to others.
+    own_bucket: usize,
+    /// The bucket and `SELECT` number that records go to.
+    place: (usize, u8),
+    /// The run being written, and how much of it is done.
+    run: Option<(Vec<u8>, usize)>,
+    /// The client has sent all, and waits since then for this to be acknowledged.
+    ending: Option<(Watermarks, Instant)>,
+    has_work: bool,
+}
+
+pub struct BulkLoads {
+    running: Vec<BulkLoad>,
+    message_bytes_max: usize,
+}
+
+impl BulkLoads {
+    pub fn new(core: &Core) -> Self {
+        Self { running: Vec::new(), message_bytes_max: core.budget().message_bytes_max }
+    }
+}
+
+impl Service for BulkLoads {
+    fn speaks(&self, protocol: &[u8]) -> Option<Access> {
+        (protocol == LOAD_PROTOCOL.as_bytes()).then_some(Access::AnyClient)
+    }
+
+    fn adopt(&mut self, _: &[u8], stream: StreamId, client: &Client) {
+        let (stream, own_bucket) = (PeerStream::accept(stream, Framing::Log, self.message_bytes_max), client.bucket);
+        self.running.push(BulkLoad {
+            stream,
+            own_bucket,
+            place: (own_bucket, 0),
+            run: None,
+            ending: None,
+            has_work: true,
+        });
+    }
+
+    /// A client that has stopped sending has gone, since it would wait for its last answer.
+    fn handle(&mut self, cx: &mut Context<'_>, event: Event) -> bool {
+        let (Event::Ended(stream) | Event::Closed(stream)) = event else { return false };
+        self.running.extract_if(.., |load| load.stream.id == stream).map(|_| cx.reactor.close(stream)).count() > 0
+    }
+
+    fn serve(&mut self, cx: &mut Context<'_>) {
+        self.running.retain_mut(|load| {
+            load.has_work = false;
+            let answer = load.advance(&mut cx.executor.engine, cx.reactor);
+            match &answer {
+                Ok(Some(message)) => peers::send_message(cx.reactor, load.stream.id, message),
+                Ok(None) => {}
+                Err(cause) => {
+                    peers::send_message(cx.reactor, load.stream.id, &Message::Refuse(cause));
+                    cx.reactor.close(load.stream.id);
+                }
+            }
+            if load.has_work {
+                cx.turn.wake_within(Duration::ZERO);
+            }
+            answer.is_ok()
+        });
+    }
+}
+
+impl BulkLoad {
+    fn advance(&mut self, engine: &mut Engine, reactor: &mut Reactor) -> Result<Option<Message<'static>>, String> {
+        if let Some((need, since)) = self.ending {
+            let Some(verdict) = engine.core.confirm(&need, since) else { return Ok(None) };
+            self.ending = None;
+            return verdict.map(|()| Some(Message::Whole)).map_err(|refusal| refusal.to_string());
+        }
+        if self.run.is_none() {
+            self.take_message(&mut engine.core, reactor)?;
+        }
+        let Some((run, mut done)) = self.run.take() else { return Ok(None) };
+        self.has_work = true;
+        for (entry, bytes) in entries(&run[done..]).take(TURN_ENTRIES_MAX) {
+            match self.write(engine, entry.change) {
+                Ok(()) => done += bytes.len(),
+                Err(Halt::Refuse(refusal)) => return Err(refusal.to_string()),
+                Err(Halt::Elsewhere(_)) => return Err("a key belongs to another partition of the cluster".into()),
+                Err(Halt::Park | Halt::Stall) => {
+                    self.has_work = false;
+                    break;
+                }
+            }
+        }
+        self.run = (done < run.len()).then_some((run, done));
+        Ok(self.run.is_none().then_some(Message::Ack(Ack::default())))
+    }
+
+    fn take_message(&mut self, core: &mut Core, reactor: &mut Reactor) -> Result<(), String> {
+        if self.stream.unsent(reactor) >= OUTPUT_BYTES_MAX {
+            return Ok(());
+        }
+        let Some(frame) = self.stream.receive(reactor)? else { return Ok(()) };
+        match Message::decode(frame.bytes()).map_err(|error| error.to_string())? {
+            Some((Message::Records(run), _)) => self.run = Some((run.to_vec(), 0)),
+            Some((Message::Whole, _)) => {
+                let need = Watermarks::all(core.sequence());
+                core.await_watermarks(need);
+                core.sync_soon();
+                (self.ending, self.has_work) = (Some((need, core.now().instant)), true);
+            }
+            _ => return Err("a load takes only records".into()),
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, engine: &mut Engine, change: Change<'_>) -> Result<(), Halt> {
+        let refuse = |message| Err(Halt::refuse(nmdb_transport::RefusalKind::Malformed, message));
+        let (scope, key, record) = match change {
+            Change::Stored { key, record: Some(record), .. } => (Scope::Async, key, record),
+            Change::Cached { key, record: Some(record), .. } => (Scope::CacheOnly, key, record),
+            Change::Keyspace { bucket: name, number, .. } => {
+                let named = engine.core.bucket_named(name);
+                let bucket = if name.is_empty() { Some(self.own_bucket) } else { named };
+                return match bucket.filter(|&bucket| self.own_bucket == 0 || bucket == self.own_bucket) {
+                    None => refuse(format!("this connection reaches no bucket named {name:?}; add it to the config")),
+                    Some(_) if usize::from(number) >= DATABASES && number != BACKLOG_NUMBER => {
+                        refuse(format!("there is no database {number}"))
+                    }
+                    Some(bucket) => {
+                        self.place = (bucket, number);
+                        Ok(())
+                    }
+                };
+            }
+            _ => return refuse("a load takes only records".into()),
+        };
+        if record.codec != 0 {
+            return refuse("a load takes only uncompressed records".into());
+        }
+        // A backup's lazy writes may have reached the table since, and are not made again.
+        if self.place.1 == BACKLOG_NUMBER {
+            return Ok(());
+        } else if engine.core.bucket(self.place.0).settings().has_source {
+            return refuse("the bucket has a table; load the rows into PostgreSQL".into());
+        }
+        let mut ticket = None;
+        let mut view = engine.view(&mut ticket, Origin::local(self.place.0, self.place.1, scope));
+        let written = view.put(key, record).map(|_| _ = view.commit());
+        engine.core.release(&mut ticket);
+        written
+    }
+}

@@ -1,0 +1,192 @@
+//! The admin commands of a managed server: `manage` and `survey` for managers, and `slots` for clients.
+
+use std::time::Duration;
+
+use nmdb_backend::Watermarks;
+use nmdb_commands::queries::{ClusterReport, ShardReport};
+use nmdb_core::{Core, Pending};
+use nmdb_mirror::cluster::{Duty, Layout, Member, Move, MoveState, Partition, Registration, Report};
+use nmdb_mirror::replication::{MirrorState, Role, Status};
+use nmdb_transport::{Refusal, RefusalKind};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::moves;
+use super::state::ClusterState;
+use crate::replication::{InspectNode, NodeFacts, Order};
+use crate::service::{AdminRequest, AdminResponder};
+
+/// A primary that sends no beat for this long counts as lost. It drops a silent mirror sooner, and so wins a split.
+const SILENCE: Duration = Duration::from_millis(2500);
+
+#[derive(Deserialize)]
+struct Manage {
+    address: String,
+    layout: Option<Layout>,
+}
+
+struct ManagerRequest {
+    address: String,
+    responder: AdminResponder,
+    /// Asked for once the layout of this revision had been acted on.
+    facts: Option<(u64, Pending<NodeFacts>)>,
+}
+
+/// The `manage` commands that wait for their reports.
+#[derive(Default)]
+pub struct ManagerRequests(Vec<ManagerRequest>);
+
+impl ManagerRequests {
+    /// Takes a layout that is newer than the one in force.
+    pub fn take(
+        &mut self,
+        core: &mut Core,
+        state: &mut ClusterState,
+        request: &AdminRequest<'_>,
+    ) -> Result<(), Refusal> {
+        let (Manage { address, layout }, known) = (request.parse()?, &state.layout);
+        request.asker.require_operator()?;
+        if let Some(layout) =
+            layout.filter(|layout| layout.revision > known.revision || layout.cluster != known.cluster)
+        {
+            let is_foreign = has_data(core) && moves::cluster_of(core) != Some(layout.cluster);
+            let order = order(known.duty(&state.address, state.id), layout.duty(&address, state.id), is_foreign);
+            state.adopt(core, layout, address.clone());
+            order.into_iter().for_each(|order| _ = core.send(order));
+        }
+        self.0.push(ManagerRequest { address, responder: request.responder.clone(), facts: None });
+        self.advance(core, state);
+        Ok(())
+    }
+
+    /// Reports once the layout has been acted on. Call it as soon as replication has answered, so that the report
+    /// is all of one moment.
+    pub fn advance(&mut self, core: &mut Core, state: &ClusterState) {
+        self.0.retain_mut(|ManagerRequest { address, responder, facts }| {
+            match facts {
+                _ if !state.is_settled => *facts = None,
+                Some((revision, facts)) if *revision == state.layout.revision => {
+                    let Some(facts) = facts.take() else { return true };
+                    responder.answer(Ok(json!(report(core, state, facts, address.clone()))));
+                }
+                _ => *facts = Some((state.layout.revision, core.send(InspectNode))),
+            }
+            responder.is_awaited()
+        });
+    }
+}
+
+/// What takes the replication node from one duty to the next. Data from outside the cluster is never replaced.
+fn order(old: Duty<'_>, new: Duty<'_>, is_foreign: bool) -> Option<Order> {
+    let term = |partition: &Partition| (partition.id, partition.epoch, partition.primary.id);
+    match (old, new) {
+        (Duty::Idle, Duty::Idle) => None,
+        (_, Duty::Idle) => Some(Order::Halt { fence: 0 }),
+        (Duty::Lead(old), Duty::Lead(new)) if term(old) == term(new) => Some(Order::Rule { rule: new.rule() }),
+        (_, Duty::Lead(new)) => Some(Order::Lead { epoch: new.epoch, rule: new.rule() }),
+        (Duty::Follow { partition: old, .. }, Duty::Follow { partition: new, .. }) if term(old) == term(new) => None,
+        (_, Duty::Follow { partition, is_newcomer }) => {
+            Some(Order::Follow { primary: partition.primary.address.clone(), force: is_newcomer && !is_foreign })
+        }
+    }
+}
+
+fn has_data(core: &Core) -> bool {
+    core.catalog().keyspaces().next().is_some()
+}
+
+fn report(core: &Core, state: &ClusterState, facts: NodeFacts, address: String) -> Report {
+    let NodeFacts { status, answering, rule_holds, is_primary: is_serving, unheard_for, wants_switchover } = facts;
+    let Status { standing, state: link, .. } = status;
+    let is_linked = link != MirrorState::Disconnected && unheard_for < SILENCE;
+    let Watermarks { cached, written, .. } = *core.acknowledged();
+    let is_quiet = cached.min(written) >= core.sequence() && core.acknowledged().covers(&core.need_of_all());
+    let (has_data, cluster) = (has_data(core), moves::cluster_of(core));
+    let stands_still = standing.role != Role::Primary && !is_linked && standing.intact;
+    let current = state.led().and_then(|partition| partition.outgoing.as_ref());
+    let outgoing = current.map(|current| match &state.outgoing {
+        Some((id, progress)) if *id == current.id => progress.clone(),
+        _ => MoveState::Copying,
+    });
+    let registration = Registration {
+        node: Member { address, host: String::new(), id: standing.id, listeners: state.listeners.clone() },
+        stores: standing.stores,
+        has_data,
+        cluster,
+        epoch: standing.epoch_number().max(standing.promised.number),
+        is_serving,
+        log: stands_still.then(|| (standing.term, standing.epoch_number(), standing.sequence)),
+        load: state.load,
+    };
+    let revision = state.layout.revision;
+    Report { registration, revision, is_linked, answering, rule_holds, is_quiet, wants_switchover, outgoing }
+}
+
+#[derive(Deserialize)]
+struct SurveyRequest {
+    #[serde(default)]
+    start: bool,
+}
+
+/// With `start`, asks for a fresh survey. `slots` is null until that is done.
+pub fn survey(state: &mut ClusterState, request: &AdminRequest<'_>) -> Result<Value, Refusal> {
+    let SurveyRequest { start } = request.parse()?;
+    request.asker.require_operator()?;
+    state.led().ok_or_else(|| Refusal::new(RefusalKind::NotPrimary, "this server leads no partition"))?;
+    state.survey.take_if(|_| start);
+    let survey = state.survey.as_ref().map(Result::as_ref).transpose();
+    Ok(json!({ "slots": survey.map_err(|cause| Refusal::new(RefusalKind::Store, cause.clone()))? }))
+}
+
+/// For Redis clients. Only nodes that have a Redis listener for the bucket are listed.
+pub fn describe(state: &ClusterState, bucket: &str) -> ClusterReport {
+    let node = |member: &Member| {
+        let endpoint = member.endpoints(bucket, "redis").find(|endpoint| !endpoint.contains("://"))?;
+        Some((member.address.clone(), endpoint.to_owned()))
+    };
+    let shard = |partition: &Partition| {
+        let nodes = std::iter::once(node(&partition.primary)?).chain(partition.in_sync().filter_map(node)).collect();
+        Some(ShardReport { epoch: partition.epoch, ranges: partition.slots.ranges(), nodes })
+    };
+    ClusterReport {
+        address: state.address.clone(),
+        epoch: state.partition().map_or(0, |partition| partition.epoch),
+        revision: state.layout.revision,
+        shards: state.layout.partitions.iter().filter_map(shard).collect(),
+    }
+}
+
+/// The slot map, with each node's listeners for the nmdb protocol on the asker's bucket.
+pub fn slots(core: &Core, state: &ClusterState, bucket: usize) -> Value {
+    let (name, layout) = (core.bucket(bucket).name(), &state.layout);
+    let endpoints = |node: &Member| node.endpoints(name, "nmdb").map(str::to_owned).collect::<Vec<_>>();
+    let describe = |partition: &Partition| {
+        let mut primary = endpoints(&partition.primary);
+        primary.extend((bucket == 0).then(|| format!("tipc://{}", layout.tipc_instance_of(partition))));
+        let mirrors: Vec<_> = partition.mirrors.iter().map(|mirror| endpoints(&mirror.node)).collect();
+        let Partition { id, epoch, slots, .. } = partition;
+        json!({ "id": id, "epoch": epoch, "slots": slots, "primary": primary, "mirrors": mirrors })
+    };
+    json!({ "revision": layout.revision, "partitions": layout.partitions.iter().map(describe).collect::<Vec<_>>() })
+}
+
+/// The cluster's part of the `status` report.
+pub fn status(state: &ClusterState) -> Value {
+    let describe = |partition @ Partition { id, epoch, primary, slots, .. }: &Partition| {
+        let mirrors: Vec<_> = partition.in_sync().map(|mirror| &mirror.address).collect();
+        json!({ "id": id, "epoch": epoch, "primary": primary.address, "mirrors": mirrors, "slots": slots.len() })
+    };
+    let moves = state.layout.partitions.iter().filter_map(|source| {
+        let Move { to, slots, is_closing, .. } = source.outgoing.as_ref()?;
+        Some(json!({ "from": source.id, "to": to, "slots": slots.len(), "closing": is_closing }))
+    });
+    json!({
+        "partitions": state.layout.partitions.iter().map(describe).collect::<Value>(),
+        "moves": moves.collect::<Value>(),
+        "revision": state.layout.revision,
+        "partition": state.partition().map(|partition| partition.id),
+        "slots": state.partition().map_or(0, |partition| partition.slots.len()),
+        "frozen_slots": state.frozen().map_or(0, |slots| slots.len()),
+        "bytes": state.load.bytes,
+    })
+}

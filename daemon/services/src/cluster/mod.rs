@@ -1,0 +1,174 @@
+//! A `--managed` server's part in its cluster.
+//!
+//! The [`ClusterState`] holds the layout, and tells the core which slots may be served. The rest runs once in a turn,
+//! and does what needs sockets or takes long: forwarding, slot moves and surveys.
+
+mod admin;
+mod channels;
+mod forward;
+mod moves;
+mod slot_walk;
+mod state;
+mod survey;
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use nmdb_commands::Client;
+use nmdb_commands::queries::DescribeCluster;
+use nmdb_core::Ticket;
+use nmdb_mirror::cluster::Listener;
+use nmdb_mirror::replication::NodeId;
+use nmdb_requests::Executor;
+use nmdb_transport::reactor::{Datagrams, Event, ListenerId, StreamId};
+use nmdb_transport::{Endpoint, Refusal};
+use serde_json::Value;
+
+use self::admin::ManagerRequests;
+use self::channels::{Channels, FORWARD_PROTOCOL, MOVE_PROTOCOL};
+use self::forward::{Receiver, Sender};
+use self::moves::Moves;
+use self::state::ClusterState;
+use self::survey::Surveyor;
+use crate::service::{Access, AdminRequest, Context, Service};
+
+/// While clients keep the loop busy, moves and surveys get a slice this often.
+const BACKGROUND_PERIOD: Duration = Duration::from_millis(1);
+
+pub struct ClusterSettings {
+    /// Those that clients of other nodes may be sent to.
+    pub listeners: Vec<Listener>,
+    pub serves_tipc: bool,
+}
+
+pub struct Cluster {
+    /// Shared with the executor, for which it routes requests.
+    state: Rc<RefCell<ClusterState>>,
+    manager_requests: ManagerRequests,
+    channels: Channels,
+    sender: Sender,
+    receiver: Receiver,
+    moves: Moves,
+    surveyor: Surveyor,
+    /// By instance, for each partition that this server has led. `None` if it is not to serve TIPC.
+    tipc: Option<HashMap<u32, Option<ListenerId>>>,
+    background_at: Instant,
+}
+
+impl Cluster {
+    pub fn start(
+        settings: ClusterSettings,
+        id: NodeId,
+        password: Vec<u8>,
+        directory: PathBuf,
+        cx: &mut Context<'_>,
+    ) -> Self {
+        let (state, now) = (Rc::new(RefCell::new(ClusterState::new(id, settings.listeners))), cx.core().now().instant);
+        state.borrow_mut().publish(cx.core());
+        cx.executor.set_router(state.clone());
+        Self {
+            state,
+            manager_requests: ManagerRequests::default(),
+            channels: Channels::new(password, cx.core().budget().message_bytes_max),
+            sender: Sender::default(),
+            receiver: Receiver::default(),
+            moves: Moves::default(),
+            surveyor: Surveyor::new(directory, now),
+            tipc: settings.serves_tipc.then(HashMap::default),
+            background_at: now,
+        }
+    }
+
+    /// Opens the partition's TIPC instance when this server first leads it.
+    fn listen(&mut self, cx: &mut Context<'_>) {
+        let (Some(opened), Some(instance)) = (&mut self.tipc, self.state.borrow().tipc_instance()) else { return };
+        opened.entry(instance).or_insert_with(|| {
+            let endpoint = Endpoint::Tipc { lower: instance, upper: instance };
+            let listener =
+                cx.reactor.listen(&endpoint).inspect_err(|error| log::info!("skipping tipc: {error}")).ok()?;
+            log::info!("listening for nmdb on {endpoint}");
+            cx.turn.opened_listeners.push(listener);
+            Some(listener)
+        });
+    }
+}
+
+impl Service for Cluster {
+    fn wake(&mut self, cx: &mut Context<'_>, ticket: Ticket) {
+        self.receiver.wake(cx.executor, cx.reactor, ticket);
+    }
+
+    fn handle(&mut self, cx: &mut Context<'_>, event: Event) -> bool {
+        let Event::Datagrams(listener) = event else { return self.channels.handle(event, cx.reactor) };
+        // The instance of a partition that another server leads now is that server's to answer.
+        let (mut instances, own) = (self.tipc.iter().flatten(), self.state.borrow().tipc_instance());
+        let is_stale = instances.any(|(at, id)| *id == Some(listener) && Some(*at) != own);
+        if is_stale {
+            cx.reactor.receive(listener, &mut Datagrams::default());
+        }
+        is_stale
+    }
+
+    fn admin(&mut self, cx: &mut Context<'_>, request: &AdminRequest<'_>) -> Result<bool, Refusal> {
+        let (core, state) = (cx.core(), &mut *self.state.borrow_mut());
+        match request.command {
+            "manage" => self.manager_requests.take(core, state, request)?,
+            "survey" => request.responder.answer(admin::survey(state, request)),
+            "slots" => request.responder.answer(Ok(admin::slots(core, state, request.asker.bucket))),
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn answer(&mut self, cx: &mut Context<'_>) {
+        let (core, state) = (cx.core(), &*self.state.borrow());
+        for (DescribeCluster { bucket }, responder) in core.receive() {
+            responder.answer(Rc::new(admin::describe(state, core.bucket(bucket).name())));
+        }
+        self.manager_requests.advance(core, state);
+    }
+
+    fn serve(&mut self, cx: &mut Context<'_>) {
+        self.listen(cx);
+        let has_requests = self.receiver.serve(cx.executor, cx.reactor, &self.channels);
+        let (core, state) = (cx.executor.core(), &mut *self.state.borrow_mut());
+        let is_due = !(cx.turn.has_clients || has_requests) || core.now().instant >= self.background_at;
+        if is_due {
+            self.background_at = core.now().instant + BACKGROUND_PERIOD;
+        }
+        let has_more = self.moves.serve(core, state, cx.reactor, &mut self.channels, is_due);
+        cx.turn.has_made_room |= state.publish(core);
+        if has_more | self.surveyor.serve(core, state, is_due) | has_requests {
+            cx.turn.wake_within(Duration::ZERO);
+        }
+        if self.sender.serve(core, state, cx.reactor, &mut self.channels) {
+            cx.turn.wake_within(forward::RETRY);
+        }
+    }
+
+    fn end_turn(&mut self, cx: &mut Context<'_>) {
+        let (core, state) = (cx.executor.core(), &mut *self.state.borrow_mut());
+        self.receiver.release(core, cx.reactor);
+        self.moves.confirm(core, state, cx.reactor);
+        state.settle(core.now().instant, moves::is_established(core, state));
+        cx.turn.has_made_room |= state.publish(core) | state.outbox.take_has_made_room();
+        self.manager_requests.advance(core, state);
+    }
+
+    fn speaks(&self, protocol: &[u8]) -> Option<Access> {
+        [FORWARD_PROTOCOL, MOVE_PROTOCOL].iter().any(|name| name.as_bytes() == protocol).then_some(Access::Operator)
+    }
+
+    fn adopt(&mut self, protocol: &[u8], stream: StreamId, _: &Client) {
+        let channel = self.channels.accept(stream);
+        if protocol == FORWARD_PROTOCOL.as_bytes() { self.receiver.accept(channel) } else { self.moves.accept(channel) }
+    }
+
+    fn report(&self, _: &Executor, _: Range<usize>, report: &mut Value) {
+        report["cluster"] = admin::status(&self.state.borrow());
+    }
+}

@@ -1,0 +1,28 @@
+//! The daemon's services. Each owns its state, and reaches the core in the four ways that `nmdb_core` names.
+//!
+//! A service is a module with a type that implements [`Service`], and one line in [`Services::start`]. Services speak to
+//! each other only through queries.
+
+mod admin;
+mod bulk_load;
+mod cluster;
+mod compression;
+mod delayed_flush;
+mod memory;
+mod monitor;
+mod peers;
+mod postgres;
+mod replication;
+mod resident;
+mod service;
+mod services;
+mod status;
+mod warming;
+mod web;
+
+pub use cluster::ClusterSettings;
+pub use monitor::Reloaded;
+pub use replication::{Identity, PeerPassword, ReplicationSettings, SwitchRole};
+pub use service::{Context, Service, Turn};
+pub use services::{Services, ServicesSettings};
+pub use web::Http;

@@ -1,0 +1,127 @@
+//! All services of a server, in the order in which they take their turns.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use nmdb_backend::postgres::Settings as TableSettings;
+use nmdb_commands::Client;
+use nmdb_commands::queries::Asker;
+use nmdb_core::{Core, Counted, Ticket};
+use nmdb_requests::Executor;
+use nmdb_transport::Endpoint;
+use nmdb_transport::reactor::{Event, StreamId};
+use serde_json::Value;
+
+use crate::admin;
+use crate::bulk_load::BulkLoads;
+use crate::cluster::{Cluster, ClusterSettings};
+use crate::compression::Compression;
+use crate::delayed_flush::DelayedFlush;
+use crate::memory::Heap;
+use crate::monitor::Monitor;
+use crate::postgres::Postgres;
+use crate::replication::{Identity, Replication, ReplicationSettings};
+use crate::service::{Context, Service};
+use crate::status::{self, StatusRequests};
+use crate::warming::Warming;
+
+pub struct ServicesSettings {
+    pub store_name: &'static str,
+    pub directory: PathBuf,
+    pub identity: Identity,
+    pub replication: ReplicationSettings,
+    /// The default bucket's listeners for the nmdb protocol.
+    pub listening: Vec<Endpoint>,
+    /// Only on a managed server.
+    pub cluster: Option<ClusterSettings>,
+    /// By bucket: its configured classes if its values are compressed, and its table.
+    pub compress: Vec<Option<Vec<String>>>,
+    pub tables: Vec<Option<TableSettings>>,
+}
+
+pub struct Services {
+    all: Vec<Box<dyn Service>>,
+    store_name: &'static str,
+    statuses: StatusRequests,
+    heap: Heap,
+}
+
+impl Services {
+    pub fn start(settings: ServicesSettings, cx: &mut Context<'_>) -> Result<Self> {
+        let replication = Replication::start(&settings.replication, settings.identity, &settings.listening, cx)?;
+        let (id, password) = (replication.node_id(cx.core()), settings.replication.password);
+        let cluster = settings.cluster.map(|cluster| Cluster::start(cluster, id, password, settings.directory, cx));
+        // The cluster goes by what replication has decided in the same turn.
+        let mut all: Vec<Box<dyn Service>> = vec![Box::new(replication)];
+        all.extend(cluster.map(|cluster| Box::new(cluster) as _));
+        all.extend(Postgres::start(settings.tables, cx)?.map(|postgres| Box::new(postgres) as _));
+        all.push(Box::new(BulkLoads::new(cx.core())));
+        all.push(Box::new(DelayedFlush));
+        all.push(Box::new(Warming::new(cx.core())));
+        all.push(Box::new(Compression::new(settings.compress)));
+        all.push(Box::new(Monitor::new(cx.core())));
+        Ok(Self { all, store_name: settings.store_name, statuses: StatusRequests::default(), heap: Heap::new() })
+    }
+
+    #[inline]
+    pub fn begin_turn(&mut self, cx: &mut Context<'_>, events: &[Event]) {
+        self.all.iter_mut().for_each(|service| service.begin_turn(cx, events));
+    }
+
+    pub fn wake(&mut self, cx: &mut Context<'_>, ticket: Ticket) {
+        self.all.iter_mut().for_each(|service| service.wake(cx, ticket));
+    }
+
+    #[inline]
+    pub fn handle(&mut self, cx: &mut Context<'_>, event: Event) -> bool {
+        self.all.iter_mut().any(|service| service.handle(cx, event))
+    }
+
+    /// Delivers the queries that have been sent.
+    #[inline]
+    pub fn answer(&mut self, cx: &mut Context<'_>) {
+        if cx.core().has_queries() {
+            admin::answer(&mut self.all, &mut self.statuses, cx);
+            self.all.iter_mut().for_each(|service| service.answer(cx));
+        }
+    }
+
+    #[inline]
+    pub fn serve(&mut self, cx: &mut Context<'_>) {
+        self.answer(cx);
+        self.all.iter_mut().for_each(|service| service.serve(cx));
+    }
+
+    #[inline]
+    pub fn end_turn(&mut self, cx: &mut Context<'_>) {
+        self.all.iter_mut().for_each(|service| service.end_turn(cx));
+        while let Some((asker, counted, responder)) = self.statuses.next_ready() {
+            responder.answer(Ok(self.status(cx.executor, asker, counted.as_ref())));
+        }
+    }
+
+    /// One slice of each kind of background work. Returns whether more is waiting.
+    pub fn maintain(&mut self, core: &mut Core) -> bool {
+        self.all.iter_mut().fold(false, |is_more, service| service.maintain(core) | is_more) | core.maintain_caches()
+    }
+
+    pub fn tick(&mut self, cx: &mut Context<'_>) {
+        self.heap.share(cx.core(), self.all.iter().map(|service| service.memory_bytes()).sum());
+        self.all.iter_mut().for_each(|service| service.tick(cx));
+    }
+
+    /// Hands a stream to the service that speaks the protocol which its client has asked for.
+    pub fn adopt(&mut self, stream: StreamId, client: &Client) {
+        let protocol = client.link.as_deref().unwrap_or_default();
+        let speaker = self.all.iter_mut().find(|service| service.speaks(protocol).is_some());
+        speaker.into_iter().for_each(|service| service.adopt(protocol, stream, client));
+    }
+
+    /// The `status` report.
+    pub(crate) fn status(&self, executor: &Executor, asker: Asker, counted: Option<&Counted>) -> Value {
+        let shown = asker.visible_buckets(executor.engine.core.buckets().len());
+        let mut report = status::describe(&executor.engine.core, self.store_name, asker, counted);
+        self.all.iter().for_each(|service| service.report(executor, shown.clone(), &mut report));
+        report
+    }
+}

@@ -1,0 +1,66 @@
+//! Putting the layers together, from the disk up, as the config says.
+
+use anyhow::Result;
+use nmdb_backend::database::{self, Database};
+use nmdb_base::{Now, since_boot};
+use nmdb_core::{BucketSettings, Core, CoreSettings};
+use nmdb_disk::Disk;
+use nmdb_requests::Executor;
+use nmdb_services::{ClusterSettings, Identity, ServicesSettings};
+use nmdb_transport::reactor::Reactor;
+
+use super::listeners::Listeners;
+use crate::config::{BucketConfig, Config};
+
+/// Reads the journal back and starts the database thread. The store opens behind.
+pub fn open_disk(config: &Config) -> Result<(Option<Disk>, Identity)> {
+    let Some(kind) = config.store else { return Ok((None, Identity::read(None)?)) };
+    let settings = database::Settings {
+        kind,
+        store_memory_bytes: config.budget.store,
+        pending_bytes_max: config.budget.pending,
+        journal_bytes_max: config.journal_bytes_max,
+    };
+    let database = Database::open(&config.directory, settings)?;
+    let identity = Identity::read(Some(&database.directory))?;
+    let (mut disk, worker) = nmdb_disk::open(database, config.budget.queue)?;
+    disk.spawn(worker)?;
+    Ok((Some(disk), identity))
+}
+
+pub fn executor(config: &Config, disk: Option<Disk>) -> Result<Executor> {
+    let bucket = |bucket: &BucketConfig| BucketSettings {
+        name: bucket.name.clone(),
+        durability: bucket.durability,
+        share: bucket.share,
+        eviction: bucket.eviction,
+        idle_s: bucket.idle_s,
+        has_source: bucket.postgres.is_some(),
+    };
+    let settings = CoreSettings {
+        budget: config.budget,
+        buckets: config.buckets.iter().map(bucket).collect(),
+        cache_items_max: config.cache_items_max,
+        write_timeout: config.write_timeout,
+        lease_clock: since_boot,
+    };
+    let mut core = Core::new(settings, disk, Now::read())?;
+    core.admission_mut().set_passive(config.passive);
+    core.admission_mut().set_read_only(config.read_only);
+    Ok(Executor::new(core, config.buckets.iter().map(|bucket| bucket.password.clone())))
+}
+
+pub fn services(config: &Config, identity: Identity, listeners: &Listeners, reactor: &Reactor) -> ServicesSettings {
+    let cluster =
+        || ClusterSettings { listeners: listeners.announced(reactor), serves_tipc: config.buckets[0].serves_tipc() };
+    ServicesSettings {
+        store_name: config.store.map_or("null", |store| store.name),
+        directory: config.directory.clone(),
+        identity,
+        replication: config.replication.clone(),
+        listening: listeners.for_peers(reactor),
+        cluster: config.replication.is_managed.then(cluster),
+        compress: config.buckets.iter().map(|bucket| bucket.compress.clone()).collect(),
+        tables: config.buckets.iter().map(|bucket| bucket.postgres.clone()).collect(),
+    }
+}

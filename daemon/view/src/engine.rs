@@ -1,0 +1,95 @@
+//! The core together with what views need beside it. The layers above own one, and open views on it.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use nmdb_backend::Watermarks;
+use nmdb_core::{Core, Shortcut, Ticket};
+use nmdb_transport::Scope;
+
+use crate::run::Run;
+use crate::source::Source;
+use crate::view::View;
+use crate::workspace::Workspace;
+
+/// Whose command a view is for.
+#[derive(Clone, Copy, Debug)]
+pub struct Origin {
+    pub bucket: usize,
+    pub database: u8,
+    pub scope: Scope,
+    /// A mirror may answer its reads.
+    pub stale_ok: bool,
+    /// The client takes the cluster for one server.
+    pub is_unaware: bool,
+}
+
+impl Origin {
+    /// That of a service's own command.
+    pub fn local(bucket: usize, database: u8, scope: Scope) -> Self {
+        Self { bucket, database, scope, stale_ok: false, is_unaware: false }
+    }
+}
+
+pub struct Engine {
+    pub core: Core,
+    workspace: Workspace,
+    /// By bucket. `None` is the store.
+    sources: Vec<Option<Rc<RefCell<dyn Source>>>>,
+}
+
+impl Engine {
+    pub fn new(core: Core) -> Self {
+        Self { sources: vec![None; core.buckets().len()], core, workspace: Workspace::default() }
+    }
+
+    /// For a bucket whose settings say that it has one.
+    pub fn set_source(&mut self, bucket: usize, source: Rc<RefCell<dyn Source>>) {
+        self.sources[bucket] = Some(source);
+    }
+
+    /// `ticket` is `None` until the command first parks. Its owner releases it when the command has ended.
+    #[inline(always)]
+    pub fn view<'a>(&'a mut self, ticket: &'a mut Option<Ticket>, origin: Origin) -> View<'a> {
+        let Origin { bucket, database, scope, stale_ok, is_unaware } = origin;
+        let run = Run {
+            last_version: self.core.catalog().highest_version(),
+            core: &mut self.core,
+            workspace: &mut self.workspace,
+            ticket,
+            bucket,
+            database,
+            scope,
+            stale_ok,
+            is_unaware,
+            need: Watermarks::default(),
+            has_looked: false,
+            means_to_write: false,
+            has_used_source: false,
+            has_keys_here: false,
+        };
+        View::new(run, self.sources[bucket].as_deref())
+    }
+
+    #[inline]
+    pub fn shortcut(&self, bucket: usize, database: u8) -> Option<Shortcut> {
+        match &self.sources[bucket] {
+            Some(source) => Shortcut::open(&self.core, bucket, database, Some(source.borrow().freshness()?), false),
+            None => Shortcut::open(&self.core, bucket, database, None, self.workspace.pauses.is_empty()),
+        }
+    }
+
+    /// Gives each listing and count of a parked command a slice. Returns whether writers that were made to wait for
+    /// a count should be tried again.
+    #[inline]
+    pub fn advance(&mut self) -> bool {
+        self.workspace.tasks.advance(&mut self.core);
+        self.workspace.pauses.prune()
+    }
+
+    /// Whether the next turn has work without waiting.
+    #[inline]
+    pub fn has_work(&self) -> bool {
+        self.workspace.tasks.has_more() || self.core.has_woken() || self.workspace.pauses.has_ended_one()
+    }
+}

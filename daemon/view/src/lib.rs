@@ -1,0 +1,31 @@
+//! What a command sees of the data, and the one way that it changes it.
+//!
+//! A command reads through a [`View`], and buffers there its writes and its other [effects](Effect). If it needs
+//! something that is not at hand, it halts with `Halt::Park`, and later runs again from its start. A run that is
+//! abandoned leaves no trace. What a committed run has read, listings included, was all true at one position of the
+//! log, and its writes enter the log there as one group.
+//!
+//! A bucket's records come from its [`Source`], which is the daemon's own store unless a service has installed another.
+
+mod count;
+mod cursor;
+mod effects;
+mod engine;
+mod listing;
+mod run;
+mod source;
+mod stored;
+mod tasks;
+mod view;
+mod watch;
+mod workspace;
+
+pub use cursor::cursors_near;
+pub use effects::{Effect, Effects};
+pub use engine::{Engine, Origin};
+pub use listing::Filter;
+pub use nmdb_core::{Budget, DATABASES, Halt, Query};
+pub use run::{Located, Run};
+pub use source::{Amendment, Confirmation, Source};
+pub use view::{BucketFigures, Found, View};
+pub use watch::Watch;

@@ -1,0 +1,79 @@
+//! What a command may know of the server and its bucket, beside the data.
+
+use std::time::{Duration, Instant};
+
+use nmdb_backend::cache::Policy;
+use nmdb_base::Counters;
+use nmdb_core::Budget;
+use nmdb_transport::{Level, Scope};
+
+use super::View;
+
+pub struct BucketFigures {
+    pub cache_bytes: usize,
+    pub cache_bytes_max: usize,
+    pub hits: u64,
+    pub misses: u64,
+    pub evicted: u64,
+    pub expired: u64,
+}
+
+impl View<'_> {
+    pub fn now(&self) -> Instant {
+        self.run.core.now().instant
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.run.core.uptime()
+    }
+
+    #[inline]
+    pub fn budget(&self) -> &Budget {
+        self.run.core.budget()
+    }
+
+    pub fn counters(&mut self) -> &mut Counters {
+        self.run.core.counters_mut()
+    }
+
+    pub fn connections(&self) -> usize {
+        self.run.core.gauges().connections
+    }
+
+    pub fn is_primary(&self) -> bool {
+        self.run.core.admission().is_primary()
+    }
+
+    pub fn is_in_cluster(&self) -> bool {
+        self.run.core.admission().has_slots()
+    }
+
+    pub fn bucket_count(&self) -> usize {
+        self.run.core.buckets().len()
+    }
+
+    pub fn bucket_name(&self) -> &str {
+        self.run.own_bucket().name()
+    }
+
+    /// For writes whose protocol can't say.
+    pub fn durability(&self) -> Level {
+        self.run.own_bucket().level(Scope::Bucket)
+    }
+
+    pub fn eviction(&self) -> Policy {
+        self.run.own_bucket().settings().eviction
+    }
+
+    pub fn bucket_figures(&self) -> BucketFigures {
+        let (bucket, cache) = (self.run.own_bucket(), self.run.own_bucket().cache());
+        BucketFigures {
+            cache_bytes: cache.bytes(),
+            cache_bytes_max: cache.settings().bytes_max,
+            hits: bucket.hits(),
+            misses: bucket.misses(),
+            evicted: cache.removals().evicted,
+            expired: cache.removals().expired,
+        }
+    }
+}

@@ -1,0 +1,33 @@
+//! What the views of all commands share beside the core, and what one command keeps from run to run.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use nmdb_backend::Record;
+
+use crate::count::{Counting, Pauses};
+use crate::cursor::Cursors;
+use crate::effects::Effects;
+use crate::listing::Listing;
+use crate::tasks::Tasks;
+use crate::watch::Watches;
+
+#[derive(Default)]
+pub struct Workspace {
+    /// Those of the running command.
+    pub effects: Effects,
+    /// The record that a source has last supplied, and its value.
+    pub supplied: (Record<'static>, Vec<u8>),
+    /// For a compressed value on its way into an entry.
+    pub buffer: Vec<u8>,
+    pub cursors: Cursors,
+    pub watches: Watches,
+    pub tasks: Tasks,
+    pub pauses: Pauses,
+}
+
+#[derive(Default)]
+pub struct LongReads {
+    pub listings: Vec<Rc<RefCell<Listing>>>,
+    pub counts: Vec<Rc<RefCell<Counting>>>,
+}
