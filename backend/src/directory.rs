@@ -2,14 +2,11 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::sys::statvfs::fstatvfs;
 
-use crate::checkpoint::Checkpoint;
 use crate::error::{Doing, Error, Result};
-use crate::journal::Inventory;
 use crate::store::{STORES, StoreKind};
 
 pub const FORMAT_VERSION: u32 = 1;
@@ -26,8 +23,8 @@ pub struct Directory {
 }
 
 impl Directory {
-    /// Opens the directory, and makes it if it is missing.
-    pub fn open(path: &Path, kind: &StoreKind) -> Result<Self> {
+    /// Opens the directory, and makes it if it is missing. `populate` writes the first files of a new one.
+    pub fn open(path: &Path, kind: &StoreKind, populate: fn(&Self) -> Result<()>) -> Result<Self> {
         // The original's databases are single files, or for LevelDB a directory with this one.
         if path.is_file() || path.join("CURRENT").exists() {
             return Err(Error::Foreign(path.to_owned()));
@@ -37,7 +34,7 @@ impl Directory {
         match directory.stated_store()? {
             Some(found) if found == kind.name => {}
             Some(found) => return Err(Error::OtherStore { path: path.to_owned(), found, wanted: kind.name }),
-            None => directory.initialise(kind)?,
+            None => directory.initialise(kind, populate)?,
         }
         Ok(directory)
     }
@@ -73,14 +70,13 @@ impl Directory {
     }
 
     /// The format file comes last, so a start that was cut short is simply repeated.
-    fn initialise(&self, kind: &StoreKind) -> Result<()> {
+    fn initialise(&self, kind: &StoreKind, populate: fn(&Self) -> Result<()>) -> Result<()> {
         let journal = self.journal();
         fs::create_dir_all(&journal).doing("create", &journal)?;
         if fs::read_dir(&journal).doing("list", &journal)?.next().is_some() {
             return Err(Error::Damaged(self.path.join(FORMAT_FILE)));
         }
-        Inventory::of(&journal).clear()?;
-        Checkpoint::default().save(self)?;
+        populate(self)?;
         let text = format!("{FORMAT_PREFIX}{FORMAT_VERSION}\n{STORE_PREFIX}{}\n", kind.name);
         self.replace(FORMAT_FILE, text.as_bytes())?;
         sync_directory(&self.path.join(".."))
@@ -143,11 +139,4 @@ impl Directory {
 
 pub fn sync_directory(path: &Path) -> Result<()> {
     File::open(path).and_then(|directory| directory.sync_all()).doing("sync", path)
-}
-
-/// What a folder takes, as far as it can be read.
-pub(crate) fn bytes_on_disk(folder: &Path) -> u64 {
-    let files = fs::read_dir(folder).into_iter().flatten().flatten();
-    let sizes = files.filter_map(|file| Some((file.metadata().ok()?, file.path())));
-    sizes.map(|(size, path)| if size.is_dir() { bytes_on_disk(&path) } else { size.blocks() * 512 }).sum()
 }

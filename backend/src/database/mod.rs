@@ -73,10 +73,15 @@ pub struct Database {
     has_saved_census: bool,
 }
 
+fn populate(directory: &Directory) -> Result<()> {
+    crate::journal::Inventory::of(&directory.journal()).clear()?;
+    Checkpoint::default().save(directory)
+}
+
 impl Database {
     /// Locks the directory and reads the journal back.
     pub fn open(path: &std::path::Path, settings: Settings) -> Result<Self> {
-        let database = Self::read(Directory::open(path, settings.kind)?, settings)?;
+        let database = Self::read(Directory::open(path, settings.kind, populate)?, settings)?;
         let store = database.directory.store(database.checkpoint.store);
         if database.checkpoint.applied > Sequence(0) && !store.is_dir() {
             return Err(Error::Corrupt(format!("{} is missing", store.display())));

@@ -18,11 +18,12 @@ use super::copy::finish_install;
 use super::sweep::Sweep;
 use super::{DISK_RESERVE_BYTES, Database, STORE_AMPLIFICATION};
 use crate::checkpoint::Census;
-use crate::directory::{Directory, bytes_on_disk, sync_directory};
+use crate::directory::{Directory, sync_directory};
 use crate::entry::entries;
 use crate::error::{Doing, Error, Result};
 use crate::journal::Appender;
 use crate::store::Store;
+use crate::store::bytes_on_disk;
 use crate::{Catalog, Change, KeyspaceId, StoredKey};
 
 const FILE: &str = "reserve";

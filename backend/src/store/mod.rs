@@ -6,6 +6,7 @@ mod skip;
 mod sled;
 
 use std::ops::ControlFlow;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -101,3 +102,10 @@ pub struct StoreKind {
 
 /// The first is the default.
 pub const STORES: &[StoreKind] = &[sled::KIND, fjall::KIND];
+
+/// What a folder takes, as far as it can be read.
+pub(crate) fn bytes_on_disk(folder: &Path) -> u64 {
+    let files = std::fs::read_dir(folder).into_iter().flatten().flatten();
+    let sizes = files.filter_map(|file| Some((file.metadata().ok()?, file.path())));
+    sizes.map(|(size, path)| if size.is_dir() { bytes_on_disk(&path) } else { size.blocks() * 512 }).sum()
+}

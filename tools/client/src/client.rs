@@ -1,73 +1,13 @@
-//! The client: its options, and the routing of operations to servers.
+//! The client: the routing of operations to servers.
 
 use std::io;
 use std::path::Path;
 use std::time::Duration;
 
 use crate::cluster::Router;
-use crate::server::{Server, is_timeout, only_answer};
-use crate::{Answer, Command, Endpoint, Error, Level, Link, Result, sharding};
-
-#[derive(Clone)]
-pub struct Options {
-    /// How long to wait for each reply.
-    pub timeout: Duration,
-    /// How long an endpoint may take to connect and answer HELLO before the next is tried.
-    pub connect_timeout: Duration,
-    pub password: Option<Vec<u8>>,
-    /// Lets a mirror answer reads, with values that may be out of date.
-    pub stale_reads: bool,
-    /// Sends no HELLO, like the original client: no password, and messages of at most 64 KiB.
-    pub classic: bool,
-    /// In a cluster, goes straight to each key's node. Without it, the node that was given forwards.
-    pub routes: bool,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            timeout: Duration::from_secs(30),
-            connect_timeout: Duration::from_secs(5),
-            password: None,
-            stale_reads: false,
-            classic: false,
-            routes: true,
-        }
-    }
-}
-
-/// A command, and how far it must get. For a read, `Cache` leaves the store out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Operation<'a> {
-    pub command: Command<'a>,
-    pub level: Level,
-}
-
-impl<'a> From<Command<'a>> for Operation<'a> {
-    fn from(command: Command<'a>) -> Self {
-        Self { command, level: Level::Async }
-    }
-}
-
-/// How a conditional write ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[must_use]
-pub enum Outcome<T = ()> {
-    Done(T),
-    /// The key exists, but not as the write requires.
-    NoMatch,
-    NotFound,
-}
-
-impl<T> Outcome<T> {
-    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Outcome<U> {
-        match self {
-            Self::Done(value) => Outcome::Done(change(value)),
-            Self::NoMatch => Outcome::NoMatch,
-            Self::NotFound => Outcome::NotFound,
-        }
-    }
-}
+use crate::error::is_timeout;
+use crate::server::{Server, only_answer};
+use crate::{Answer, Command, Endpoint, Error, Level, Link, Operation, Options, Result, sharding};
 
 /// Reads a comma-separated list of endpoints.
 pub fn parse_servers(list: &str) -> Result<Vec<Endpoint>> {

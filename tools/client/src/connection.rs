@@ -8,8 +8,7 @@ use std::time::{Duration, Instant};
 
 use nmdb_transport::wire::nmdb::{CLASSIC_BYTES_MAX, Garbled, ID_MASK, Response, feature, flag};
 
-use crate::cluster::Lookout;
-use crate::server::is_timeout;
+use crate::error::is_timeout;
 use crate::{Answer, Command, Endpoint, Level, Link, Operation, Options, Refusal, RefusalKind};
 
 /// A longer pipeline is sent as several batches, and a larger request goes alone.
@@ -30,13 +29,21 @@ pub enum Failure {
     Refused(Refusal),
 }
 
+/// How long a reply may take before the lookout is asked, and then again.
+const LOOKOUT_PERIOD: Duration = Duration::from_millis(500);
+
+/// Tells when a server that has gone silent is no longer worth waiting for.
+pub trait Lookout: Send + Sync + std::panic::UnwindSafe + std::panic::RefUnwindSafe {
+    fn sees_successor(&mut self) -> bool;
+}
+
 pub struct Connection {
     link: Link,
     /// The server answered HELLO. An original one doesn't, and can't take pipelined requests either.
     greeted: bool,
     pub is_in_cluster: bool,
     /// Its server's, for the time of an exchange.
-    pub lookout: Option<Lookout>,
+    pub lookout: Option<Box<dyn Lookout>>,
     next_id: u32,
     input: Vec<u8>,
     /// The batch's requests, and where each ends.
@@ -201,8 +208,8 @@ impl Connection {
         let start = Instant::now();
         loop {
             let left = timeout.saturating_sub(start.elapsed());
-            match self.link.receive(&mut self.input, left.min(Lookout::PERIOD)) {
-                Err(error) if is_timeout(&error) && left > Lookout::PERIOD && !lookout.sees_successor() => {}
+            match self.link.receive(&mut self.input, left.min(LOOKOUT_PERIOD)) {
+                Err(error) if is_timeout(&error) && left > LOOKOUT_PERIOD && !lookout.sees_successor() => {}
                 received => return received,
             }
         }

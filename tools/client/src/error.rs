@@ -43,3 +43,7 @@ impl Error {
 fn list(failures: &[(Endpoint, io::Error)]) -> String {
     failures.iter().map(|(endpoint, cause)| format!("{endpoint}: {cause}")).collect::<Vec<_>>().join("; nor ")
 }
+
+pub fn is_timeout(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::WouldBlock)
+}

@@ -17,12 +17,16 @@ mod cluster;
 mod connection;
 mod error;
 mod extended;
+mod operation;
+mod options;
 mod server;
 mod sharding;
 
-pub use client::{Client, Operation, Options, Outcome, parse_servers, read_password};
+pub use client::{Client, parse_servers, read_password};
 pub use error::{Error, Result};
 pub use extended::{Keys, Store};
 pub use nmdb_transport::link::Link;
 pub use nmdb_transport::wire::nmdb::{Answer, Command, Fetched};
 pub use nmdb_transport::{Condition, Endpoint, Level, Refusal, RefusalKind};
+pub use operation::{Operation, Outcome};
+pub use options::Options;

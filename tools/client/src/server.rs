@@ -2,10 +2,8 @@
 //!
 //! A request is sent twice only if it changes nothing, or if the server said that it changed nothing.
 
-use std::io;
-
-use crate::cluster::Lookout;
-use crate::connection::{Connection, Failure};
+use crate::connection::{Connection, Failure, Lookout};
+use crate::error::is_timeout;
 use crate::{Answer, Endpoint, Error, Link, Operation, Options, RefusalKind, Result};
 
 pub struct Server {
@@ -15,7 +13,7 @@ pub struct Server {
     current: usize,
     connection: Option<Connection>,
     /// Set for a partition's primary, which is then asked to redirect and not to forward.
-    lookout: Option<Lookout>,
+    lookout: Option<Box<dyn Lookout>>,
 }
 
 impl Server {
@@ -23,7 +21,7 @@ impl Server {
         Self { endpoints, current: 0, connection: None, lookout: None }
     }
 
-    pub fn in_cluster(endpoint: Endpoint, lookout: Lookout) -> Self {
+    pub fn in_cluster(endpoint: Endpoint, lookout: Box<dyn Lookout>) -> Self {
         Self { lookout: Some(lookout), ..Self::new(vec![endpoint]) }
     }
 
@@ -111,8 +109,4 @@ fn needs_the_primary(answers: &[Answer]) -> bool {
     let refused =
         |answer: &Answer| matches!(answer, Answer::Refused(refusal) if refusal.kind == RefusalKind::NotPrimary);
     !answers.is_empty() && answers.iter().all(refused)
-}
-
-pub fn is_timeout(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::WouldBlock)
 }

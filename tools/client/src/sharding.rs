@@ -54,6 +54,11 @@ mod tests {
     #[test]
     fn servers_sort_as_in_the_original_library() {
         let sorted = "tipc://9,tipc://256,10.0.1.1:26112,10.0.1.1:26111,10.0.0.2:1,udp://10.0.0.1:1,sctp://10.0.0.1:1";
-        assert!(crate::parse_servers(sorted).unwrap().is_sorted_by_key(rank));
+        assert!(
+            sorted
+                .split(',')
+                .map(|text| text.trim().parse::<Endpoint>().unwrap())
+                .is_sorted_by_key(|endpoint| rank(&endpoint))
+        );
     }
 }

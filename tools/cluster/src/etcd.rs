@@ -4,17 +4,15 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use etcd_client::{Client, Compare, CompareOp, ConnectOptions, DeleteOptions, EventType, GetOptions, KeyValue};
+use anyhow::{Context, Result, anyhow, ensure};
+use etcd_client::{Client, Compare, CompareOp, DeleteOptions, EventType, GetOptions, KeyValue};
 use etcd_client::{PutOptions, SortOrder, SortTarget, Txn, TxnOp, WatchOptions, WatchStream};
 use nmdb_mirror::cluster::{Key, Problem, Proposal, Registration, State};
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Runtime;
 
-/// Each cluster has a folder in this one.
-pub(crate) const ROOT: &str = "/nmdb/";
-/// How long one call may take.
-const TIMEOUT: Duration = Duration::from_secs(3);
+use crate::calls::{ROOT, TIMEOUT, call, open};
+
 /// A registration outlives its manager by this long.
 const LEASE_S: i64 = 5;
 const RENEWAL_PERIOD: Duration = Duration::from_secs(1);
@@ -59,21 +57,6 @@ pub struct Etcd {
     /// Signs this connection's changes.
     writer: u64,
     runtime: Runtime,
-}
-
-pub(crate) fn open(url: &str) -> Result<(Runtime, Client)> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let options = ConnectOptions::new().with_connect_timeout(TIMEOUT).with_require_leader(true);
-    let client = call(&runtime, Client::connect([url], Some(options)))?;
-    Ok((runtime, client))
-}
-
-pub(crate) fn call<T>(runtime: &Runtime, request: impl Future<Output = Result<T, etcd_client::Error>>) -> Result<T> {
-    match runtime.block_on(async { tokio::time::timeout(TIMEOUT, request).await }) {
-        Ok(Err(etcd_client::Error::GRpcStatus(status))) => bail!("etcd fails: {}", status.message()),
-        Ok(answer) => Ok(answer?),
-        Err(_) => bail!("etcd does not answer"),
-    }
 }
 
 fn apply(state: &mut State, prefix: &str, pair: &KeyValue, exists: bool) -> Result<()> {

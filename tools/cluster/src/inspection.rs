@@ -5,7 +5,7 @@ use etcd_client::{AlarmAction, AlarmType, Client, GetOptions};
 use nmdb_mirror::cluster::Problem;
 use tokio::runtime::Runtime;
 
-use crate::etcd::{ROOT, call, open};
+use crate::calls::{ROOT, call, open};
 
 /// No more clusters than this are listed.
 const CLUSTERS_MAX: usize = 1000;

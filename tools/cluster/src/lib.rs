@@ -1,6 +1,7 @@
 //! What `nmdb-manager` and `nmdb-cli cluster` share: blocking access to a cluster's records in etcd,
 //! and the questions that they put to all its nodes.
 
+mod calls;
 mod etcd;
 mod inspection;
 mod nodes;

@@ -2,6 +2,8 @@
 
 pub mod memcached;
 pub mod nmdb;
+pub(crate) mod reply;
+pub(crate) mod request;
 pub mod resp;
 mod text;
 

@@ -12,8 +12,8 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, LsmError, PersistMode};
 
 use super::skip::boundary;
 use super::{Head, Store, StoreKind, Visit, decode_stamp};
-use crate::directory::bytes_on_disk;
 use crate::error::{Error, Result};
+use crate::store::bytes_on_disk;
 use crate::{Sequence, StoredKey};
 
 pub const KIND: StoreKind = StoreKind {

@@ -8,7 +8,7 @@ mod map;
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
-pub use lookout::Lookout;
+use lookout::{FailoverLookout, WITNESSES_MAX};
 use map::Map;
 use nmdb_transport::Carrier;
 
@@ -123,10 +123,10 @@ impl Router {
         self.servers.entry(endpoint.clone()).or_insert_with(|| {
             // A TIPC instance passes to the successor, so it can be its own witness.
             let others = self.map.nodes(index).into_iter().filter(|at| at != endpoint || at.carrier() == Carrier::Tipc);
-            let witnesses = others.take(Lookout::WITNESSES_MAX).collect();
+            let witnesses = others.take(WITNESSES_MAX).collect();
             let lookout =
-                Lookout { partition: partition.id, epoch: partition.epoch, witnesses, options: hasty(options) };
-            Server::in_cluster(endpoint.clone(), lookout)
+                FailoverLookout { partition: partition.id, epoch: partition.epoch, witnesses, options: hasty(options) };
+            Server::in_cluster(endpoint.clone(), Box::new(lookout))
         })
     }
 

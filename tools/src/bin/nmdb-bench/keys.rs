@@ -1,6 +1,17 @@
 //! Which key comes next. A key is `key:` and 12 digits, as `valkey-benchmark -r` makes them.
 
-use crate::workload::Distribution;
+use clap::ValueEnum;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Distribution {
+    Uniform,
+    /// Zipf 0.99
+    Zipf,
+    /// Each key in turn
+    Sequential,
+    /// Keys beyond --keys, none of them twice
+    New,
+}
 
 pub type Digits = [u8; 12];
 

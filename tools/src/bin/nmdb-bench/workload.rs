@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use clap::{Args, FromArgMatches, ValueEnum};
 use nmdb_transport::Endpoint;
 
-use crate::keys::KEYS_MAX;
+use crate::keys::{Distribution, KEYS_MAX};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Protocol {
@@ -26,17 +26,6 @@ pub enum Mix {
     Set,
     /// Half of each
     Mixed,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Distribution {
-    Uniform,
-    /// Zipf 0.99
-    Zipf,
-    /// Each key in turn
-    Sequential,
-    /// Keys beyond --keys, none of them twice
-    New,
 }
 
 #[derive(Args, Clone, Debug)]

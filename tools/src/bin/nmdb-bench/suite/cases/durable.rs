@@ -2,10 +2,11 @@
 
 use anyhow::Result;
 
+use crate::keys::Distribution;
 use crate::suite::Suite;
 use crate::suite::row::{Goal, Row, Sample, Side, Unit};
 use crate::suite::server::Server;
-use crate::workload::{Distribution, Durability, Mix, Workload};
+use crate::workload::{Durability, Mix, Workload};
 
 const MEMORY: [&str; 2] = ["--memory", "2G"];
 const GOALS: [Goal; 1] = [Goal::Times(1.5, Side::Peer)];

@@ -6,13 +6,14 @@ use std::net::TcpStream;
 
 use anyhow::{Result, ensure};
 
+use crate::keys::Distribution;
 use crate::keys::{Digits, Keys};
 use crate::process;
 use crate::script::{Kind, Script};
 use crate::suite::Suite;
 use crate::suite::row::{Goal, Row, Sample, Side, Unit};
 use crate::suite::server::Server;
-use crate::workload::{Distribution, Durability, Workload};
+use crate::workload::{Durability, Workload};
 
 const RSS_BYTES: u64 = 32 << 20;
 const KEYS: u64 = 2_000_000;

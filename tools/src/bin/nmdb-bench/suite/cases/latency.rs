@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
+use crate::keys::Distribution;
 use crate::load::Report;
 use crate::suite::Suite;
 use crate::suite::row::{Goal, Row, Sample, Side, Unit};
 use crate::suite::server::Server;
-use crate::workload::{Distribution, Durability, Mix, Workload};
+use crate::workload::{Durability, Mix, Workload};
 
 /// Half GET and half SET, in an open loop at half of what the better peer reaches at depth 1.
 pub fn open_loop(suite: &Suite, valkey: &Server) -> Result<Workload> {

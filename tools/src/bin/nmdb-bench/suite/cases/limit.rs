@@ -6,11 +6,12 @@ use std::net::TcpStream;
 use anyhow::Result;
 
 use super::mirrors::await_mirror;
+use crate::keys::Distribution;
 use crate::script::resp;
 use crate::suite::Suite;
 use crate::suite::row::{Goal, Row, Sample, Side, Unit};
 use crate::suite::server::Server;
-use crate::workload::{Distribution, Durability, Mix, Workload};
+use crate::workload::{Durability, Mix, Workload};
 use crate::{load, process};
 
 const MEMORY_BYTES: u64 = 64 << 20;

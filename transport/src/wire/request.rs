@@ -1,6 +1,6 @@
 //! The one request type that every protocol decodes to. It borrows from the input buffer.
 
-use crate::wire::{memcached, resp};
+use super::{memcached, resp};
 
 /// How far a write must get before it is acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

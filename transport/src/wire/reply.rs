@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::wire::{memcached, resp};
+use super::{memcached, resp};
 
 /// A value with what is known about it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
