@@ -19,7 +19,7 @@ groups:
         expr: nmdb_unhealthy == 1 unless nmdb_journal_failing == 1
         for: 2m
         labels: { severity: warning }
-        annotations: { summary: "The mirror {{ $labels.instance }} does not follow; /healthz names the cause" }
+        annotations: { summary: "{{ $labels.instance }} cannot serve, or does not follow its primary; /healthz names the cause" }
       - alert: NmdbMirrorMissing
         expr: nmdb_mirrors_in_sync < nmdb_peers and on (job, instance) nmdb_info{role="primary"}
         for: 5m

@@ -4,6 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::process::Command;
 
+use nix::sys::signal::Signal;
 use nmdb_client::{Client, Level};
 use nmdb_tests::mirrors::{await_mirrors, fill, mirror_of};
 use nmdb_tests::raw::{connect, read_until_closed};
@@ -75,6 +76,17 @@ fn a_mirror_is_unhealthy_while_its_primary_is_away() {
     wait_until("it says why", || get(&mirror, "/healthz") == unhealthy);
     primary.restart();
     wait_until("it is healthy again", || get(&mirror, "/healthz").0 == 200);
+}
+
+#[test]
+fn a_primary_is_unhealthy_without_the_mirror_that_it_needs_and_once_it_is_demoted() {
+    let primary = Daemon::builder().metrics().args(["--min-mirrors", "1"]).start();
+    let says = |code, words| Some(get(&primary, "/healthz")).is_some_and(|it| it.0 == code && it.1.contains(words));
+    wait_until("it lacks a mirror", || says(503, "0 mirrors are in sync and a write needs 1"));
+    let _mirror = mirror_of(&primary).start();
+    wait_until("it is healthy", || says(200, "ok"));
+    primary.signal(Signal::SIGUSR2);
+    wait_until("it follows nobody", || says(503, "this mirror has no primary"));
 }
 
 #[test]

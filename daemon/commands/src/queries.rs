@@ -124,6 +124,9 @@ pub struct ClusterReport {
     /// This server's name, and its partition's epoch.
     pub address: String,
     pub epoch: u64,
+    /// Its Redis listener, and the name of the primary that it is to follow.
+    pub endpoint: Option<String>,
+    pub primary: Option<String>,
     pub revision: u64,
     pub shards: Vec<ShardReport>,
 }

@@ -50,6 +50,8 @@ struct SlotTable {
     flushes_wait: bool,
     /// What would wait is refused.
     is_out_of_patience: bool,
+    /// Why a slot is unassigned.
+    unassigned: String,
 }
 
 pub struct Admission {
@@ -93,10 +95,7 @@ impl SlotTable {
                 Ok(())
             }
             _ if is_mirrored && may_be_stale => Ok(()),
-            SlotState::Unassigned => {
-                let message = "this server is in no cluster yet; is its nmdb-manager running?";
-                Err(Halt::refuse(RefusalKind::Unavailable, message))
-            }
+            SlotState::Unassigned => Err(Halt::refuse(RefusalKind::Unavailable, self.unassigned.clone())),
             SlotState::Waiting => Err(self.wait()),
             SlotState::Elsewhere => {
                 Err(Halt::Elsewhere(Elsewhere { slot, reach: if has_keys_here { Reach::Several } else { Reach::One } }))
@@ -129,14 +128,21 @@ impl Admission {
         self.is_passive = is_passive;
     }
 
-    /// From the first call on, keys are served by their slots.
-    pub fn set_slots(&mut self, permit: impl Fn(Slot) -> SlotPermit, flushes_wait: bool, is_out_of_patience: bool) {
+    /// From the first call on, keys are served by their slots. `unassigned` is the refusal for those that nobody has.
+    pub fn set_slots(
+        &mut self,
+        permit: impl Fn(Slot) -> SlotPermit,
+        flushes_wait: bool,
+        is_out_of_patience: bool,
+        unassigned: String,
+    ) {
         let table = self.slots.get_or_insert_with(|| {
             let (permits, heat) = ([SlotPermit::default(); Slot::COUNT], [0; Slot::COUNT]);
-            Box::new(SlotTable { permits, heat, flushes_wait, is_out_of_patience })
+            Box::new(SlotTable { permits, heat, flushes_wait, is_out_of_patience, unassigned: String::new() })
         });
         table.permits.iter_mut().zip(0..).for_each(|(old, slot)| *old = permit(Slot(slot)));
-        (table.flushes_wait, table.is_out_of_patience) = (flushes_wait, is_out_of_patience);
+        (table.flushes_wait, table.is_out_of_patience, table.unassigned) =
+            (flushes_wait, is_out_of_patience, unassigned);
     }
 
     /// The uses of each slot, for their reader to let decay. It is empty outside a cluster.

@@ -9,7 +9,7 @@ use crate::status::StatusRequests;
 
 /// These are known on any server, so that one without their service can say why it refuses them.
 const OPTIONAL_COMMANDS: [(&[&str], &str); 2] = [
-    (&["slots", "manage", "survey"], "this server was not started with --managed"),
+    (&["slots", "manage", "holding", "survey"], "this server was not started with --managed"),
     (&["conflicts"], "there is no bucket with a table"),
 ];
 

@@ -120,3 +120,18 @@ fn unmodified_clients_work_through_a_failover_and_a_slot_move() {
     assert!(cluster.operate("rebalance")["partitions"][0]["slots"].as_u64() > Some(10000));
     all_work("after a move");
 }
+
+#[test]
+fn redirects_pass_over_a_further_loopback_listener_and_a_spare_lists_itself() {
+    let two_listeners = || Daemon::builder().args(["--redis", "127.0.0.2:0,127.0.0.1:0"]);
+    let cluster = Cluster::with_nodes(3, two_listeners);
+    let status = cluster.operate("create --mirrors 0 --spares 1");
+    let (spare, far) = (&cluster.nodes[cluster.index(&status["spares"][0])], &cluster.nodes[cluster.primary(1)]);
+    let [spare_at, far_at] = [spare, far].map(|node| node.daemon.endpoints("redis").remove(1));
+    let mut redis = Redis::connect(spare.daemon.redis());
+    nmdb_tests::wait_until("the spare has the layout", || redis.ask("SET a 1") == format!("-MOVED 15495 {far_at}"));
+    let (id, nodes) = (redis.ask("CLUSTER MYID"), redis.ask("CLUSTER NODES"));
+    assert!(nodes.contains(&format!("{id} {spare_at}@0 myself,master - 0 0 0 connected\n")), "{nodes}");
+    assert!(nodes.contains(&format!(" {far_at}@0 master ")) && nodes.lines().count() == 3, "{nodes}");
+    assert!(redis.ask("CLUSTER INFO").contains("cluster_known_nodes:3"));
+}

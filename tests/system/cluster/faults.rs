@@ -154,6 +154,8 @@ fn the_checker_catches_a_broken_fence() {
         let host = cluster.primary(0);
         let history = record(&addresses, || {
             network.cut_from_peers(host);
+            // Or the mirror would get the forged layout with the log, and doubt the records.
+            network.cut_from_peers(1 - host);
             network.cut_from_etcd(host);
             let (mut client, address) = (cluster.nodes[host].daemon.client(), &addresses[host]);
             let node =

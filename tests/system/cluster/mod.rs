@@ -5,4 +5,5 @@ mod failover;
 mod faults;
 mod monitoring;
 mod rebalancing;
+mod recovery;
 mod soak;

@@ -3,7 +3,7 @@
 use nmdb_tests::cluster::Cluster;
 use nmdb_tests::mirrors::run_json;
 use nmdb_tests::web::{get, page_text};
-use nmdb_tests::{Daemon, run, tool};
+use nmdb_tests::{Daemon, run, tool, wait_until};
 use serde_json::json;
 
 #[test]
@@ -51,4 +51,48 @@ fn status_shows_dead_nodes_as_down_and_fails_for_them_and_for_a_misspelt_name() 
     assert_eq!((exit, &partition["serving"], &partition["down"]), (1, &json!(false), &json!([first, second])));
     let text = String::from_utf8(cluster.cli("status").output().unwrap().stdout).unwrap();
     assert!(text.contains("PROBLEM: partition 0: its primary is down") && !text.contains("serving"), "{text}");
+}
+
+#[test]
+fn a_full_etcd_is_named_and_the_primary_that_it_stalls_is_unhealthy() {
+    let mut cluster = Cluster::with_nodes(2, || Daemon::builder().metrics());
+    let (code, text) = get(&cluster.nodes[0].daemon, "/healthz");
+    assert!(code == 503 && text.contains("in no cluster yet"), "{text}");
+    cluster.operate("create --mirrors 1");
+    let primary = cluster.primary(0);
+    wait_until("both are healthy", || cluster.nodes.iter().all(|node| get(&node.daemon, "/healthz").0 == 200));
+
+    cluster.configure_etcd(&["--quota-backend-bytes", "4096"]);
+    wait_until("etcd refuses a change", || {
+        run_json(&mut cluster.cli("set --spares 0")).1.to_string().contains("space")
+    });
+    cluster.nodes[1 - primary].daemon.kill();
+    let daemon = &cluster.nodes[primary].daemon;
+    wait_until("it says that it cannot serve", || {
+        get(daemon, "/healthz")
+            == (503, "this primary has lost touch with a mirror that may have succeeded it\n".into())
+    });
+    let (exit, report) = run_json(tool("nmdb-cli").args(["doctor", "--etcd", &cluster.url, "--config", "/dev/null"]));
+    assert!(
+        exit == 1 && ["alarm NOSPACE", "alarm disarm"].iter().all(|it| report.to_string().contains(it)),
+        "{report}"
+    );
+    let (exit, status) = run_json(&mut cluster.cli("status"));
+    assert!(exit == 1 && status["problems"][0]["text"].to_string().contains("alarm NOSPACE"), "{status}");
+    assert_eq!(status["partitions"][0]["serving"], false);
+}
+
+#[test]
+fn a_primary_below_its_minimum_of_mirrors_is_unhealthy() {
+    let mut cluster = Cluster::with_nodes(2, || Daemon::builder().metrics());
+    cluster.operate("create --mirrors 1 --min-mirrors 1");
+    let primary = cluster.primary(0);
+    cluster.nodes[1 - primary].daemon.kill();
+    wait_until("it says why", || {
+        let (code, text) = get(&cluster.nodes[primary].daemon, "/healthz");
+        code == 503 && text.contains("0 mirrors are in sync and a write needs 1")
+    });
+    cluster.wait_for("status says so too", |status| status["problems"].to_string().contains("too few mirrors"));
+    cluster.nodes[1 - primary].daemon.restart();
+    wait_until("it is healthy again", || get(&cluster.nodes[primary].daemon, "/healthz").0 == 200);
 }

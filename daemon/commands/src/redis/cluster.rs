@@ -48,7 +48,7 @@ struct Shard {
     nodes: Vec<Node>,
 }
 
-fn all_shards(cx: &mut Context) -> Outcome<Vec<Shard>> {
+fn all_shards(report: &ClusterReport) -> Vec<Shard> {
     let node = |(address, endpoint): &(String, String)| {
         let (ip, port) = split(endpoint);
         Node { id: id(address), ip: ip.into(), port }
@@ -58,11 +58,23 @@ fn all_shards(cx: &mut Context) -> Outcome<Vec<Shard>> {
         ranges: ranges.clone(),
         nodes: nodes.iter().map(node).collect(),
     };
-    Ok(report(cx)?.shards.iter().map(shard).collect())
+    report.shards.iter().map(shard).collect()
+}
+
+/// The line of `CLUSTER NODES` for a server that no shard lists: a spare, or a mirror that is not in sync.
+fn unlisted_self(report: &ClusterReport) -> Option<String> {
+    let ClusterReport { address, epoch, endpoint, primary, shards, .. } = report;
+    if shards.iter().flat_map(|shard| &shard.nodes).any(|(name, _)| name == address) {
+        return None;
+    }
+    let (ip, port) = endpoint.as_deref().map_or(("", 0), split);
+    let ip = if ["0.0.0.0", "::"].contains(&ip) { split(address).0 } else { ip };
+    let role = primary.as_ref().map_or("master -".into(), |primary| format!("slave {}", id(primary)));
+    Some(format!("{} {ip}:{port}@0 myself,{role} 0 0 {epoch} connected\n", id(address)))
 }
 
 pub fn slots(cx: &mut Context, _: Words) -> Outcome {
-    let shards = all_shards(cx)?;
+    let shards = all_shards(&*report(cx)?);
     let mut ranges: Vec<_> =
         shards.iter().flat_map(|shard| shard.ranges.iter().map(move |range| (range, shard))).collect();
     ranges.sort_by_key(|(range, _)| *range);
@@ -82,7 +94,7 @@ pub fn slots(cx: &mut Context, _: Words) -> Outcome {
 }
 
 pub fn shards(cx: &mut Context, _: Words) -> Outcome {
-    let shards = all_shards(cx)?;
+    let shards = all_shards(&*report(cx)?);
     cx.out.array(shards.len())?;
     for shard in shards {
         cx.out.part(Part::Map(2))?;
@@ -106,8 +118,9 @@ pub fn shards(cx: &mut Context, _: Words) -> Outcome {
 }
 
 pub fn nodes(cx: &mut Context, _: Words) -> Outcome {
-    let (own, mut text) = (id(&report(cx)?.address), String::new());
-    for Shard { epoch, ranges, nodes } in all_shards(cx)? {
+    let report = report(cx)?;
+    let (own, mut text) = (id(&report.address), unlisted_self(&report).unwrap_or_default());
+    for Shard { epoch, ranges, nodes } in all_shards(&report) {
         for (index, Node { id, ip, port }) in nodes.iter().enumerate() {
             let myself = if *id == own { "myself," } else { "" };
             let (role, primary) = if index == 0 { ("master", "-") } else { ("slave", nodes[0].id.as_str()) };
@@ -120,11 +133,12 @@ pub fn nodes(cx: &mut Context, _: Words) -> Outcome {
 }
 
 pub fn info(cx: &mut Context, _: Words) -> Outcome {
-    let shards = all_shards(cx)?;
-    let ClusterReport { revision, epoch, .. } = *report(cx)?;
+    let report = report(cx)?;
+    let (shards, unlisted) = (all_shards(&report), usize::from(unlisted_self(&report).is_some()));
+    let ClusterReport { revision, epoch, .. } = *report;
     let slots: usize =
         shards.iter().flat_map(|shard| &shard.ranges).map(|[first, last]| usize::from(last - first) + 1).sum();
-    let (nodes, size) = (shards.iter().map(|shard| shard.nodes.len()).sum::<usize>(), shards.len());
+    let (nodes, size) = (unlisted + shards.iter().map(|shard| shard.nodes.len()).sum::<usize>(), shards.len());
     let state = if slots == Slot::COUNT { "ok" } else { "fail" };
     let text = format!(
         "cluster_state:{state}\r\ncluster_slots_assigned:{slots}\r\ncluster_slots_ok:{slots}\r\n\

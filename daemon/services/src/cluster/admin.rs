@@ -1,19 +1,22 @@
-//! The admin commands of a managed server: `manage` and `survey` for managers, and `slots` for clients.
+//! The admin commands of a managed server: `manage` and `survey` for managers, `holding` for a recovery, and `slots`
+//! for clients.
 
 use std::time::Duration;
 
 use nmdb_backend::Watermarks;
 use nmdb_commands::queries::{ClusterReport, ShardReport};
 use nmdb_core::{Core, Pending};
-use nmdb_mirror::cluster::{Duty, Layout, Member, Move, MoveState, Partition, Registration, Report};
-use nmdb_mirror::replication::{MirrorState, Role, Status};
+use nmdb_mirror::cluster::{
+    Doubt, Duty, Holding, Layout, Member, Memory, Move, MoveState, Partition, Registration, Report,
+};
+use nmdb_mirror::replication::{MirrorState, Role, Standing, Status};
 use nmdb_transport::{Refusal, RefusalKind};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::moves;
 use super::state::ClusterState;
-use crate::replication::{InspectNode, NodeFacts, Order};
+use crate::replication::{InspectNode, InspectStanding, NodeFacts, Order};
 use crate::service::{AdminRequest, AdminResponder};
 
 /// A primary that sends no beat for this long counts as lost. It drops a silent mirror sooner, and so wins a split.
@@ -23,6 +26,9 @@ const SILENCE: Duration = Duration::from_millis(2500);
 struct Manage {
     address: String,
     layout: Option<Layout>,
+    /// The memory that the manager has compared with the records, and what it has found.
+    checked: Option<Memory>,
+    doubt: Option<Doubt>,
 }
 
 struct ManagerRequest {
@@ -32,42 +38,76 @@ struct ManagerRequest {
     facts: Option<(u64, Pending<NodeFacts>)>,
 }
 
-/// The `manage` commands that wait for their reports.
+/// The `manage` and `holding` commands that wait for replication's answers.
 #[derive(Default)]
-pub struct ManagerRequests(Vec<ManagerRequest>);
+pub struct ManagerRequests {
+    reports: Vec<ManagerRequest>,
+    holdings: Vec<(Option<Pending<Standing>>, AdminResponder)>,
+    /// As of the last report: the log is more than the beginning of a copy.
+    is_intact: bool,
+}
 
 impl ManagerRequests {
-    /// Takes a layout that is newer than the one in force.
+    /// Takes a layout that continues from the one in force, and from the log.
     pub fn take(
         &mut self,
         core: &mut Core,
         state: &mut ClusterState,
         request: &AdminRequest<'_>,
     ) -> Result<(), Refusal> {
-        let (Manage { address, layout }, known) = (request.parse()?, &state.layout);
+        let Manage { address, layout, checked, doubt } = request.parse()?;
         request.asker.require_operator()?;
-        if let Some(layout) =
-            layout.filter(|layout| layout.revision > known.revision || layout.cluster != known.cluster)
-        {
+        state.set_doubt(doubt);
+        if state.layout.partitions.is_empty() {
+            state.address.clone_from(&address);
+        }
+        let memory = state.memory(core, has_data(core) && self.is_intact);
+        let next = match doubt {
+            // Its slots may have another owner now.
+            Some(Doubt::LeftOut) => memory.layout.map(|_| Layout::default()),
+            _ => layout.filter(|layout| memory.accepts(layout, checked.as_ref())),
+        };
+        if let Some(layout) = next {
+            let known = &state.layout;
             let is_foreign = has_data(core) && moves::cluster_of(core) != Some(layout.cluster);
             let order = order(known.duty(&state.address, state.id), layout.duty(&address, state.id), is_foreign);
             state.adopt(core, layout, address.clone());
             order.into_iter().for_each(|order| _ = core.send(order));
         }
-        self.0.push(ManagerRequest { address, responder: request.responder.clone(), facts: None });
+        self.reports.push(ManagerRequest { address, responder: request.responder.clone(), facts: None });
         self.advance(core, state);
+        Ok(())
+    }
+
+    pub fn take_holding(&mut self, request: &AdminRequest<'_>) -> Result<(), Refusal> {
+        request.asker.require_operator()?;
+        self.holdings.push((None, request.responder.clone()));
         Ok(())
     }
 
     /// Reports once the layout has been acted on. Call it as soon as replication has answered, so that the report
     /// is all of one moment.
-    pub fn advance(&mut self, core: &mut Core, state: &ClusterState) {
-        self.0.retain_mut(|ManagerRequest { address, responder, facts }| {
+    pub fn advance(&mut self, core: &mut Core, state: &mut ClusterState) {
+        self.holdings.retain_mut(|(standing, responder)| {
+            match standing {
+                _ if !state.is_settled => *standing = None,
+                Some(standing) => {
+                    let Some(standing) = standing.take() else { return true };
+                    responder.answer(Ok(json!(holding(core, state, &standing))));
+                }
+                None => *standing = Some(core.send(InspectStanding)),
+            }
+            responder.is_awaited()
+        });
+        self.reports.retain_mut(|ManagerRequest { address, responder, facts }| {
             match facts {
                 _ if !state.is_settled => *facts = None,
                 Some((revision, facts)) if *revision == state.layout.revision => {
                     let Some(facts) = facts.take() else { return true };
-                    responder.answer(Ok(json!(report(core, state, facts, address.clone()))));
+                    self.is_intact = facts.status.standing.intact;
+                    let mut answer = json!(report(core, state, facts, address.clone()));
+                    answer["memory"] = json!(state.memory(core, has_data(core) && self.is_intact));
+                    responder.answer(Ok(answer));
                 }
                 _ => *facts = Some((state.layout.revision, core.send(InspectNode))),
             }
@@ -122,6 +162,19 @@ fn report(core: &Core, state: &ClusterState, facts: NodeFacts, address: String) 
     Report { registration, revision, is_linked, answering, rule_holds, is_quiet, wants_switchover, outgoing }
 }
 
+/// What `cluster recover` rebuilds the records from.
+fn holding(core: &Core, state: &mut ClusterState, standing: &Standing) -> Holding {
+    Holding {
+        id: standing.id,
+        tenure: state.tenure(core).cloned(),
+        memory: state.memory(core, has_data(core) && standing.intact),
+        epoch: standing.epoch_number().max(standing.promised.number),
+        log: (standing.term, standing.epoch_number(), standing.sequence),
+        is_primary: standing.role == Role::Primary,
+        leads_in: state.led().map(|partition| partition.epoch),
+    }
+}
+
 #[derive(Deserialize)]
 struct SurveyRequest {
     #[serde(default)]
@@ -148,8 +201,12 @@ pub fn describe(state: &ClusterState, bucket: &str) -> ClusterReport {
         let nodes = std::iter::once(node(&partition.primary)?).chain(partition.in_sync().filter_map(node)).collect();
         Some(ShardReport { epoch: partition.epoch, ranges: partition.slots.ranges(), nodes })
     };
+    let own = Member { address: state.address.clone(), listeners: state.listeners.clone(), ..Member::default() };
+    let primary = state.partition().map(|partition| partition.primary.address.clone());
     ClusterReport {
         address: state.address.clone(),
+        endpoint: node(&own).map(|(_, endpoint)| endpoint),
+        primary: primary.filter(|primary| *primary != state.address),
         epoch: state.partition().map_or(0, |partition| partition.epoch),
         revision: state.layout.revision,
         shards: state.layout.partitions.iter().filter_map(shard).collect(),
@@ -188,5 +245,7 @@ pub fn status(state: &ClusterState) -> Value {
         "slots": state.partition().map_or(0, |partition| partition.slots.len()),
         "frozen_slots": state.frozen().map_or(0, |slots| slots.len()),
         "bytes": state.load.bytes,
+        "doubt": state.doubt().map(|doubt| doubt.to_string()),
+        "trouble": state.trouble(),
     })
 }

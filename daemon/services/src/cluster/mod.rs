@@ -10,6 +10,7 @@ mod moves;
 mod slot_walk;
 mod state;
 mod survey;
+mod tenure;
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -117,6 +118,7 @@ impl Service for Cluster {
         let (core, state) = (cx.core(), &mut *self.state.borrow_mut());
         match request.command {
             "manage" => self.manager_requests.take(core, state, request)?,
+            "holding" => self.manager_requests.take_holding(request)?,
             "survey" => request.responder.answer(admin::survey(state, request)),
             "slots" => request.responder.answer(Ok(admin::slots(core, state, request.asker.bucket))),
             _ => return Ok(false),
@@ -125,7 +127,7 @@ impl Service for Cluster {
     }
 
     fn answer(&mut self, cx: &mut Context<'_>) {
-        let (core, state) = (cx.core(), &*self.state.borrow());
+        let (core, state) = (cx.core(), &mut *self.state.borrow_mut());
         for (DescribeCluster { bucket }, responder) in core.receive() {
             responder.answer(Rc::new(admin::describe(state, core.bucket(bucket).name())));
         }
@@ -154,7 +156,10 @@ impl Service for Cluster {
         let (core, state) = (cx.executor.core(), &mut *self.state.borrow_mut());
         self.receiver.release(core, cx.reactor);
         self.moves.confirm(core, state, cx.reactor);
-        state.settle(core.now().instant, moves::is_established(core, state));
+        state.settle(core.now().instant, self.moves.is_established(core, state));
+        if self.moves.has_layout_to_note(core, state) {
+            cx.turn.wake_within(Duration::ZERO);
+        }
         cx.turn.has_made_room |= state.publish(core) | state.outbox.take_has_made_room();
         self.manager_requests.advance(core, state);
     }

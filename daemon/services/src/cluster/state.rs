@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use nmdb_backend::Slot;
 use nmdb_core::{Core, SlotPermit, SlotState};
-use nmdb_mirror::cluster::{Duty, Layout, Listener, MoveState, Partition, Slots, Survey, Usage};
+use nmdb_mirror::cluster::{Doubt, Duty, Layout, Listener, Memory, MoveState, Partition, Slots, Survey, Tenure, Usage};
 use nmdb_mirror::replication::NodeId;
 
 use super::forward::Outbox;
+use super::tenure::TenureNote;
 
 /// Requests wait this long for a hand-over or a failover to end, and are refused from then on.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -22,6 +23,9 @@ pub struct ClusterState {
     pub layout: Layout,
     /// This server's name in the layout.
     pub address: String,
+    /// Why its manager gives it no layout.
+    doubt: Option<Doubt>,
+    tenure: TenureNote,
     /// For each slot, an index into the layout's partitions.
     owners: Box<[u16]>,
     /// The index of this server's partition, and whether it is to lead that.
@@ -53,6 +57,8 @@ impl ClusterState {
             id,
             layout: Layout::default(),
             address: String::new(),
+            doubt: None,
+            tenure: TenureNote::default(),
             owners: vec![NOBODY; Slot::COUNT].into(),
             own: NOBODY,
             leads: false,
@@ -84,6 +90,45 @@ impl ClusterState {
         (self.layout, self.address, self.is_blocked, self.has_changed) = (layout, address, true, true);
         self.is_settled = false;
         self.tell(core);
+    }
+
+    pub fn doubt(&self) -> Option<Doubt> {
+        self.doubt
+    }
+
+    pub fn set_doubt(&mut self, doubt: Option<Doubt>) {
+        if std::mem::replace(&mut self.doubt, doubt) != doubt {
+            doubt.inspect(|doubt| log::warn!("{doubt}"));
+            self.has_changed = true;
+        }
+    }
+
+    pub fn tenure(&mut self, core: &Core) -> Option<&Tenure> {
+        self.tenure.read(core)
+    }
+
+    pub fn log_tenure(&mut self, core: &mut Core) {
+        if let Some(led) = self.layout.partitions.get(usize::from(self.own)).filter(|_| self.leads) {
+            self.tenure.update(core, &self.layout, led);
+        }
+    }
+
+    pub fn memory(&mut self, core: &Core, has_data: bool) -> Memory {
+        Memory::new(self.tenure.read(core), &self.layout, has_data)
+    }
+
+    fn why_no_layout(&self) -> String {
+        let waiting = || "this server is in no cluster yet; is its nmdb-manager running?".into();
+        self.doubt.map_or_else(waiting, |doubt| doubt.to_string())
+    }
+
+    /// Why keys are refused here, if they are.
+    pub fn trouble(&self) -> Option<String> {
+        if self.layout.partitions.is_empty() {
+            return Some(self.why_no_layout());
+        }
+        let waiting = "this server's partition waits for a failover or a hand-over; see `nmdb-cli cluster status`";
+        self.is_out_of_patience.then(|| waiting.into())
     }
 
     pub fn owner(&self, slot: Slot) -> Option<&Partition> {
@@ -156,6 +201,7 @@ impl ClusterState {
             SlotPermit { state, is_mirrored: owner == self.own && !self.leads }
         };
         // A flush must not fall between a move's last entry and its hand-over. Any earlier, it aborts the move.
-        core.admission_mut().set_slots(permit, self.leads && self.has_waiters(), self.is_out_of_patience);
+        let flushes_wait = self.leads && self.has_waiters();
+        core.admission_mut().set_slots(permit, flushes_wait, self.is_out_of_patience, self.why_no_layout());
     }
 }

@@ -31,7 +31,7 @@ use self::host::{HostState, NodeHost, log_state};
 use self::links::{Arrival, Links};
 pub use self::orders::Order;
 use self::orders::{MirrorWait, OrderWait};
-pub use self::queries::{InspectNode, NodeFacts, PeerPassword, SwitchRole};
+pub use self::queries::{InspectNode, InspectStanding, NodeFacts, PeerPassword, SwitchRole};
 pub use self::saved::Identity;
 use crate::service::{Access, AdminRequest, AdminResponder, Context, Service};
 
@@ -228,6 +228,9 @@ impl Service for Replication {
         for (DescribeReplication, responder) in core.receive() {
             responder.answer(status::describe(self.node.status(log_state(core))));
         }
+        for (InspectStanding, responder) in core.receive() {
+            responder.answer(self.node.status(log_state(core)).standing);
+        }
         for (InspectNode, responder) in core.receive() {
             responder.answer(NodeFacts::of(&self.node, core, std::mem::take(&mut self.wants_switchover)));
         }
@@ -251,6 +254,9 @@ impl Service for Replication {
         let core = &executor.engine.core;
         let wants_switchover = self.is_managed.then_some(self.wants_switchover);
         status::report(core, self.node.status(log_state(core)), wants_switchover, report);
+        if let Some((_, Admission::Refused(cause), _, true)) = &self.admitted {
+            report["primary_problem"] = cause.to_string().into();
+        }
     }
 
     fn memory_bytes(&self) -> usize {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use nmdb_base::since_boot;
 use nmdb_core::{Core, Query};
-use nmdb_mirror::replication::{Node, NodeId, Status};
+use nmdb_mirror::replication::{Node, NodeId, Standing, Status};
 
 use super::host::log_state;
 
@@ -20,6 +20,13 @@ pub struct PeerPassword(pub Vec<u8>);
 
 impl Query for PeerPassword {
     type Answer = ();
+}
+
+/// Who this server is, and where its log ends.
+pub struct InspectStanding;
+
+impl Query for InspectStanding {
+    type Answer = Standing;
 }
 
 /// For a manager's report.

@@ -51,6 +51,10 @@ fn status(mut status: Value) -> Value {
     let is_cut_off = status["mirror_state"] == "disconnected" && status["primary"].is_string();
     let problem = status["mirror_problem"].as_str().or(is_cut_off.then_some("it has no link"));
     let problem = problem.map(|cause| format!("this mirror does not follow its primary: {cause}"));
-    status["trouble"] = journal.or(problem).into();
+    let is_adrift = status["role"] == "mirror" && status["primary"].is_null() && status["managed"] == false;
+    let adrift = is_adrift.then_some("this mirror has no primary; promote it, or give it one to follow");
+    let of_role = status["primary_problem"].as_str().or(adrift).map(str::to_owned).or(problem);
+    let of_cluster = status["cluster"]["trouble"].as_str().map(str::to_owned);
+    status["trouble"] = journal.or(of_role).or(of_cluster).into();
     status
 }

@@ -10,7 +10,7 @@
 //! ```
 //!
 //! A note in the log lists the slots that may have records here. Those that the partition neither owns
-//! nor is taking in are deleted, whichever way a move has ended and whoever is the primary by then.
+//! nor is taking in are deleted, whoever is the primary by then, unless its tenure withholds them.
 
 mod export;
 mod import;
@@ -63,12 +63,6 @@ fn is_leading(core: &Core, state: &ClusterState) -> bool {
     is_primary && state.has_settled && state.led().is_some_and(|partition| Some(partition.epoch) == epoch)
 }
 
-/// Whether clients may be served: it leads, under a lease, and its log says whose it is.
-pub fn is_established(core: &Core, state: &ClusterState) -> bool {
-    let cluster = state.layout.cluster;
-    is_leading(core, state) && core.admission().admits_reads() && cluster_of(core) == Some(cluster)
-}
-
 #[derive(Default)]
 pub struct Moves {
     export: Option<Export>,
@@ -81,6 +75,15 @@ pub struct Moves {
 impl Moves {
     pub fn accept(&mut self, channel: PeerStream) {
         self.imports.push(Import::new(channel));
+    }
+
+    /// Whether clients may be served: it leads, under a lease, and its log says under which layout.
+    pub fn is_established(&self, core: &Core, state: &ClusterState) -> bool {
+        is_leading(core, state) && self.noted_revision == state.layout.revision && core.admission().admits_reads()
+    }
+
+    pub fn has_layout_to_note(&self, core: &Core, state: &ClusterState) -> bool {
+        is_leading(core, state) && self.noted_revision != state.layout.revision
     }
 
     /// Returns whether it has more to do at once. Unless `is_due`, it only follows the layout.
@@ -122,6 +125,7 @@ impl Moves {
         }
         let (cluster, owned) = (state.layout.cluster, state.led().map(|it| it.slots.clone()).unwrap_or_default());
         let is_frozen = state.frozen().is_some();
+        state.log_tenure(core);
         let held = held(core);
         if !owned.without(&held).is_empty() {
             hold(core, &held.union(&owned));

@@ -5,7 +5,7 @@
 
 use nmdb_backend::{Change, KeyspaceId};
 use nmdb_core::{Core, Step, Values};
-use nmdb_mirror::cluster::Slots;
+use nmdb_mirror::cluster::{Slots, Tenure};
 use nmdb_transport::Level;
 
 use super::{SLOTS_NOTE, held, hold};
@@ -40,7 +40,8 @@ impl Purge {
         let moment = Some((state.layout.revision, taking.is_some()));
         if self.running.is_none() && self.clean_at != moment {
             let owned = state.led().map(|partition| partition.slots.clone()).unwrap_or_default();
-            let doomed = held(core).without(&owned).without(taking.unwrap_or(&owned));
+            let withheld = state.tenure(core).map(Tenure::withheld).unwrap_or_default();
+            let doomed = held(core).without(&owned).without(&withheld).without(taking.unwrap_or(&owned));
             self.clean_at = moment.filter(|_| doomed.is_empty());
             self.running =
                 (!doomed.is_empty()).then(|| (SlotWalk::new(core, doomed.clone(), Values::Unwanted), doomed));

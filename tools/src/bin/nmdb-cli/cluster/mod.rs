@@ -1,5 +1,6 @@
 //! `nmdb-cli cluster`: commands that read and change a cluster's records. The managers do the rest.
 
+mod recover;
 mod settings;
 mod show;
 
@@ -57,6 +58,16 @@ pub enum Command {
         #[arg(long)]
         force: bool,
     },
+    /// Rebuild the records from what the nodes hold, after etcd was restored or lost, and wait until they serve
+    Recover {
+        #[command(flatten)]
+        location: Location,
+        /// Go ahead although nodes stay away or disagree; acknowledged writes may be lost
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        changes: settings::Changes,
+    },
     /// Show the latest failovers, moves and other changes
     Events {
         #[command(flatten)]
@@ -82,11 +93,12 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
     | Command::Rebalance { location, .. }
     | Command::Drain { location, .. }
     | Command::Switchover { location, .. }
+    | Command::Recover { location, .. }
     | Command::Events { location, .. }
     | Command::Set { location, .. }) = &command;
     let etcd = &mut Etcd::connect(location)?;
     ensure!(
-        !etcd.state().is_absent() || matches!(command, Command::Create { .. }),
+        !etcd.state().is_absent() || matches!(command, Command::Create { .. } | Command::Recover { .. }),
         "etcd has no cluster named {:?}, and no node is registered for it; check the name",
         location.cluster
     );
@@ -96,6 +108,7 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
             let mut settings = Settings::new(fastrand::u64(..1 << 53), 0);
             settings.tipc_instance = tipc_instance.unwrap_or(settings.tipc_instance);
             changes.apply(&mut settings)?;
+            recover::refuse_remains(etcd.state(), session)?;
             etcd.change(|state| Ok(cluster::create(state, &settings)?))?;
             wait_until(etcd, is_whole)?;
             let state = etcd.state();
@@ -116,6 +129,12 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
             wait_until(etcd, |state| undo || state.partition_of(&node).is_none())?;
         }
         Command::Switchover { node, force, .. } => switch_over(etcd, &node, force)?,
+        Command::Recover { force, changes, .. } => {
+            if !recover::run(etcd, session, &changes, force)? {
+                eprintln!("nmdb-cli: no node doubts the records, so they and the settings stay as they are");
+            }
+            wait_until(etcd, is_whole)?;
+        }
         Command::Events { count, .. } => return show::events(session, &etcd.events(count)?),
         Command::Set { node, changes, .. } => {
             etcd.change(|state| {

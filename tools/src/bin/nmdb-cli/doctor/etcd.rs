@@ -46,6 +46,11 @@ fn cluster(location: &Location) -> Vec<Finding> {
         Err(error) => return vec![bad(&format!("{error:#}"), "see to etcd")],
     };
     let mut findings: Vec<_> = health.problems().iter().map(|problem| bad(&problem.text, problem.remedy)).collect();
+    let foreign = health.state.nodes.values().filter(|node| health.state.is_foreign(node));
+    findings.extend(foreign.filter(|_| health.state.settings.is_some()).map(|node| {
+        let text = format!("{name}: {} has data that the cluster does not know, and is not used", node.node.address);
+        Finding::bad("cluster", Level::Note, text, "`cluster.doubt` in its status may say why; empty its directory")
+    }));
     if findings.is_empty() {
         let text =
             format!("{name} has {} partitions and {} nodes", health.state.partitions.len(), health.state.nodes.len());
