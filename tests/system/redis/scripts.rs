@@ -99,3 +99,65 @@ fn cached_scripts_keep_to_their_part_of_the_memory_and_a_bad_one_displaces_none(
     assert_eq!(redis.ask(&format!("SCRIPT EXISTS {digests}")), "[0 1 1]");
     assert_eq!(redis.eval(&format!("return 4 --{}", "-".repeat(1 << 20))), "4");
 }
+
+#[test]
+fn first_lines_numbers_and_replies_mean_what_they_do_in_valkey() {
+    let (daemon, valkey) = (Daemon::builder().redis().start(), Peer::valkey());
+    let [mut ours, mut theirs] = [daemon.redis(), valkey.address].map(Redis::connect);
+    let first_lines = [
+        "lua flags=no-write",
+        "lua flags=allow-oom,",
+        "lua no-writes",
+        "lua flags=",
+        "lua  flags=allow-oom,allow-stale flags=no-cluster,allow-cross-slot-keys\r",
+        "LUA",
+        "js",
+        " lua",
+    ];
+    let mut scripts = first_lines.map(|line| format!("#!{line}\nreturn redis.call('incr', 'writes')")).to_vec();
+    scripts.push("#!lua".into());
+    let numbers = "1e-7 1e-6 -1.5e-7 0.00012345 1234.5678901 12345.6789012 0.1 1/3 -0.0 1e15 2^53 2^62 2^63 -2^63 1e19 \
+                   12345678901234e7 1e21 1e100 5e-324 1/0 -1/0";
+    scripts.extend(numbers.split(' ').map(|it| format!("return {{redis.call('echo', {it}), {{double = {it}}}}}")));
+    scripts.extend(
+        [
+            r"{big_number = '12345678901234567890123\n4'}",
+            "{big_number = 1}",
+            "{double = '1'}",
+            "{verbatim_string = {format = 'mkd', string = 'a'}}",
+            "{verbatim_string = {format = 'c', string = ''}}",
+            "{verbatim_string = {format = 'longer', string = 'a'}}",
+            "{verbatim_string = {string = 'a'}}",
+        ]
+        .map(|reply| format!("return {reply}")),
+    );
+    for version in ["2", "3"] {
+        [&mut ours, &mut theirs].into_iter().for_each(|redis| _ = redis.call(&["HELLO", version]));
+        for script in &scripts {
+            assert_eq!(ours.call(&["EVAL", script, "0"]), theirs.call(&["EVAL", script, "0"]), "{script}");
+        }
+    }
+}
+
+#[test]
+fn a_call_takes_as_many_values_as_in_valkey_however_many_scripts_are_cached() {
+    const SCRIPTS: usize = 8100;
+    let (daemon, valkey) = (Daemon::builder().redis().start(), Peer::valkey());
+    let [mut ours, mut theirs] = [daemon.redis(), valkey.address].map(Redis::connect);
+    for script in (0..SCRIPTS).map(|index| format!("--{index}")) {
+        assert_eq!(ours.eval(&script), "nil");
+    }
+    for use_of_list in [
+        "#{unpack(list)}",
+        "#{unpack(list, 3, #list)}",
+        "#redis.call('mget', unpack(list))",
+        "#select(2, pcall(redis.pcall, 'mget', unpack(list)))",
+        "select('#', pcall(unpack, list))",
+        "select('#', xpcall(function() return unpack(list) end, error))",
+    ] {
+        let script = format!("local list = {{}} for n = 1, 7999 do list[n] = 'key' .. n end return {use_of_list}");
+        assert_eq!(ours.eval(&script), theirs.eval(&script), "{use_of_list}");
+    }
+    let repeated = "local text, list = ('x'):rep(2^22), {} for n = 1, 7000 do list[n] = text end";
+    assert!(ours.eval(&format!("{repeated} redis.call('del', unpack(list))")).contains("not enough memory"));
+}

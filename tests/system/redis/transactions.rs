@@ -105,3 +105,12 @@ fn a_run_that_is_abandoned_leaves_the_scripts_and_the_client_as_they_were() {
     assert!(redis.ask(&run).starts_with("-NOSCRIPT"));
     assert_eq!(redis.ask("CLIENT GETNAME"), "new");
 }
+
+#[test]
+fn a_connection_can_watch_many_keys() {
+    let daemon = Daemon::builder().redis().start();
+    let [mut watcher, mut other] = [(); 2].map(|()| Redis::connect(daemon.redis()));
+    let keys: String = (0..50_000).map(|index| format!(" key{index}")).collect();
+    assert_eq!([watcher.ask(&format!("WATCH{keys}")), other.ask("SET key49999 v")], ["OK", "OK"]);
+    assert_eq!(transact(&mut watcher, &["PING"]), "nil");
+}

@@ -12,8 +12,6 @@ use super::{Connection, reply_or_halt, with_words};
 use nmdb_view::Budget;
 use nmdb_view::{Effect, View, Watch};
 
-/// What one connection can watch at a time.
-const WATCHED_BYTES_MAX: usize = 1 << 20;
 /// What a watch counts as, beside its key.
 const WATCH_OVERHEAD_BYTES: usize = 128;
 
@@ -147,8 +145,11 @@ fn preload(view: &mut View, transaction: &Transaction) -> Outcome {
 pub fn watch(cx: &mut Context, words: Words) -> Outcome {
     let (keys, watched) = (&words[1..], &mut cx.connection.watched);
     let bytes = keys.iter().map(|key| key.len() + WATCH_OVERHEAD_BYTES).sum::<usize>();
-    if watched.bytes + bytes > WATCHED_BYTES_MAX {
-        return Err(complaint(format_args!("a connection can watch at most {WATCHED_BYTES_MAX} bytes of keys")));
+    let bytes_max = cx.view.budget().message_bytes_max;
+    if watched.bytes + bytes > bytes_max {
+        return Err(complaint(format_args!(
+            "the watched keys exceed {bytes_max} bytes; watch fewer or raise --memory"
+        )));
     }
     cx.view.preload(keys.iter().copied())?;
     let watches = keys.iter().map(|key| cx.view.watch(key)).collect::<Result<Vec<_>, _>>()?;

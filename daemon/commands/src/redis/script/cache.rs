@@ -5,7 +5,7 @@ use std::cell::{OnceCell, RefCell};
 use std::collections::{HashMap, VecDeque};
 use std::rc::Rc;
 
-use mlua::Function;
+use mlua::RegistryKey;
 use nmdb_view::{Effect, View};
 
 use super::Digest;
@@ -20,7 +20,7 @@ pub const OVERHEAD_BYTES: usize = 512;
 
 #[derive(Clone)]
 pub struct Script {
-    pub function: Function,
+    pub function: Rc<RegistryKey>,
     pub source: Rc<[u8]>,
     pub may_write: bool,
 }

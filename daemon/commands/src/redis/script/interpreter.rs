@@ -3,11 +3,11 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use mlua::Variadic;
 use mlua::prelude::*;
+use nmdb_transport::wire::resp::{OwnedArguments, format_double};
 
-use super::budget::{Budget, MEMORY_BYTES_MAX};
-use super::sandbox::{Sandbox, message, root_cause};
+use super::budget::{Budget, MEMORY_BYTES_MAX, check_length};
+use super::sandbox::{Sandbox, in_lua, message, root_cause};
 use super::values::{self, Builder, tagged};
 use super::{Digest, digest};
 use crate::redis::context::{Context, Failure, Out, Outcome, Words, complaint, error};
@@ -21,12 +21,14 @@ struct CommandError(String);
 pub struct Interpreter {
     sandbox: Sandbox,
     budget: Rc<Budget>,
+    /// Its `run` takes a command's words as a list, for as long as a script runs.
+    bridge: LuaTable,
     /// The running script has called `redis.setresp(3)`.
     resp3: Rc<Cell<bool>>,
 }
 
 pub struct Invocation<'a> {
-    pub function: &'a LuaFunction,
+    pub function: &'a LuaRegistryKey,
     pub digest: &'a Digest,
     pub keys: Words<'a>,
     pub arguments: Words<'a>,
@@ -58,16 +60,27 @@ fn install_helpers(lua: &Lua, redis: &LuaTable, resp3: Rc<Cell<bool>>) -> LuaRes
     levels.into_iter().zip(0..).try_for_each(|(name, level)| redis.set(name, level))
 }
 
+fn install_calls(lua: &Lua, redis: &LuaTable, bridge: &LuaTable) -> LuaResult<()> {
+    let call = "local select, bridge, throws = select, ...
+        return function(...) return bridge.run({...}, select('#', ...), throws) end";
+    redis.set("call", in_lua(lua, call, (bridge, true))?)?;
+    redis.set("pcall", in_lua(lua, call, (bridge, false))?)
+}
+
 /// A number prints with all its digits, which Lua's own 14 would not do.
-fn word(lua: &Lua, value: &LuaValue) -> Outcome<LuaString> {
-    let text = match *value {
-        LuaValue::String(ref text) => return Ok(text.clone()),
-        LuaValue::Integer(number) => number.to_string(),
-        LuaValue::Number(number) if number.abs() >= 1e21 => format!("{number:e}").replace('e', "e+"),
-        LuaValue::Number(number) => number.to_string(),
-        _ => return Err(error("ERR Command arguments must be strings or integers")),
-    };
-    lua.create_string(text).map_err(|error| complaint(message(&error)))
+fn words_of(list: &LuaTable, count: usize) -> Outcome<OwnedArguments> {
+    let (mut words, failed) = (OwnedArguments::default(), |error| complaint(message(&error)));
+    for index in 1..=count {
+        match list.raw_get(index).map_err(failed)? {
+            LuaValue::String(text) => words.push(&text.as_bytes()),
+            LuaValue::Integer(number) => words.push(format_double(number as f64).as_bytes()),
+            // Adding turns a negative zero into 0.
+            LuaValue::Number(number) => words.push(format_double(number + 0.0).as_bytes()),
+            _ => return Err(error("ERR Command arguments must be strings or integers")),
+        }
+        check_length(words.size_bytes() / 2).map_err(failed)?;
+    }
+    Ok(words)
 }
 
 impl Interpreter {
@@ -75,12 +88,17 @@ impl Interpreter {
         let (budget, resp3) = (Rc::new(Budget::new()), Rc::default());
         let sandbox = Sandbox::new(&budget)?;
         install_helpers(&sandbox.lua, &sandbox.redis, Rc::clone(&resp3))?;
-        Ok(Self { sandbox, budget, resp3 })
+        let bridge = sandbox.lua.create_table()?;
+        install_calls(&sandbox.lua, &sandbox.redis, &bridge)?;
+        Ok(Self { sandbox, budget, bridge, resp3 })
     }
 
-    pub fn compile(&self, source: &[u8]) -> Outcome<LuaFunction> {
+    /// The function is kept in Lua's registry, since Rust can hold only some thousands of them itself.
+    pub fn compile(&self, source: &[u8]) -> Outcome<LuaRegistryKey> {
+        self.sandbox.lua.expire_registry_values();
         let chunk = self.sandbox.lua.load(source).set_name("@user_script").set_mode(mlua::chunk::ChunkMode::Text);
         let compiled = chunk.set_environment(self.sandbox.environment.clone()).into_function();
+        let compiled = compiled.and_then(|function| self.sandbox.lua.create_registry_value(function));
         self.tidy();
         compiled.map_err(|error| complaint(format_args!("Error compiling script (new function): {}", message(&error))))
     }
@@ -94,11 +112,8 @@ impl Interpreter {
     }
 
     /// Runs one command for a script.
-    fn command(&self, cx: &mut Context, arguments: &[LuaValue], may_write: bool) -> Outcome<LuaResult<LuaValue>> {
-        let lua = &self.sandbox.lua;
-        let strings = arguments.iter().map(|value| word(lua, value)).collect::<Outcome<Vec<_>>>()?;
-        let bytes: Vec<_> = strings.iter().map(LuaString::as_bytes).collect();
-        let words: Vec<&[u8]> = bytes.iter().map(|bytes| &**bytes).collect();
+    fn command(&self, cx: &mut Context, words: &OwnedArguments, may_write: bool) -> Outcome<LuaResult<LuaValue>> {
+        let (lua, words) = (&self.sandbox.lua, words.iter().collect::<Vec<_>>());
         if words.is_empty() {
             return Err(error("ERR Please specify at least one argument for this call"));
         }
@@ -117,7 +132,7 @@ impl Interpreter {
 
     /// Returns whether the script ran to its end, and what it returned or threw.
     fn call(&self, cx: &mut Context, invocation: &Invocation) -> LuaResult<(bool, LuaValue)> {
-        let Sandbox { lua, globals, redis, pcall, .. } = &self.sandbox;
+        let Sandbox { lua, globals, pcall, .. } = &self.sandbox;
         for (name, words) in [("KEYS", invocation.keys), ("ARGV", invocation.arguments)] {
             let list = lua.create_table()?;
             words.iter().try_for_each(|word| list.raw_push(lua.create_string(word)?))?;
@@ -125,19 +140,18 @@ impl Interpreter {
         }
         let cx = &RefCell::new(cx);
         lua.scope(|scope| {
-            for (name, throws) in [("call", true), ("pcall", false)] {
-                let function = scope.create_function(move |lua, arguments: Variadic<LuaValue>| {
-                    self.budget.check()?;
-                    match self.command(&mut cx.borrow_mut(), &arguments, invocation.may_write) {
-                        Ok(value) => value,
-                        Err(Failure::Halt(halt)) => Err(self.budget.stop(halt)),
-                        Err(Failure::Error(text)) if throws => Err(LuaError::external(CommandError(text.into()))),
-                        Err(Failure::Error(text)) => tagged(lua, "err", &*text),
-                    }
-                })?;
-                redis.raw_set(name, function)?;
-            }
-            pcall.call(invocation.function)
+            let run = scope.create_function(move |lua, (list, count, throws): (LuaTable, usize, bool)| {
+                self.budget.check()?;
+                let run = |words| self.command(&mut cx.borrow_mut(), &words, invocation.may_write);
+                match words_of(&list, count).and_then(run) {
+                    Ok(value) => value,
+                    Err(Failure::Halt(halt)) => Err(self.budget.stop(halt)),
+                    Err(Failure::Error(text)) if throws => Err(LuaError::external(CommandError(text.into()))),
+                    Err(Failure::Error(text)) => tagged(lua, "err", &*text),
+                }
+            })?;
+            self.bridge.raw_set("run", run)?;
+            pcall.call(lua.registry_value::<LuaFunction>(invocation.function)?)
         })
     }
 

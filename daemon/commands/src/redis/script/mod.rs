@@ -37,12 +37,26 @@ fn parse_digest(word: &[u8]) -> Option<Digest> {
 /// Reads a first line such as `#!lua flags=no-writes`. Returns the rest, and whether it may write.
 fn read_shebang(source: &[u8]) -> Outcome<(&[u8], bool)> {
     let Some(rest) = source.strip_prefix(b"#!") else { return Ok((source, true)) };
-    let (line, body) = rest.split_at(memchr::memchr(b'\n', rest).unwrap_or(rest.len()));
-    let mut words = line.split(|byte| b" ,=\r".contains(byte)).filter(|word| !word.is_empty());
-    if words.next() != Some(b"lua") {
-        return Err(complaint(format_args!("Unexpected engine in script shebang: #!{}", shown(line))));
+    let (line, body) = rest.split_at(memchr::memchr(b'\n', rest).ok_or(error("ERR Invalid script shebang"))?);
+    let mut words = line.split(u8::is_ascii_whitespace);
+    let engine = words.next().unwrap_or_default();
+    let mut may_write = true;
+    for option in words.filter(|word| !word.is_empty()) {
+        let Some(flags) = option.strip_prefix(b"flags=") else {
+            return Err(complaint(format_args!("Unknown lua shebang option: {}", shown(option))));
+        };
+        for flag in flags.split(|&byte| byte == b',').filter(|_| !flags.is_empty()) {
+            match flag {
+                b"no-writes" => may_write = false,
+                b"allow-oom" | b"allow-stale" | b"allow-cross-slot-keys" | b"no-cluster" => {}
+                _ => return Err(complaint(format_args!("Unexpected flag in script shebang: {}", shown(flag)))),
+            }
+        }
     }
-    Ok((body, !words.any(|word| word == b"no-writes")))
+    if !is(engine, "lua") {
+        return Err(complaint(format_args!("Could not find scripting engine '{}'", shown(engine))));
+    }
+    Ok((body, may_write))
 }
 
 fn find(cx: &Context, word: &[u8]) -> Option<(Digest, Script)> {
@@ -64,7 +78,7 @@ fn compile(cx: &mut Context, source: &[u8]) -> Outcome<(Digest, Script)> {
         return Err(complaint(format_args!("a script must be smaller than {CACHE_BYTES_MAX} bytes")));
     }
     let (body, may_write) = read_shebang(source)?;
-    let script = Script { function: scripts.interpreter()?.compile(body)?, source: source.into(), may_write };
+    let script = Script { function: scripts.interpreter()?.compile(body)?.into(), source: source.into(), may_write };
     scripts.add(cx.view, digest, script.clone());
     Ok((digest, script))
 }
