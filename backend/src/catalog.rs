@@ -1,6 +1,7 @@
 //! What the log says besides records: keyspaces, epochs and notes. It is small and lives in memory.
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 
 use crate::{Change, Entry, Epoch, KeyspaceId, Sequence};
 
@@ -103,7 +104,7 @@ impl Catalog {
     }
 
     pub fn notes<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = (&'a str, &'a [u8])> {
-        let from = self.notes.range(prefix.to_owned()..);
+        let from = self.notes.range::<str, _>((Bound::Included(prefix), Bound::Unbounded));
         from.map(|(name, value)| (name.as_str(), value.as_slice()))
             .take_while(move |(name, _)| name.starts_with(prefix))
     }

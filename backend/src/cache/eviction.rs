@@ -64,7 +64,19 @@ impl Clock {
     pub fn set_time(&mut self, now_s: u32, period_s: u32) {
         self.now_s = now_s;
         if now_s.abs_diff(self.began_s[usize::from(self.now())]) >= period_s {
+            if self.ticks == 0 {
+                self.date_the_past(period_s);
+            }
             self.tick();
+        }
+    }
+
+    /// Gives times to the ticks before the first, for items that arrive with an idle time.
+    #[cold]
+    fn date_the_past(&mut self, period_s: u32) {
+        for age in 0..AGE_MAX as u16 {
+            let ago_s = (u32::from(age) + 1).saturating_mul(period_s);
+            self.began_s[usize::from(age.wrapping_neg())] = self.now_s.saturating_sub(ago_s);
         }
     }
 
@@ -101,6 +113,12 @@ impl Clock {
     /// The stamp to write back if this one is about to wrap.
     pub fn clamped(&self, stamp: u16) -> Option<u16> {
         (self.age(stamp) > AGE_MAX).then(|| self.now().wrapping_sub(AGE_MAX as u16))
+    }
+
+    /// The stamp of an item that has been idle for this long, or the oldest there is.
+    pub fn idle_for(&self, idle_s: u32) -> u16 {
+        let stamp = |age: i32| self.now().wrapping_sub(age as u16);
+        (0..AGE_MAX).map(stamp).find(|&stamp| self.idle_s(stamp) >= idle_s).unwrap_or(stamp(AGE_MAX))
     }
 
     /// At least this many seconds have passed since the last use. Under `frequency`, a popular

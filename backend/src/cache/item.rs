@@ -127,3 +127,8 @@ pub(super) fn is_fetched(cell: &[u8]) -> bool {
 pub(super) fn set_fetched(cell: &mut [u8]) {
     cell[0] |= FETCHED;
 }
+
+#[inline]
+pub(super) fn has_expiry(cell: &[u8]) -> bool {
+    cell[0] & has::EXPIRY != 0
+}

@@ -42,6 +42,9 @@ pub struct Settings {
 pub struct Tally {
     pub stored: u64,
     pub cache_only: u64,
+    /// Of both kinds, those that have an expiry, and the sum of their expiries.
+    pub expiring: u64,
+    pub expires_ms_sum: u128,
     /// Every stored key is here as `Residence::Stored`, so a miss needs no look at the store.
     pub complete: bool,
     /// Counts the times that a key which may still be stored has left.
@@ -240,6 +243,11 @@ impl Cache {
         (item::is_fetched(bytes), self.clock.idle_s(item::stamp(bytes)))
     }
 
+    /// Makes the item count as unused for that long.
+    pub fn set_idle(&mut self, cell: Cell, idle_s: u32) {
+        item::set_stamp(self.arena.get_mut(cell), self.clock.idle_for(idle_s));
+    }
+
     /// Whether a cache-only item with this much key and value is sure to be taken, after others of `ahead` bytes.
     #[inline]
     pub fn admits(&self, bytes: usize, ahead: usize) -> bool {
@@ -271,6 +279,9 @@ impl Cache {
             let old = self.arena.get(cell);
             stamp = self.clock.used(item::stamp(old));
             if old.len() == cost && residence == item.residence {
+                if item::has_expiry(old) || item.record.expires_ms != 0 {
+                    self.recount_expiry(cell, item.record.expires_ms);
+                }
                 self.table.move_to_front(place);
                 reusable = Some(cell);
             } else {
@@ -294,6 +305,16 @@ impl Cache {
         value.copy_from_slice(item.record.value);
         item::set_stamp(bytes, stamp);
         self.sweep.note_expiry(item.record.expires_ms);
+    }
+
+    /// Call it before the item is overwritten in its cell.
+    #[inline(never)]
+    fn recount_expiry(&mut self, cell: Cell, new_ms: u64) {
+        let Item { keyspace, record: Record { expires_ms: old_ms, .. }, .. } = self.item(cell);
+        if let Some(tally) = self.tally_mut(keyspace) {
+            tally.remove_expiry(old_ms);
+            tally.add_expiry(new_ms);
+        }
     }
 
     /// Replaces an item with another form of the same record, which counts as no use of it.
@@ -321,7 +342,9 @@ impl Cache {
             return None;
         }
         self.clock.count_insert(self.table.len());
-        *self.tally_mut(item.keyspace)?.of(item.residence) += 1;
+        let tally = self.tally_mut(item.keyspace)?;
+        *tally.of(item.residence) += 1;
+        tally.add_expiry(item.record.expires_ms);
         Some(cell)
     }
 
@@ -341,9 +364,10 @@ impl Cache {
 
     #[inline(never)]
     fn discard(&mut self, place: Place, cell: Cell, may_be_stored: bool) {
-        let Item { keyspace, residence, .. } = self.item(cell);
+        let Item { keyspace, residence, record: Record { expires_ms, .. }, .. } = self.item(cell);
         if let Some(tally) = self.tally_mut(keyspace) {
             *tally.of(residence) -= 1;
+            tally.remove_expiry(expires_ms);
         }
         if may_be_stored && residence == Residence::Stored {
             self.mark_incomplete(keyspace);
@@ -381,6 +405,16 @@ fn note_read(cell: &mut [u8], clock: &Clock) {
 }
 
 impl Tally {
+    fn add_expiry(&mut self, expires_ms: u64) {
+        self.expiring += u64::from(expires_ms != 0);
+        self.expires_ms_sum += u128::from(expires_ms);
+    }
+
+    fn remove_expiry(&mut self, expires_ms: u64) {
+        self.expiring -= u64::from(expires_ms != 0);
+        self.expires_ms_sum -= u128::from(expires_ms);
+    }
+
     fn of(&mut self, residence: Residence) -> &mut u64 {
         match residence {
             Residence::Stored => &mut self.stored,

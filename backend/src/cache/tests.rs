@@ -110,6 +110,10 @@ fn below_its_limit_the_cache_is_a_map_and_at_it_never_wrong() {
         }
         let tally = *fixture.cache.tally(SPACE).unwrap();
         assert_eq!((tally.stored + tally.cache_only) as usize, fixture.cache.items());
+        let mut expiries = Vec::new();
+        fixture.cache.walk(0, usize::MAX, |item| expiries.push(u128::from(item.record.expires_ms)));
+        expiries.retain(|&expires_ms| expires_ms != 0);
+        assert_eq!((tally.expiring as usize, tally.expires_ms_sum), (expiries.len(), expiries.iter().sum()));
         assert_eq!(fixture.cache.removals().evicted == 0, is_roomy);
         assert!(hits > if is_roomy { 1000 } else { 100 }, "seed {seed}: {hits}");
         assert!(!is_roomy || fixture.cache.items() == model.len());

@@ -23,6 +23,29 @@ impl Counters {
     }
 }
 
+/// How one bucket's commands on single strings have gone.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CommandCounts {
+    /// Requests to store a value, and those of them whose condition did not hold.
+    pub sets: u64,
+    pub sets_unmet: u64,
+    pub sets_too_large: u64,
+    /// Those with a version: they found it, no key, or another version.
+    pub swaps: Lookups,
+    pub swaps_outdated: u64,
+    pub deletes: Lookups,
+    pub touches: Lookups,
+    pub increments: Lookups,
+    pub decrements: Lookups,
+    pub flushes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Lookups {
+    pub hits: u64,
+    pub misses: u64,
+}
+
 /// The first ones are the original's STATS reply, in its order.
 pub const CLASSIC_COUNT: usize = 23;
 

@@ -5,5 +5,5 @@ mod counters;
 mod histogram;
 
 pub use clock::{Now, since_boot};
-pub use counters::{CLASSIC_COUNT, Counters};
+pub use counters::{CLASSIC_COUNT, CommandCounts, Counters, Lookups};
 pub use histogram::Histogram;

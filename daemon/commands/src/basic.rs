@@ -53,6 +53,7 @@ pub fn set(
     condition: Condition,
     out: &mut impl Sink,
 ) -> Result<(), Halt> {
+    view.tally(|counts| counts.sets += 1);
     if condition != Condition::Always {
         view.admit_write()?;
         let unmet = match (condition, view.peek(key)?) {
@@ -61,7 +62,11 @@ pub fn set(
             (Condition::Version(version), Some(record)) if version != record.version => Some(Reply::Conflict),
             _ => None,
         };
+        if matches!(condition, Condition::Version(_)) {
+            tally_swap(view, !matches!(unmet, Some(Reply::NotFound)), unmet.is_none());
+        }
         if let Some(reply) = unmet {
+            view.tally(|counts| counts.sets_unmet += 1);
             out.send(reply);
             return Ok(());
         }
@@ -70,6 +75,23 @@ pub fn set(
         view.put(key, Record { flags, expires_ms: expires_ms(expiry, view.now_ms()), ..Record::new(value) })?;
     out.send(Reply::Stored { version });
     Ok(())
+}
+
+/// Counts a write that names the version which it expects.
+pub fn tally_swap(view: &mut View<'_>, exists: bool, is_current: bool) {
+    view.tally(match (exists, is_current) {
+        (false, _) => |counts| counts.swaps.misses += 1,
+        (true, false) => |counts| counts.swaps_outdated += 1,
+        (true, true) => |counts| counts.swaps.hits += 1,
+    });
+}
+
+pub fn tally_delete(view: &mut View<'_>, exists: bool) {
+    view.tally(if exists { |counts| counts.deletes.hits += 1 } else { |counts| counts.deletes.misses += 1 });
+}
+
+pub fn tally_touch(view: &mut View<'_>, exists: bool) {
+    view.tally(if exists { |counts| counts.touches.hits += 1 } else { |counts| counts.touches.misses += 1 });
 }
 
 pub fn delete(view: &mut View<'_>, key: &[u8], out: &mut impl Sink) -> Result<(), Halt> {
@@ -81,6 +103,7 @@ pub fn delete(view: &mut View<'_>, key: &[u8], out: &mut impl Sink) -> Result<()
         Scope::Bucket | Scope::CacheOnly => view.peek(key)?.is_some(),
     };
     view.delete(key)?;
+    tally_delete(view, was_there);
     out.send(if was_there { Reply::Done } else { Reply::NotFound });
     Ok(())
 }
@@ -89,6 +112,7 @@ pub fn touch(view: &mut View<'_>, key: &[u8], expiry: Expiry, out: &mut impl Sin
     view.admit_write()?;
     let exists = view.peek(key)?.is_some();
     view.set_expiry(key, expires_ms(expiry, view.now_ms()))?;
+    tally_touch(view, exists);
     out.send(if exists { Reply::Done } else { Reply::NotFound });
     Ok(())
 }

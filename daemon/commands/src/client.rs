@@ -1,7 +1,7 @@
 //! What commands know, and keep, of a connection and of its bucket.
 
 use std::any::Any;
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{OnceCell, RefCell};
 use std::net::SocketAddr;
 use std::rc::Rc;
 
@@ -14,15 +14,15 @@ use crate::password::Password;
 pub struct Tenant {
     pub bucket: usize,
     pub password: RefCell<Option<Password>>,
-    /// When memcached's delayed `flush_all` is due.
-    pub flush_at_ms: Cell<Option<u64>>,
+    /// What memcached's counters were at the last `stats reset`.
+    pub(crate) stats_base: RefCell<Vec<u64>>,
     /// The Redis commands' scripts.
     pub(crate) scripts: OnceCell<Rc<dyn Any>>,
 }
 
 impl Tenant {
     pub fn new(bucket: usize, password: Option<Password>) -> Rc<Self> {
-        Rc::new(Self { bucket, password: password.into(), flush_at_ms: Cell::default(), scripts: OnceCell::new() })
+        Rc::new(Self { bucket, password: password.into(), stats_base: RefCell::default(), scripts: OnceCell::new() })
     }
 
     pub fn has_password(&self) -> bool {
@@ -54,6 +54,10 @@ pub struct Client {
     pub is_unaware: bool,
     /// What must be forwarded ahead of the request that has just halted.
     pub preamble: Vec<u8>,
+    /// Where a reply that is sent in parts goes on, or 0.
+    pub(crate) cursor: u64,
+    /// The run that has just ended has sent one such part.
+    pub(crate) has_more_to_send: bool,
     pub(crate) state: Option<Box<dyn ProtocolState>>,
 }
 
@@ -72,6 +76,8 @@ impl Client {
             stale_ok: false,
             is_unaware: false,
             preamble: Vec::new(),
+            cursor: 0,
+            has_more_to_send: false,
             state: None,
         }
     }
@@ -80,6 +86,15 @@ impl Client {
     #[inline]
     pub fn end_request(&mut self) {
         self.state.iter_mut().for_each(|state| state.end_request());
+    }
+
+    /// Call it when a run has replied. Returns whether that was only a part, so that the request must run again.
+    #[inline]
+    pub fn continues_reply(&mut self) -> bool {
+        if !self.has_more_to_send {
+            self.cursor = 0;
+        }
+        std::mem::take(&mut self.has_more_to_send)
     }
 
     /// The client that an effect is applied to.

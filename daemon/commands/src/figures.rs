@@ -12,6 +12,7 @@ pub struct Figures {
     pub connections: usize,
     pub connections_accepted: u64,
     pub connections_refused: u64,
+    pub logins_failed: u64,
     pub requests: u64,
     pub bucket: BucketFigures,
 }
@@ -27,6 +28,7 @@ impl Figures {
             connections: view.connections(),
             connections_accepted: view.counters().connections_accepted,
             connections_refused: view.counters().connections_refused,
+            logins_failed: view.counters().logins_failed,
             requests: view.counters().requests(),
             bucket: view.bucket_figures(),
         }

@@ -19,6 +19,7 @@ pub use basic::{expires_ms, item};
 pub use classic::count_request;
 pub use client::{Client, Tenant};
 pub use dispatch::run;
+pub use memcached::FLUSH_NOTE_PREFIX;
 pub use password::Password;
 pub use redis::{is_multi_get, key_positions};
 pub use sink::Sink;

@@ -23,7 +23,7 @@ pub fn with_subject<T>(request: &Request<'_>, look: impl FnOnce(&'static str, Op
         Request::Memcached(message) => match message.command() {
             Command::GetMany { mut keys, .. } => look("get", keys.next()),
             Command::OnKey(key, Operation::Fetch(_)) => look("get", Some(&key.bytes())),
-            Command::OnKey(key, Operation::Store(_)) => look("set", Some(&key.bytes())),
+            Command::OnKey(key, Operation::Store(_) | Operation::Oversized { .. }) => look("set", Some(&key.bytes())),
             Command::OnKey(key, Operation::Remove(_)) => look("delete", Some(&key.bytes())),
             Command::OnKey(key, Operation::Count(_)) => look("incr", Some(&key.bytes())),
             _ => return None,

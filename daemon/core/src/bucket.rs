@@ -3,6 +3,7 @@
 use anyhow::{Context, Result};
 use nmdb_backend::cache::{self, Cache, Item, Policy, Residence, Tally};
 use nmdb_backend::{KeyHasher, KeyspaceId, Watermarks};
+use nmdb_base::CommandCounts;
 use nmdb_transport::{Level, Scope};
 
 use crate::key::Key;
@@ -34,6 +35,7 @@ pub struct Bucket {
     pub(crate) flush_need: Watermarks,
     pub(crate) hits: u64,
     pub(crate) misses: u64,
+    pub(crate) commands: CommandCounts,
 }
 
 /// What all buckets of a server have in common.
@@ -59,7 +61,16 @@ impl Bucket {
             cache.open_keyspace(*keyspaces[0].insert(KeyspaceId(FIRST_SOURCE_KEYSPACE + index as u32)), true);
         }
         let (has_store, flush_need) = (shared.has_store, Watermarks::default());
-        Ok(Self { settings, cache, keyspaces, has_store, flush_need, hits: 0, misses: 0 })
+        Ok(Self {
+            settings,
+            cache,
+            keyspaces,
+            has_store,
+            flush_need,
+            hits: 0,
+            misses: 0,
+            commands: CommandCounts::default(),
+        })
     }
 
     #[inline]
@@ -97,6 +108,10 @@ impl Bucket {
 
     pub fn misses(&self) -> u64 {
         self.misses
+    }
+
+    pub fn commands(&self) -> CommandCounts {
+        self.commands
     }
 
     #[inline]

@@ -5,6 +5,7 @@ use nmdb_base::Histogram;
 #[derive(Clone, Debug, Default)]
 pub struct Gauges {
     pub connections: usize,
+    pub connections_max: usize,
     pub buffered_bytes: usize,
     /// What the process holds beyond what its parts count.
     pub uncounted_bytes: usize,

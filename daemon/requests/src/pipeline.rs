@@ -19,7 +19,8 @@ const LOAD_AHEAD_REQUESTS: usize = 64;
 /// What has become of the request at the start of the input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Next {
-    /// It has ended. Drop this many bytes, which may include some that are not received yet.
+    /// It has ended. Drop this many bytes, which may include some that are not received yet. A request whose reply
+    /// goes in parts drops none until the last.
     Ended(usize),
     /// It is not whole until the input is this long.
     Incomplete(usize),
@@ -88,11 +89,13 @@ impl Pipeline {
             }
             Decoded::Complete { call, echo, used } => {
                 self.has_greeted |= matches!(call.request, Request::Login { .. });
-                let (tag, request) = (W::tag(&echo), Incoming { call, echo, message: &input[..used] });
+                // A value that is over the limit is not waited for.
+                let message = input.get(..used).unwrap_or(input);
+                let (tag, request) = (W::tag(&echo), Incoming { call, echo, message });
                 let caller =
                     Caller { client: &mut self.client, ticket: &mut self.ticket, reply_bytes_now, may_forward: true };
                 match executor.execute(caller, wire, &request, out) {
-                    Outcome::Replied(need) => (need, tag, used),
+                    Outcome::Replied(need) => (need, tag, if self.client.continues_reply() { 0 } else { used }),
                     Outcome::Delegated(to) => {
                         let length = out.len() - start;
                         self.replies.add_delegated(output, length, to, only_slot(&request.call.request), tag);

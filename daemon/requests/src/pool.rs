@@ -159,7 +159,8 @@ impl Attempt<'_> {
         loop {
             match wire.decode(input, &self.executor.core().budget().limits(true)) {
                 Decoded::Complete { call, echo, used } => {
-                    let (tag, (message, rest)) = (W::tag(&echo), input.split_at(used));
+                    // A value that is over the limit is not forwarded whole.
+                    let (tag, (message, rest)) = (W::tag(&echo), input.split_at(used.min(input.len())));
                     match self.run(wire, &Incoming { call, echo, message }, out) {
                         Outcome::Replied(_) if !rest.is_empty() && !self.is_datagram => input = rest,
                         outcome => return Some((outcome, tag)),

@@ -282,6 +282,7 @@ impl Server {
         self.sessions.cancel_departed(core, cx.reactor);
         self.sessions.drop_hogs(core, cx.reactor);
         self.sessions.retry_stalled();
+        core.gauges_mut().connections_max = self.connections_max;
         core.gauges_mut().buffered_bytes = cx.reactor.buffered_bytes() + self.datagrams.waiting_bytes();
         self.carrier_watch.tick(core, cx.reactor);
         self.services.tick(cx);

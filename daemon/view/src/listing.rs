@@ -226,6 +226,11 @@ impl Listing {
         Ok(committed.chain(written).map(<[u8]>::to_vec).collect())
     }
 
+    /// That of a listed key's stored record, with 0 for never.
+    pub fn stored_expires_ms(&self, key: &[u8]) -> u64 {
+        self.covered.stored.get(&StoredKey::new(self.request.keyspace, key)).map_or(0, |summary| summary.expires_ms)
+    }
+
     /// Drops the parts of the walk in which the keyspace surely has nothing.
     fn skip_empty_parts(&mut self, core: &Core) {
         let (bucket, keyspace) = (core.bucket(self.bucket), self.request.keyspace);

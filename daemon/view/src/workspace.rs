@@ -10,12 +10,14 @@ use crate::cursor::Cursors;
 use crate::effects::Effects;
 use crate::listing::Listing;
 use crate::tasks::Tasks;
+use crate::usage::Usage;
 use crate::watch::Watches;
 
 #[derive(Default)]
 pub struct Workspace {
     /// Those of the running command.
     pub effects: Effects,
+    pub usage: Usage,
     /// The record that a source has last supplied, and its value.
     pub supplied: (Record<'static>, Vec<u8>),
     /// For a compressed value on its way into an entry.

@@ -10,6 +10,8 @@ use nmdb_tests::raw::{connect, read_bytes};
 use nmdb_tests::redis::Redis;
 use nmdb_tests::{Builder, Daemon, Process, repository, run};
 
+use crate::memcached::ask_text;
+
 fn all_protocols() -> Builder {
     Daemon::builder().redis().memcached().args(["--redis-forward", "127.0.0.1:0"])
 }
@@ -85,6 +87,17 @@ fn a_multi_get_with_too_many_keys_to_forward_is_refused() {
     memcached.write_all(format!("get{}\r\nget a b\r\n", " a".repeat(150_000)).as_bytes()).unwrap();
     let replies: Vec<_> = BufReader::new(memcached).lines().take(2).map(Result::unwrap).collect();
     assert!(replies[0].starts_with("SERVER_ERROR too many keys") && replies[1] == "END", "{replies:?}");
+}
+
+#[test]
+fn an_oversized_set_and_a_delayed_flush_reach_other_partitions() {
+    let cluster = Cluster::with_nodes(2, || Daemon::builder().memcached().args(["--max-value", "1K"]));
+    cluster.operate("create --mirrors 0");
+    let mut text = BufReader::new(connect(cluster.nodes[cluster.primary(0)].daemon.memcached()));
+    let reply = ask_text(&mut text, &format!("ms a 1~v~set a 0 0 1000000~{}~mg a", "v".repeat(1_000_000)));
+    assert_eq!(reply, "HD\r\nSERVER_ERROR object too large for cache\r\nEN\r\nMN\r\n");
+    assert_eq!(ask_text(&mut text, "ms a 1~v~ms b 1~v~flush_all 1"), "HD\r\nHD\r\nOK\r\nMN\r\n");
+    nmdb_tests::wait_until("both are flushed", || ask_text(&mut text, "get a b") == "END\r\nMN\r\n");
 }
 
 #[test]

@@ -1,10 +1,12 @@
 //! The memcached protocols, beyond what the recorded cases and `memccapable` show.
 
 mod differential;
+mod reports;
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
+use nmdb_tests::mirrors::{await_mirrors, mirror_of, operate};
 use nmdb_tests::peers::Peer;
 use nmdb_tests::raw::{connect, read_bytes};
 use nmdb_tests::redis::{Redis, latin1};
@@ -52,8 +54,28 @@ fn an_oversized_value_is_refused_and_the_connection_goes_on() {
     let daemon = Daemon::builder().memcached().args(["--max-value", "1K"]).start();
     let mut text = BufReader::new(connect(daemon.memcached()));
     let (large, refused) = ("v".repeat(1024), "SERVER_ERROR object too large for cache\r\n");
-    let reply = ask_text(&mut text, &format!("set k 0 0 1024~{large}~set k 0 0 1025~{large}v~append k 0 0 1~v~mg k s"));
-    assert_eq!(reply, format!("STORED\r\n{refused}{refused}HD s1024\r\nMN\r\n"));
+    let reply = ask_text(&mut text, &format!("set k 0 0 1024~{large}~append k 0 0 1~v~mg k s~set k 0 0 1025~{large}v"));
+    assert_eq!(reply, format!("STORED\r\n{refused}HD s1024\r\n{refused}MN\r\n"));
+}
+
+#[test]
+fn an_oversized_set_removes_the_old_value_as_in_memcached() {
+    let (daemon, memcached) = (Daemon::builder().memcached().args(["--max-value", "1M"]).start(), Peer::memcached());
+    let large = "v".repeat(2 << 20);
+    let [ours, theirs] = [daemon.memcached(), memcached.address].map(|address| {
+        let (mut text, mut binary) = (BufReader::new(connect(address)), connect(address));
+        let lines = ["set k 0 0 N", "set k 0 0 N noreply", "ms k N", "add k 0 0 N", "append k 0 0 N", "cas k 0 0 N 1"];
+        let requests = lines.map(|line| format!("ms k 1~a~{}~{large}~mg k", line.replace('N', "2097152")));
+        let mut replies = requests.map(|request| ask_text(&mut text, &request)).to_vec();
+        for opcode in [0x01, 0x03] {
+            ask_text(&mut text, "ms k 1~a");
+            binary.write_all(&packet(opcode, &[0; 8], b"k", large.as_bytes(), 0)).unwrap();
+            replies.push(latin1(&read_packet(&mut binary)) + &ask_text(&mut text, "mg k"));
+        }
+        replies
+    });
+    assert_eq!(ours, theirs);
+    assert_eq!(ours[0], "HD\r\nSERVER_ERROR object too large for cache\r\nEN\r\nMN\r\n");
 }
 
 #[test]
@@ -63,6 +85,33 @@ fn a_delayed_flush_waits_for_its_time() {
     assert_eq!(ask_text(&mut text, "ms k 1 q~v~flush_all 2~mg k h~mg k h"), "OK\r\nHD h0\r\nHD h1\r\nMN\r\n");
     wait_until("the key is flushed", || ask_text(&mut text, "mg k") == "EN\r\nMN\r\n");
     assert_eq!(ask_text(&mut text, "ms k 1 q~v~mg k"), "HD\r\nMN\r\n");
+}
+
+#[test]
+fn a_delayed_flush_outlasts_a_restart_unless_another_has_replaced_it() {
+    let mut daemon = Daemon::builder().memcached().start();
+    let ask = |daemon: &Daemon, request| ask_text(&mut BufReader::new(connect(daemon.memcached())), request);
+    assert_eq!(ask(&daemon, "ms k 1 q~v~flush_all 2"), "OK\r\nMN\r\n");
+    daemon.kill();
+    daemon.restart();
+    wait_until("the key is flushed", || ask(&daemon, "mg k") == "EN\r\nMN\r\n");
+    ask(&daemon, "flush_all 2~flush_all~ms k 1~v~ms clock 1 T3~v");
+    daemon.kill();
+    daemon.restart();
+    wait_until("its time has passed", || ask(&daemon, "mg clock") == "EN\r\nMN\r\n");
+    assert_eq!(ask(&daemon, "mg k"), "HD\r\nMN\r\n");
+}
+
+#[test]
+fn a_promoted_mirror_carries_out_a_delayed_flush() {
+    let mut primary = Daemon::builder().memcached().args(["--min-mirrors", "1"]).start();
+    let mirror = mirror_of(&primary).memcached().start();
+    await_mirrors(&primary, 1);
+    let [mut old, mut new] = [&primary, &mirror].map(|daemon| BufReader::new(connect(daemon.memcached())));
+    assert_eq!(ask_text(&mut old, "ms k 1~v~flush_all 2"), "HD\r\nOK\r\nMN\r\n");
+    primary.kill();
+    operate(&mirror, &["promote", "--force"]);
+    wait_until("the key is flushed", || ask_text(&mut new, "mg k") == "EN\r\nMN\r\n");
 }
 
 #[test]

@@ -128,6 +128,15 @@ fn memcached_and_datagrams_write_through_too() {
 }
 
 #[test]
+fn an_oversized_set_leaves_the_row() {
+    let postgres = Postgres::start(USERS);
+    let daemon = set_up(Daemon::builder().args(["--max-value", "1K"]), &postgres.bucket("users", "users", ""));
+    let mut text = std::io::BufReader::new(connect(daemon.memcached()));
+    let reply = crate::memcached::ask_text(&mut text, &format!("set 1 0 0 2000~{}~mg 1", "v".repeat(2000)));
+    assert_eq!(reply, "SERVER_ERROR object too large for cache\r\nHD\r\nMN\r\n");
+}
+
+#[test]
 fn a_version_lasts_until_the_row_changes() {
     let mut shop = Shop::new("");
     let mut client = Client::connect(shop.daemon.endpoints("nmdb").last().unwrap()).unwrap();

@@ -4,6 +4,7 @@ mod differential;
 mod listing;
 mod scripts;
 mod transactions;
+mod usage;
 mod waiting;
 
 use std::collections::BTreeSet;

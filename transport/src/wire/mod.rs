@@ -26,21 +26,12 @@ pub struct Tag(pub u64);
 
 #[derive(Debug, PartialEq)]
 pub enum Decoded<'a, Echo> {
-    Complete {
-        call: Call<'a>,
-        echo: Echo,
-        used: usize,
-    },
+    /// `used` bytes have all been received, except that a memcached store does not wait for a value over the limit.
+    Complete { call: Call<'a>, echo: Echo, used: usize },
     /// Nothing can be decoded until the input is `needed` bytes long.
-    Incomplete {
-        needed: usize,
-    },
+    Incomplete { needed: usize },
     /// Answer with `refusal` and drop `used` bytes, which may include some not yet received.
-    Invalid {
-        tag: Tag,
-        refusal: Refusal,
-        used: usize,
-    },
+    Invalid { tag: Tag, refusal: Refusal, used: usize },
     /// The stream can't be followed any further: answer, if there is an answer, and close.
     Fatal(Option<(Tag, Refusal)>),
 }

@@ -41,7 +41,11 @@ fn converse<W: Wire + Clone>(mut wire: W, input: &[u8], piece_bytes: usize) -> T
         }
         match decoded {
             Decoded::Complete { call, echo, used } => {
-                assert!((1..=pending.len().min(LIMITS.request_bytes)).contains(&used));
+                if is_oversized_store(call.request) {
+                    assert!(used > LIMITS.value_bytes, "a store of {used} bytes is taken to be over the limit");
+                } else {
+                    assert!((1..=pending.len().min(LIMITS.request_bytes)).contains(&used));
+                }
                 let again = wire.decode(pending, &LIMITS);
                 assert!(matches!(again, Decoded::Complete { call: same, .. } if same == call), "a rerun differs");
                 answer(&mut wire, call.request, &echo, &mut transcript.replies);
@@ -68,6 +72,11 @@ fn converse<W: Wire + Clone>(mut wire: W, input: &[u8], piece_bytes: usize) -> T
         }
     }
     transcript
+}
+
+fn is_oversized_store(request: Request<'_>) -> bool {
+    let Request::Memcached(message) = request else { return false };
+    matches!(message.command(), memcached::Command::OnKey(_, memcached::Operation::Oversized { .. }))
 }
 
 /// Reads the request as the daemon would, and encodes every general kind of reply to it.

@@ -4,10 +4,9 @@ use nmdb_backend::Record;
 use nmdb_transport::wire::memcached::{Count, Fetch, Mode, Outcome, Part, Remove, Status, Store};
 use nmdb_transport::{Item, Reply};
 
-use crate::basic::{expires_ms, string};
+use crate::basic::{expires_ms, string, tally_delete, tally_swap, tally_touch};
 use crate::sink::Sink;
-use nmdb_view::Halt;
-use nmdb_view::View;
+use nmdb_view::{CommandCounts, Halt, View};
 
 /// Bits of `Record::state`. They are stored, so their values are fixed.
 mod state {
@@ -45,6 +44,14 @@ fn put<'a>(view: &mut View, key: &[u8], record: Record<'a>) -> Result<Record<'a>
 
 /// Reads an item and gives it to `reply`, if it exists. A fetch never changes an item's version.
 pub fn fetch(view: &mut View, key: &[u8], how: Fetch, reply: impl FnOnce(&Outcome<'_>)) -> Result<bool, Halt> {
+    let exists = read(view, key, how, reply)?;
+    if how.touch.is_some() {
+        tally_touch(view, exists);
+    }
+    Ok(exists)
+}
+
+fn read(view: &mut View, key: &[u8], how: Fetch, reply: impl FnOnce(&Outcome<'_>)) -> Result<bool, Halt> {
     let now_ms = view.now_ms();
     let usage = if how.may_win || how.unnoticed { view.usage(key)? } else { None };
     let (fetched, idle_s) = usage.unwrap_or_default();
@@ -76,6 +83,28 @@ pub fn fetch(view: &mut View, key: &[u8], how: Fetch, reply: impl FnOnce(&Outcom
 }
 
 pub fn store(view: &mut View, key: &[u8], how: Store<'_>, out: &mut dyn Sink) -> Result<(), Halt> {
+    let unmet = store_if_allowed(view, key, how, out)?;
+    view.tally(|counts| counts.sets += 1);
+    if how.version.is_some() && matches!(how.mode, Mode::Set | Mode::Replace) {
+        tally_swap(view, unmet != Some(Status::NotFound), unmet.is_none());
+    }
+    unmet.map_or(Ok(()), |status| {
+        view.tally(|counts| counts.sets_unmet += 1);
+        send(out, status.into())
+    })
+}
+
+/// Refuses a value that is over the limit. As in memcached, nobody is then served the one that it was to replace.
+pub fn refuse_oversized(view: &mut View, key: &[u8], outdates: bool, out: &mut dyn Sink) -> Result<(), Halt> {
+    if outdates {
+        view.discard(key)?;
+    }
+    view.tally(|counts| counts.sets_too_large += 1);
+    send(out, Status::TooLarge.into())
+}
+
+/// Stores and replies, or returns why not.
+fn store_if_allowed(view: &mut View, key: &[u8], how: Store<'_>, out: &mut dyn Sink) -> Result<Option<Status>, Halt> {
     let now_ms = view.now_ms();
     let mut new = Record { flags: how.flags, expires_ms: expires_ms(how.expiry, now_ms), ..Record::new(how.value) };
     let joined;
@@ -86,8 +115,8 @@ pub fn store(view: &mut View, key: &[u8], how: Store<'_>, out: &mut dyn Sink) ->
     };
     match (how.mode, old, how.version) {
         (Mode::Set, _, None) | (Mode::Add, None, _) => {}
-        (Mode::Add, Some(_), _) | (Mode::Replace, None, None) => return send(out, Status::NotStored.into()),
-        (Mode::Set | Mode::Replace, None, Some(_)) => return send(out, Status::NotFound.into()),
+        (Mode::Add, Some(_), _) | (Mode::Replace, None, None) => return Ok(Some(Status::NotStored)),
+        (Mode::Set | Mode::Replace, None, Some(_)) => return Ok(Some(Status::NotFound)),
         (Mode::Set | Mode::Replace, Some(old), Some(version))
             if how.invalidate && (1..old.version).contains(&version) =>
         {
@@ -97,7 +126,7 @@ pub fn store(view: &mut View, key: &[u8], how: Store<'_>, out: &mut dyn Sink) ->
         (Mode::Set | Mode::Replace, Some(old), Some(version)) | (_, Some(old), Some(version @ 1..))
             if version != old.version =>
         {
-            return send(out, Status::Changed.into());
+            return Ok(Some(Status::Changed));
         }
         (Mode::Set | Mode::Replace, Some(_), _) => {}
         (Mode::Append | Mode::Prepend, Some(old), _) => {
@@ -106,10 +135,10 @@ pub fn store(view: &mut View, key: &[u8], how: Store<'_>, out: &mut dyn Sink) ->
         }
         (Mode::Append | Mode::Prepend, None, _) => match how.create {
             Some(expiry) => new.expires_ms = expires_ms(expiry, now_ms),
-            None => return send(out, Status::NotStored.into()),
+            None => return Ok(Some(Status::NotStored)),
         },
     }
-    send(out, success(put(view, key, new)?, now_ms))
+    send(out, success(put(view, key, new)?, now_ms)).map(|()| None)
 }
 
 pub fn remove(view: &mut View, key: &[u8], how: Remove, out: &mut dyn Sink) -> Result<(), Halt> {
@@ -118,6 +147,7 @@ pub fn remove(view: &mut View, key: &[u8], how: Remove, out: &mut dyn Sink) -> R
     let found = if keeps_item { find(view, key)? } else { view.peek(key)? };
     let Some(old) = found else {
         view.delete(key)?;
+        tally_delete(view, false);
         return send(out, Status::NotFound.into());
     };
     if how.version.is_some_and(|version| version != old.version) {
@@ -131,6 +161,7 @@ pub fn remove(view: &mut View, key: &[u8], how: Remove, out: &mut dyn Sink) -> R
     } else {
         view.delete(key)?;
     }
+    tally_delete(view, true);
     send(out, Status::Done.into())
 }
 
@@ -144,8 +175,18 @@ fn counter(value: &[u8]) -> Option<u64> {
 
 pub fn count(view: &mut View, key: &[u8], how: Count, out: &mut dyn Sink) -> Result<(), Halt> {
     let now_ms = view.now_ms();
-    let (number, flags, old_ms) = match (find(view, key)?, how.create) {
-        (None, None) => return send(out, Status::NotFound.into()),
+    let old = find(view, key)?;
+    let tally: fn(&mut CommandCounts) = match (how.down, old.is_some()) {
+        (false, true) => |counts| counts.increments.hits += 1,
+        (false, false) => |counts| counts.increments.misses += 1,
+        (true, true) => |counts| counts.decrements.hits += 1,
+        (true, false) => |counts| counts.decrements.misses += 1,
+    };
+    let (number, flags, old_ms) = match (old, how.create) {
+        (None, None) => {
+            view.tally(tally);
+            return send(out, Status::NotFound.into());
+        }
         (None, Some((initial, expiry))) => (initial, 0, expires_ms(expiry, now_ms)),
         (Some(old), _) if how.version.is_some_and(|version| version != old.version) => {
             return send(out, Status::Changed.into());
@@ -156,6 +197,7 @@ pub fn count(view: &mut View, key: &[u8], how: Count, out: &mut dyn Sink) -> Res
             Some(number) => (number.wrapping_add(how.delta), old.flags, old.expires_ms),
         },
     };
+    view.tally(tally);
     let mut digits = itoa::Buffer::new();
     let expires_ms = how.touch.map_or(old_ms, |expiry| expires_ms(expiry, now_ms));
     let new = put(view, key, Record { flags, expires_ms, ..Record::new(digits.format(number).as_bytes()) })?;

@@ -1,9 +1,8 @@
 //! The memcached commands that the shared requests don't cover. They all work on `SELECT` number 0.
 
 mod items;
+mod listing;
 mod stats;
-
-use std::any::Any;
 
 use nmdb_transport::wire::memcached::{Command, Fetch, Message, Operation, Outcome, Part, Words};
 use nmdb_transport::{Expiry, Reply};
@@ -11,8 +10,11 @@ use nmdb_transport::{Expiry, Reply};
 use crate::basic::expires_ms;
 use crate::client::{Client, not_logged_in};
 use crate::sink::Sink;
-use nmdb_view::View;
-use nmdb_view::{Effect, Halt};
+use nmdb_view::{Halt, View};
+
+/// With a bucket's name, that of the note which says when its delayed `flush_all` is due: in Unix milliseconds, as a
+/// little-endian `u64`.
+pub const FLUSH_NOTE_PREFIX: &str = "flush-at/";
 
 pub fn run(view: &mut View<'_>, client: &mut Client, message: Message<'_>, out: &mut dyn Sink) -> Result<(), Halt> {
     match message.command() {
@@ -27,7 +29,9 @@ pub fn run(view: &mut View<'_>, client: &mut Client, message: Message<'_>, out: 
         Command::OnKey(key, operation) => return on_key(view, &key.bytes(), operation, out),
         Command::GetMany { keys, touch } => get_many(view, keys, touch, out)?,
         Command::Flush { when } => flush(view, when)?,
-        Command::Stats { group } => stats::send(view, group, out)?,
+        Command::Stats { group } => stats::send(view, &client.tenant, group, out)?,
+        Command::List { has_first_class: true } => return listing::send_part(view, client, out),
+        Command::List { has_first_class: false } => {}
     }
     out.send(Reply::Done);
     Ok(())
@@ -47,6 +51,7 @@ fn on_key(view: &mut View<'_>, key: &[u8], operation: Operation<'_>, out: &mut d
         Operation::Store(how) => items::store(view, key, how, out),
         Operation::Remove(how) => items::remove(view, key, how, out),
         Operation::Count(how) => items::count(view, key, how, out),
+        Operation::Oversized { outdates } => items::refuse_oversized(view, key, outdates, out),
     }
 }
 
@@ -59,22 +64,12 @@ fn get_many(view: &mut View<'_>, keys: Words<'_>, touch: Option<Expiry>, out: &m
     Ok(())
 }
 
-/// When the bucket is to be flushed, if at all.
-struct DelayedFlush(Option<u64>);
-
-impl Effect for DelayedFlush {
-    fn apply(self: Box<Self>, client: &mut dyn Any) {
-        Client::of_effect(client).tenant.flush_at_ms.set(self.0);
-    }
-}
-
 /// Any flush replaces one that is still waiting for its time.
 fn flush(view: &mut View<'_>, when: Expiry) -> Result<(), Halt> {
-    view.admit_write()?;
     let later = Some(expires_ms(when, view.now_ms())).filter(|&at_ms| at_ms > view.now_ms());
     if later.is_none() {
         view.flush(0)?;
     }
-    view.effect_mut(|| DelayedFlush(later));
-    Ok(())
+    view.tally(|counts| counts.flushes += 1);
+    view.set_note(FLUSH_NOTE_PREFIX, later.map(u64::to_le_bytes).as_ref().map(|at_ms| &at_ms[..]))
 }

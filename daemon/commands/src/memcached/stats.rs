@@ -1,20 +1,60 @@
 //! `stats` and `version`, under memcached's names.
 
+use std::any::Any;
 use std::fmt::Display;
 
 use nmdb_backend::cache::Policy;
 use nmdb_transport::wire::memcached::Part;
 use nmdb_transport::{RefusalKind, Reply};
 
+use crate::client::{Client, Tenant};
 use crate::figures::Figures;
 use crate::sink::Sink;
-use nmdb_view::Halt;
-use nmdb_view::View;
+use nmdb_view::{BucketFigures, Effect, Halt, View};
 
 /// The release of memcached whose commands these are. Clients compare with it before they use them.
 pub const VERSION: &str = "1.6.27";
 
-pub fn send(view: &mut View<'_>, group: &[u8], out: &mut dyn Sink) -> Result<(), Halt> {
+/// The figures that only rise. Other reports have them too, so a reset merely notes what to subtract.
+fn counters(figures: &Figures) -> Vec<(&'static str, u64)> {
+    let BucketFigures { hits, misses, evicted, expired, commands, .. } = figures.bucket;
+    vec![
+        ("total_connections", figures.connections_accepted),
+        ("rejected_connections", figures.connections_refused),
+        ("cmd_get", hits + misses),
+        ("cmd_set", commands.sets),
+        ("cmd_flush", commands.flushes),
+        ("cmd_touch", commands.touches.hits + commands.touches.misses),
+        ("get_hits", hits),
+        ("get_misses", misses),
+        ("delete_misses", commands.deletes.misses),
+        ("delete_hits", commands.deletes.hits),
+        ("incr_misses", commands.increments.misses),
+        ("incr_hits", commands.increments.hits),
+        ("decr_misses", commands.decrements.misses),
+        ("decr_hits", commands.decrements.hits),
+        ("cas_misses", commands.swaps.misses),
+        ("cas_hits", commands.swaps.hits),
+        ("cas_badval", commands.swaps_outdated),
+        ("touch_hits", commands.touches.hits),
+        ("touch_misses", commands.touches.misses),
+        ("store_too_large", commands.sets_too_large),
+        ("auth_errors", figures.logins_failed),
+        ("total_items", commands.sets - commands.sets_unmet),
+        ("evictions", evicted),
+        ("reclaimed", expired),
+    ]
+}
+
+struct Reset(Vec<u64>);
+
+impl Effect for Reset {
+    fn apply(self: Box<Self>, client: &mut dyn Any) {
+        Client::of_effect(client).tenant.stats_base.replace(self.0);
+    }
+}
+
+pub fn send(view: &mut View<'_>, tenant: &Tenant, group: &[u8], out: &mut dyn Sink) -> Result<(), Halt> {
     let figures = Figures::read(view);
     let mut send = |stats: &[(&str, &dyn Display)]| {
         for (name, value) in stats {
@@ -22,37 +62,44 @@ pub fn send(view: &mut View<'_>, group: &[u8], out: &mut dyn Sink) -> Result<(),
         }
     };
     match group {
-        b"" => send(&[
-            ("pid", &std::process::id()),
-            ("uptime", &figures.uptime_s),
-            ("time", &(view.now_ms() / 1000)),
-            ("version", &VERSION),
-            ("nmdb_version", &env!("CARGO_PKG_VERSION")),
-            ("pointer_size", &usize::BITS),
-            ("rusage_user", &figures.user_time),
-            ("rusage_system", &figures.system_time),
-            ("curr_connections", &figures.connections),
-            ("total_connections", &figures.connections_accepted),
-            ("rejected_connections", &figures.connections_refused),
-            ("cmd_get", &(figures.bucket.hits + figures.bucket.misses)),
-            ("get_hits", &figures.bucket.hits),
-            ("get_misses", &figures.bucket.misses),
-            ("limit_maxbytes", &figures.bucket.cache_bytes_max),
-            ("threads", &1),
-            ("bytes", &figures.bucket.cache_bytes),
-            ("curr_items", &view.count_roughly(0)?),
-            ("evictions", &figures.bucket.evicted),
-            ("reclaimed", &figures.bucket.expired),
-        ]),
+        b"" => {
+            send(&[
+                ("pid", &std::process::id()),
+                ("uptime", &figures.uptime_s),
+                ("time", &(view.now_ms() / 1000)),
+                ("version", &VERSION),
+                ("nmdb_version", &env!("CARGO_PKG_VERSION")),
+                ("pointer_size", &usize::BITS),
+                ("rusage_user", &figures.user_time),
+                ("rusage_system", &figures.system_time),
+                ("max_connections", &view.connections_max()),
+                ("curr_connections", &figures.connections),
+                ("accepting_conns", &u8::from(figures.connections < view.connections_max())),
+                ("limit_maxbytes", &figures.bucket.memory_bytes),
+                ("threads", &1),
+                ("bytes", &figures.bucket.cache_bytes),
+                ("curr_items", &view.count_roughly(0)?),
+            ]);
+            let base = tenant.stats_base.borrow();
+            for (index, (name, count)) in counters(&figures).into_iter().enumerate() {
+                send(&[(name, &count.saturating_sub(base.get(index).copied().unwrap_or(0)))]);
+            }
+        }
         b"settings" => send(&[
-            ("maxbytes", &figures.bucket.cache_bytes_max),
+            ("maxbytes", &figures.bucket.memory_bytes),
+            ("maxconns", &view.connections_max()),
             ("evictions", &if view.eviction() == Policy::None { "off" } else { "on" }),
             ("num_threads", &1),
             ("cas_enabled", &"yes"),
+            ("auth_enabled_sasl", &if tenant.has_password() { "yes" } else { "no" }),
+            ("auth_enabled_ascii", &if tenant.has_password() { "yes" } else { "no" }),
+            ("shutdown_command", &"no"),
+            ("flush_enabled", &"yes"),
             ("item_size_max", &view.budget().value_bytes_max),
         ]),
-        // There are no slab classes to list, and the counters belong to all protocols and never go back.
-        b"items" | b"slabs" | b"sizes" | b"reset" => {}
+        b"reset" => _ = view.effect_mut(|| Reset(counters(&figures).into_iter().map(|(_, count)| count).collect())),
+        // There are no slab classes to list.
+        b"items" | b"slabs" | b"sizes" => {}
         _ => return Err(Halt::refuse(RefusalKind::UnknownCommand, "Not found")),
     }
     Ok(())

@@ -28,7 +28,7 @@ pub fn expire(cx: &mut Context, words: Words, clock: Clock) -> Outcome {
 }
 
 pub fn ttl(cx: &mut Context, words: Words, clock: Clock) -> Outcome {
-    let expires_ms = of_key(cx.view, words[1])?;
+    let expires_ms = cx.view.inspect(words[1])?.map(|record| record.key_expires_ms());
     cx.out.integer(expires_ms.map_or(-2, |expires_ms| clock.show(expires_ms, cx.view.now_ms())))
 }
 

@@ -12,7 +12,7 @@ use super::REDIS_VERSION;
 use super::context::{Context, Outcome, Words};
 use super::words::is;
 use crate::figures::Figures;
-use nmdb_view::{BucketFigures, DATABASES};
+use nmdb_view::{BucketFigures, DATABASES, Expiries};
 
 type Section = fn(&mut Context, &mut Lines) -> Outcome;
 
@@ -68,11 +68,11 @@ fn memory_policy(cx: &mut Context) -> &'static str {
 }
 
 fn memory(cx: &mut Context, lines: &mut Lines) -> Outcome {
-    let BucketFigures { cache_bytes, cache_bytes_max, .. } = cx.view.bucket_figures();
+    let BucketFigures { cache_bytes, memory_bytes, .. } = cx.view.bucket_figures();
     lines.add(&[
         ("used_memory", &cache_bytes),
         ("used_memory_human", &format!("{:.2}M", cache_bytes as f64 / f64::from(1 << 20))),
-        ("maxmemory", &cache_bytes_max),
+        ("maxmemory", &memory_bytes),
         ("maxmemory_policy", &memory_policy(cx)),
     ])
 }
@@ -107,8 +107,8 @@ fn keyspace(cx: &mut Context, lines: &mut Lines) -> Outcome {
     for number in 0..DATABASES as u8 {
         let keys = cx.view.count_roughly(number)?;
         if keys > 0 {
-            // Parsers expect all three fields, but keys that expire are not counted.
-            lines.add(&[(&format!("db{number}"), &format!("keys={keys},expires=0,avg_ttl=0"))])?;
+            let Expiries { keys: expires, mean_ttl_ms } = cx.view.expiries(number, keys);
+            lines.add(&[(&format!("db{number}"), &format!("keys={keys},expires={expires},avg_ttl={mean_ttl_ms}"))])?;
         }
     }
     Ok(())
@@ -131,7 +131,7 @@ pub fn config_get(cx: &mut Context, words: Words) -> Outcome {
         ("appendfsync", if level == Level::Sync { "always" } else { "everysec" }.into()),
         ("appendonly", if level > Level::Cache { "yes" } else { "no" }.into()),
         ("databases", DATABASES.to_string()),
-        ("maxmemory", cx.view.bucket_figures().cache_bytes_max.to_string()),
+        ("maxmemory", cx.view.bucket_figures().memory_bytes.to_string()),
         ("maxmemory-policy", memory_policy(cx).into()),
         ("notify-keyspace-events", String::new()),
         ("proto-max-bulk-len", cx.view.budget().value_bytes_max.to_string()),

@@ -19,15 +19,18 @@ pub fn del(cx: &mut Context, words: Words) -> Outcome {
     cx.out.integer(deleted)
 }
 
-/// Also `TOUCH`, since reading a key is what marks it as used.
-pub fn exists(cx: &mut Context, words: Words) -> Outcome {
+/// `EXISTS`, and `TOUCH`, which alone counts as a use of the keys.
+pub fn exists(cx: &mut Context, words: Words, is_use: bool) -> Outcome {
     cx.view.preload(words[1..].iter().copied())?;
-    let found: Outcome<i64> = words[1..].iter().map(|key| Ok(i64::from(record(cx.view, key)?.is_some()))).sum();
-    cx.out.integer(found?)
+    let mut found = 0;
+    for key in &words[1..] {
+        found += i64::from(if is_use { record(cx.view, key)? } else { cx.view.inspect(key)? }.is_some());
+    }
+    cx.out.integer(found)
 }
 
 pub fn kind(cx: &mut Context, words: Words) -> Outcome {
-    cx.out.status(match record(cx.view, words[1])?.map(|record| record.kind) {
+    cx.out.status(match cx.view.inspect(words[1])?.map(|record| record.kind) {
         None => "none",
         Some(Kind::String) => "string",
         Some(Kind::Hash) => "hash",
@@ -116,7 +119,7 @@ pub fn flush(cx: &mut Context, words: Words, all: bool) -> Outcome {
 
 /// The name under which Redis would hold the value. Tools use it to guess at sizes.
 pub fn object_encoding(cx: &mut Context, words: Words) -> Outcome {
-    let name = record(cx.view, words[2])?.map(|record| match record.kind {
+    let name = cx.view.inspect(words[2])?.map(|record| match record.kind {
         Kind::Hash => "listpack",
         Kind::String if parse_integer(record.value).is_some() => "int",
         Kind::String if record.value.len() <= 44 => "embstr",
@@ -149,11 +152,19 @@ pub fn dump(cx: &mut Context, words: Words) -> Outcome {
 
 pub fn restore(cx: &mut Context, words: Words) -> Outcome {
     let (mut options, mut replace, mut clock) = (&words[4..], false, Clock::Px);
+    let (mut idle_s, mut has_frequency) = (None, false);
     while let Some(option) = options.split_off_first() {
         match Keyword::new(option).get() {
             b"replace" => replace = true,
             b"absttl" => clock = Clock::PxAt,
-            b"idletime" | b"freq" => _ = integer(operand(&mut options)?)?,
+            b"idletime" if !has_frequency => match integer(operand(&mut options)?)? {
+                ..0 => return Err(error("ERR Invalid IDLETIME value, must be >= 0")),
+                seconds => idle_s = Some(u32::try_from(seconds).unwrap_or(u32::MAX)),
+            },
+            b"freq" if idle_s.is_none() => match integer(operand(&mut options)?)? {
+                0..=255 => has_frequency = true,
+                _ => return Err(error("ERR Invalid FREQ value, must be >= 0 and <= 255")),
+            },
             _ => return Err(SYNTAX),
         }
     }
@@ -172,5 +183,8 @@ pub fn restore(cx: &mut Context, words: Words) -> Outcome {
         .and_then(|(body, _)| Record::decode(body.strip_prefix(DUMP_MAGIC)?))
         .ok_or(error("ERR DUMP payload version or checksum are wrong"))?;
     Draft::with_expiry(dumped, expires_ms, now_ms).store(cx.view, words[1])?;
+    if let Some(idle_s) = idle_s {
+        cx.view.set_idle(words[1], idle_s);
+    }
     cx.out.ok()
 }

@@ -33,6 +33,14 @@ impl Core {
         }
     }
 
+    /// Makes the key's item, if it has one, count as unused for that long.
+    pub fn set_idle(&mut self, bucket: usize, key: Key<'_>, idle_s: u32) {
+        let cache = &mut self.buckets[bucket].cache;
+        if let Some(cell) = cache.peek(key.hash, key.keyspace, key.bytes) {
+            cache.set_idle(cell, idle_s);
+        }
+    }
+
     pub fn evict_all(&mut self, bucket: usize) {
         self.buckets[bucket].cache.clear();
     }

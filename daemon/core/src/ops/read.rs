@@ -2,6 +2,7 @@
 
 use nmdb_backend::cache::{Cell, Item, Residence};
 use nmdb_backend::{Change, KeyHash, KeyspaceId, Record};
+use nmdb_base::CommandCounts;
 use nmdb_transport::{RefusalKind, Scope};
 
 use super::Core;
@@ -161,6 +162,10 @@ impl Core {
             counters.db_misses += if scope == Scope::CacheOnly { 0 } else { absent };
             bucket.misses += absent;
         }
+    }
+
+    pub fn command_counts(&mut self, bucket: usize) -> &mut CommandCounts {
+        &mut self.buckets[bucket].commands
     }
 
     /// Asks the database thread for the next batch of loads.

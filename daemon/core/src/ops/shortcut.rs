@@ -95,6 +95,7 @@ impl Shortcut {
             core.commit_one(Change::Cached { keyspace, key, record }, hashed.hash, level)
         };
         core.note_committed(std::iter::once(hashed.hash), need);
+        core.buckets[self.bucket].commands.sets += 1;
         Some((version, need))
     }
 }

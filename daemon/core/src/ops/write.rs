@@ -97,6 +97,12 @@ impl Core {
         id
     }
 
+    /// Sets or removes a note of the catalog, as part of the running command.
+    pub fn stage_note(&mut self, name: &str, value: Option<&[u8]>) {
+        let change = Change::Note { name, value };
+        Entry { sequence: self.log.sequence().next(), change }.encode(&mut self.log.buffer);
+    }
+
     #[inline]
     pub fn is_compressible(&self, bucket: usize, key: &[u8], record: &Record<'_>) -> bool {
         self.coding.codec_for(self.buckets[bucket].name(), key, record) != 0

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use foldhash::HashMap;
-use nmdb_backend::{Change, KeyspaceId, StoredKey};
+use nmdb_backend::{Change, KeyspaceId, Record, StoredKey};
 use nmdb_core::{Counted, Halt, Step};
 use nmdb_transport::RefusalKind;
 
@@ -17,6 +17,21 @@ use crate::stored::{Stored, locate_committed};
 use crate::tasks::Task;
 use crate::workspace::LongReads;
 
+/// What is known of a listed key without loading it.
+pub struct Glimpse<'a> {
+    pub key: &'a [u8],
+    pub expires_ms: u64,
+    /// Its cached record, which may be compressed, and what [`View::usage`] tells.
+    pub cached: Option<(Record<'a>, (bool, u32))>,
+}
+
+/// The keys of a keyspace that have an expiry.
+#[derive(Default)]
+pub struct Expiries {
+    pub keys: u64,
+    pub mean_ttl_ms: u64,
+}
+
 impl View<'_> {
     /// Looks at about `count` keys from `cursor` on, and returns the next cursor and the keys that
     /// pass the filter. Cursor 0 starts and ends a scan; a count of `usize::MAX` lists everything.
@@ -26,6 +41,21 @@ impl View<'_> {
         let listing = &mut *listing.borrow_mut();
         let (keys, end) = (listing.keys(self.run.core)?, listing.end());
         Ok((*listing.cursor.get_or_insert_with(|| self.run.workspace.cursors.cursor(&end)), keys))
+    }
+
+    /// As `scan` without a filter, for a command that writes nothing. Returns the next cursor.
+    pub fn survey(&mut self, cursor: u64, count: usize, mut visit: impl FnMut(Glimpse<'_>)) -> Result<u64, Halt> {
+        let (next, keys) = self.scan(cursor, count, &Filter::default())?;
+        let Some(keyspace) = self.run.keyspace() else { return Ok(next) };
+        let listing = self.list(keyspace, Start::Cursor(cursor), count.max(1), &Filter::default())?;
+        for key in &keys {
+            let cell = self.run.core.find_cached(self.run.bucket, self.run.core.key(keyspace, key), false);
+            let cache = self.run.own_bucket().cache();
+            let cached = cell.map(|cell| (cache.item(cell).record, cache.usage(cell)));
+            let expires_ms = cached.map_or_else(|| listing.borrow().stored_expires_ms(key), |(it, _)| it.expires_ms);
+            visit(Glimpse { key, expires_ms, cached });
+        }
+        Ok(next)
     }
 
     /// The stored key that follows `after`, or the first.
@@ -107,6 +137,18 @@ impl View<'_> {
         let Some(keyspace) = self.run.own_bucket().keyspace(number) else { return Ok(0) };
         let counted = self.count_stored(keyspace, None, false)?.and_then(Result::ok);
         Ok(self.run.core.count_keys(self.run.bucket, keyspace, counted.as_ref()).keys)
+    }
+
+    /// Of the `keys` under a `SELECT` number, for reports. Those that are not cached are taken to be like the others.
+    pub fn expiries(&self, number: u8, keys: u64) -> Expiries {
+        let bucket = self.run.own_bucket();
+        let tally = bucket.keyspace(number).map(|keyspace| bucket.tally(keyspace));
+        let Some(tally) = tally.filter(|tally| tally.expiring > 0) else { return Expiries::default() };
+        let (expiring, cached) = (u128::from(tally.expiring), u128::from(tally.stored + tally.cache_only));
+        Expiries {
+            keys: (expiring * u128::from(keys) / cached) as u64,
+            mean_ttl_ms: ((tally.expires_ms_sum / expiring) as u64).saturating_sub(self.now_ms()),
+        }
     }
 
     /// `None` if the cache holds the keyspace whole.

@@ -6,9 +6,11 @@ mod server;
 use std::cell::RefCell;
 
 use nmdb_backend::{Record, Watermarks};
+use nmdb_base::CommandCounts;
 use nmdb_core::{DATABASES, Halt, Location, Query, Reads};
 use nmdb_transport::Scope;
 
+pub use self::keyspace::{Expiries, Glimpse};
 pub use self::server::BucketFigures;
 use crate::effects::{Effect, Effects};
 use crate::run::{Located, Run};
@@ -96,7 +98,17 @@ impl<'a> View<'a> {
     /// looked at. It counts as a hit or a miss, and as a use of the key.
     #[inline(always)]
     pub fn get(&mut self, key: &[u8]) -> Result<Option<Found<'_>>, Halt> {
-        let located = self.locate(key, true)?;
+        self.read(key, true)
+    }
+
+    /// As `get`, for a command that only asks about the key: its idle time goes on.
+    pub fn inspect(&mut self, key: &[u8]) -> Result<Option<Record<'_>>, Halt> {
+        Ok(self.read(key, false)?.map(|found| found.record))
+    }
+
+    #[inline(always)]
+    fn read(&mut self, key: &[u8], is_use: bool) -> Result<Option<Found<'_>>, Halt> {
+        let located = self.locate(key, is_use)?;
         let found = resolve(&mut self.run, located, key)?;
         *match found {
             Some(Found { cached: true, .. }) => &mut self.reads.cached,
@@ -117,8 +129,25 @@ impl<'a> View<'a> {
     pub fn usage(&mut self, key: &[u8]) -> Result<Option<(bool, u32)>, Halt> {
         Ok(match self.locate(key, false)? {
             Located::At(Location::Cache(cell)) => Some(self.run.own_bucket().cache().usage(cell)),
-            located => resolve(&mut self.run, located, key)?.map(|_| (false, 0)),
+            located => {
+                let written = self.run.keyspace().map(|keyspace| (keyspace, key.to_vec()));
+                let idle_s = written.and_then(|key| self.run.workspace.usage.idle_times.get(&key).copied());
+                resolve(&mut self.run, located, key)?.map(|_| (false, idle_s.unwrap_or(0)))
+            }
         })
+    }
+
+    /// Makes a key that the command has written count as unused for that long, in this server's cache.
+    pub fn set_idle(&mut self, key: &[u8], idle_s: u32) {
+        if let Some(keyspace) = self.run.keyspace() {
+            self.run.workspace.usage.idle_times.insert((keyspace, key.to_vec()), idle_s);
+        }
+    }
+
+    /// Adds to the bucket's counts, if the run commits.
+    #[inline]
+    pub fn tally(&mut self, count: fn(&mut CommandCounts)) {
+        self.run.workspace.usage.counts.push(count);
     }
 
     /// Whether what `get` finds is a cache-only value that nmdb's flag has laid over the store.
@@ -180,6 +209,11 @@ impl<'a> View<'a> {
         self.write(key, None).map(drop)
     }
 
+    /// Deletes a value that its client could not replace. What another source keeps is not out of date, and stays.
+    pub fn discard(&mut self, key: &[u8]) -> Result<(), Halt> {
+        if self.source.is_some() { Ok(()) } else { self.delete(key) }
+    }
+
     /// Sets a key's expiry, with 0 for never, and does nothing to a missing key. A string keeps its version, and
     /// stays stored or cache-only as it is.
     pub fn set_expiry(&mut self, key: &[u8], expires_ms: u64) -> Result<(), Halt> {
@@ -198,9 +232,25 @@ impl<'a> View<'a> {
 
     /// Empties a `SELECT` number, which is below `DATABASES`.
     pub fn flush(&mut self, number: u8) -> Result<(), Halt> {
-        self.run.admit_write()?;
-        self.run.core.admission().admit_flush(self.run.is_unaware)?;
+        self.admit_write_of_bucket()?;
         ask_source!(self.flush(&mut self.run, number))
+    }
+
+    /// Sets or removes a fact that is kept with the data, as the catalog's note of `prefix` and the bucket's name. In a
+    /// cluster it reaches the partitions that a flush does.
+    pub fn set_note(&mut self, prefix: &str, value: Option<&[u8]>) -> Result<(), Halt> {
+        self.admit_write_of_bucket()?;
+        let name = format!("{prefix}{}", self.bucket_name());
+        if self.run.core.catalog().note(&name) != value {
+            self.run.admit_to_journal()?;
+            self.run.core.stage_note(&name, value);
+        }
+        Ok(())
+    }
+
+    fn admit_write_of_bucket(&mut self) -> Result<(), Halt> {
+        self.run.admit_write()?;
+        self.run.core.admission().admit_flush(self.run.is_unaware)
     }
 
     pub fn watch(&mut self, key: &[u8]) -> Result<Watch, Halt> {
@@ -251,7 +301,13 @@ impl<'a> View<'a> {
     pub fn commit(mut self) -> Watermarks {
         let run = &mut self.run;
         run.core.count_reads(run.bucket, run.scope, self.reads);
-        if run.core.staged_bytes() > 0 { run.core.commit_staged(run.bucket, run.level(), run.need) } else { run.need }
+        if run.core.staged_bytes() > 0 {
+            run.need = run.core.commit_staged(run.bucket, run.level(), run.need);
+        }
+        if !run.workspace.usage.is_empty() {
+            run.workspace.usage.apply(run.core, run.bucket);
+        }
+        run.need
     }
 
     /// Throws the command's writes and effects away. Returns what a refusal must wait for.
@@ -265,5 +321,8 @@ impl Drop for View<'_> {
     fn drop(&mut self) {
         self.run.core.discard_staged();
         drop(self.take_effects());
+        if !self.run.workspace.usage.is_empty() {
+            self.run.workspace.usage.clear();
+        }
     }
 }

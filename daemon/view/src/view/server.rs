@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use nmdb_backend::cache::Policy;
-use nmdb_base::Counters;
+use nmdb_base::{CommandCounts, Counters};
 use nmdb_core::Budget;
 use nmdb_transport::{Level, Scope};
 
@@ -11,11 +11,13 @@ use super::View;
 
 pub struct BucketFigures {
     pub cache_bytes: usize,
-    pub cache_bytes_max: usize,
+    /// Its share of `--memory`. The cache gets what the other parts leave of that at the moment.
+    pub memory_bytes: usize,
     pub hits: u64,
     pub misses: u64,
     pub evicted: u64,
     pub expired: u64,
+    pub commands: CommandCounts,
 }
 
 impl View<'_> {
@@ -38,6 +40,10 @@ impl View<'_> {
 
     pub fn connections(&self) -> usize {
         self.run.core.gauges().connections
+    }
+
+    pub fn connections_max(&self) -> usize {
+        self.run.core.gauges().connections_max
     }
 
     pub fn is_primary(&self) -> bool {
@@ -69,11 +75,12 @@ impl View<'_> {
         let (bucket, cache) = (self.run.own_bucket(), self.run.own_bucket().cache());
         BucketFigures {
             cache_bytes: cache.bytes(),
-            cache_bytes_max: cache.settings().bytes_max,
+            memory_bytes: (self.budget().total as f64 * bucket.settings().share) as usize,
             hits: bucket.hits(),
             misses: bucket.misses(),
             evicted: cache.removals().evicted,
             expired: cache.removals().expired,
+            commands: bucket.commands(),
         }
     }
 }

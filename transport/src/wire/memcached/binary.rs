@@ -2,7 +2,7 @@
 
 use super::command::expiry;
 use super::{Command, Count, Fetch, KEY_BYTES_MAX, Key, Mode, Operation, Outcome, Remove, Status, Store};
-use super::{Parse, Parsed, Stop, check_size};
+use super::{Parse, Parsed, Stop, is_oversized};
 use crate::wire::text::digits;
 use crate::wire::{Limits, Tag};
 use crate::{Expiry, Refusal, RefusalKind};
@@ -135,12 +135,31 @@ pub(super) fn parse<'a>(input: &'a [u8], limits: &Limits) -> Parse<'a> {
     if header.key_bytes > KEY_BYTES_MAX {
         return Err(invalid());
     }
-    check_size(value_bytes, used, tag, limits)?;
+    if is_oversized(value_bytes, used, limits) {
+        return oversized(input, &header, (verb, quiet));
+    }
     let body = input.get(HEADER_BYTES..used).ok_or(Stop::Incomplete { needed: used })?;
     let (extras, rest) = body.split_at(header.extras_bytes);
     let (key, value) = rest.split_at(header.key_bytes);
     let command = command(verb, extras, key, value, header.version).ok_or_else(invalid)?;
     Ok(Parsed { command, echo: super::Echo::Binary(Echo { tag, verb, quiet, key }), used })
+}
+
+/// The length of all that precedes the value, in a packet whose header has arrived.
+pub(super) fn head_bytes(input: &[u8]) -> usize {
+    Header::read(input).map_or(0, |header| HEADER_BYTES + header.extras_bytes + header.key_bytes)
+}
+
+#[cold]
+fn oversized<'a>(input: &'a [u8], header: &Header, (verb, quiet): (Verb, bool)) -> Parse<'a> {
+    let (tag, used, needed) = (header.tag, header.packet_bytes, head_bytes(input));
+    if !matches!(verb, Verb::Store(_)) || header.key_bytes == 0 {
+        return Err(Stop::Invalid { tag, refusal: Refusal::new(RefusalKind::TooLarge, "Too large."), used });
+    }
+    let key = input.get(needed - header.key_bytes..needed).ok_or(Stop::Incomplete { needed })?;
+    let operation = Operation::Oversized { outdates: verb == Verb::Store(Mode::Set) && header.version.is_none() };
+    let echo = super::Echo::Binary(Echo { tag, verb, quiet, key });
+    Ok(Parsed { command: Command::OnKey(Key::plain(key), operation), echo, used })
 }
 
 #[inline]
@@ -232,6 +251,7 @@ pub(super) fn encode(echo: &Echo<'_>, outcome: &Outcome<'_>, out: &mut Vec<u8>) 
 
 fn put_failure(echo: &Echo<'_>, failure: Status, out: &mut Vec<u8>) {
     let (status, key, message): (_, &[u8], &[u8]) = match (echo.verb, failure) {
+        (_, Status::TooLarge) => (status::TOO_LARGE, b"", b"Too large."),
         (Verb::Get { .. }, _) if echo.quiet => return,
         (Verb::Get { with_key: true, .. }, _) => (status::NOT_FOUND, echo.key, b""),
         (_, Status::Changed) | (Verb::Store(Mode::Add), Status::NotStored) => {

@@ -17,6 +17,8 @@ pub enum Command<'a> {
     Flush { when: Expiry },
     /// Answered by a `Part::Stat` for each figure, then `Done`.
     Stats { group: &'a [u8] },
+    /// Answered by a `Part::Listed` for each key, then `Done`. All items count as one slab class, the first.
+    List { has_first_class: bool },
     /// Answered by `Done`.
     Login { password: &'a [u8] },
     /// Answered by `Bytes`.
@@ -33,6 +35,11 @@ pub enum Operation<'a> {
     Store(Store<'a>),
     Remove(Remove),
     Count(Count),
+    /// A store whose value is over the limit, and is dropped as it arrives. Answered by `Status::TooLarge`.
+    Oversized {
+        /// It would have replaced any item, which is out of date from now on.
+        outdates: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -140,6 +147,25 @@ pub enum Part<'a> {
     Value { key: &'a [u8], item: &'a Item<'a> },
     Stat { name: &'a str, value: &'a str },
     Outcome(&'a Outcome<'a>),
+    Listed(&'a Listed<'a>),
+}
+
+/// An item in a listing. Times are in Unix seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Listed<'a> {
+    pub key: &'a [u8],
+    pub expires_s: Option<u64>,
+    pub cached: Option<Cached>,
+}
+
+/// What is known only of an item that is in memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Cached {
+    pub used_s: u64,
+    pub version: u64,
+    pub fetched: bool,
+    pub value_bytes: usize,
+    pub flags: u32,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -152,6 +178,7 @@ pub enum Status {
     /// The version differs.
     Changed,
     NotNumeric,
+    TooLarge,
 }
 
 /// How an operation on one key went, and the item as it left it.

@@ -1,6 +1,6 @@
 //! memcached's meta commands: `mg`, `ms`, `md`, `ma`, `me` and `mn`.
 
-use super::text::{BAD_FORMAT, Line, NOT_NUMERIC, block_length, exptime, put_block, unsigned};
+use super::text::{BAD_FORMAT, Line, NOT_NUMERIC, TOO_LARGE, block_length, exptime, put_block, unsigned};
 use super::{Command, Count, Fetch, Key, Mode, Operation, Outcome, Parse, Parsed, Remove, Status, Store, Words};
 use crate::Expiry;
 use crate::wire::Limits;
@@ -98,9 +98,9 @@ pub(super) fn parse<'a>(line: Line<'a>, command: u8, mut words: Words<'a>, limit
                 Some(b'P') => Mode::Prepend,
                 Some(_) => return Err(whole.malformed("invalid mode for ms M token")),
             };
-            let (value, _) = line.block(value_bytes, limits)?;
             let expiry = touch.unwrap_or(Expiry::Never);
-            Operation::Store(Store { mode, value, flags: flags.client_flags, expiry, version, invalidate, create })
+            let how = Store { mode, value: b"", flags: flags.client_flags, expiry, version, invalidate, create };
+            line.store(how, value_bytes, limits)?
         }
         (b'g', _) => Operation::Fetch(Fetch { touch, unnoticed: flags.has(b'u'), may_win: true, create, recache }),
         (b'd', _) => Operation::Remove(Remove { version, invalidate, touch, only_value: flags.has(b'x') }),
@@ -140,6 +140,7 @@ pub(super) fn encode(echo: &Echo<'_>, outcome: &Outcome<'_>, out: &mut Vec<u8>) 
         (_, Status::NotStored) => b"NS",
         (_, Status::Changed) => b"EX",
         (_, Status::NotNumeric) => return out.extend_from_slice(NOT_NUMERIC),
+        (_, Status::TooLarge) => return out.extend_from_slice(TOO_LARGE.as_bytes()),
     };
     out.extend_from_slice(code);
     if with_value {

@@ -9,15 +9,15 @@ mod command;
 mod meta;
 mod text;
 
-pub use command::{Command, Count, Fetch, Key, Mode, Operation, Outcome, Part, Remove, Status, Store, Words};
+pub use command::{
+    Cached, Command, Count, Fetch, Key, Listed, Mode, Operation, Outcome, Part, Remove, Status, Store, Words,
+};
 
 use super::text::LineFinder;
 use super::{Decoded, Dialect, Limits, Tag, Wire};
 use crate::{Call, Condition, Item, Refusal, RefusalKind, Reply, Request};
 
 const KEY_BYTES_MAX: usize = 250;
-/// Lifts the limits for parsing a request that has already met them.
-const UNLIMITED: Limits = Limits { value_bytes: usize::MAX, request_bytes: usize::MAX };
 
 #[derive(Clone, Debug)]
 pub struct Memcached {
@@ -27,7 +27,7 @@ pub struct Memcached {
     line: LineFinder,
 }
 
-/// The bytes of one whole request, known to parse.
+/// The bytes of one request, known to parse. An oversized store lacks its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Message<'a> {
     bytes: &'a [u8],
@@ -37,9 +37,10 @@ pub struct Message<'a> {
 
 impl<'a> Message<'a> {
     pub fn command(&self) -> Command<'a> {
+        let limits = Limits { value_bytes: usize::MAX, request_bytes: self.bytes.len() };
         let parsed = match self.line_bytes {
-            0 => binary::parse(self.bytes, &UNLIMITED),
-            _ => text::parse(self.bytes, self.line_bytes, &UNLIMITED),
+            0 => binary::parse(self.bytes, &limits),
+            _ => text::parse(self.bytes, self.line_bytes, &limits),
         };
         parsed.map_or(Command::Nothing, |parsed| parsed.command)
     }
@@ -113,13 +114,10 @@ fn shared_request<'a>(command: &Command<'a>, echo: &Echo<'_>) -> Option<Request<
     }
 }
 
-/// Refuses a value that is over a limit, before it is buffered.
+/// Whether a request is over a limit, so that its value must not be buffered.
 #[inline]
-fn check_size(value_bytes: usize, used: usize, tag: Tag, limits: &Limits) -> Result<(), Stop> {
-    if value_bytes <= limits.value_bytes && used <= limits.request_bytes {
-        return Ok(());
-    }
-    Err(Stop::Invalid { tag, refusal: Refusal::new(RefusalKind::TooLarge, "object too large for cache"), used })
+fn is_oversized(value_bytes: usize, used: usize, limits: &Limits) -> bool {
+    value_bytes > limits.value_bytes || used > limits.request_bytes
 }
 
 impl Wire for Memcached {
@@ -139,8 +137,14 @@ impl Wire for Memcached {
             Err(Stop::Invalid { tag, refusal, used }) => return Decoded::Invalid { tag, refusal, used },
             Err(Stop::Fatal(answer)) => return Decoded::Fatal(answer),
         };
-        let request = shared_request(&command, &echo)
-            .unwrap_or_else(|| Request::Memcached(Message { bytes: &input[..used], line_bytes }));
+        let request = shared_request(&command, &echo).unwrap_or_else(|| {
+            let known = match command {
+                Command::OnKey(_, Operation::Oversized { .. }) if line_bytes == 0 => binary::head_bytes(input),
+                Command::OnKey(_, Operation::Oversized { .. }) => line_bytes,
+                _ => used,
+            };
+            Request::Memcached(Message { bytes: &input[..known], line_bytes })
+        });
         Decoded::Complete { call: Call::on_bucket(request), echo, used }
     }
 
@@ -174,6 +178,7 @@ impl Wire for Memcached {
                     _ => text::put_stat(name, value, out),
                 };
             }
+            Reply::Memcached(Part::Listed(listed)) => return text::put_listed(listed, out),
             Reply::Memcached(Part::Outcome(outcome)) => *outcome,
             Reply::Item(item) => Outcome { item, ..Outcome::default() },
             Reply::Bytes(value) => Outcome { item: Item { value, ..Item::default() }, ..Outcome::default() },

@@ -1,8 +1,12 @@
 //! memcached's classic text commands.
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+
 use super::command::expiry;
-use super::{Command, Count, Fetch, KEY_BYTES_MAX, Key, Mode, Operation, Outcome, Remove, Status, Store, Words};
-use super::{Parse, Parsed, Stop, check_size, meta};
+use super::{
+    Cached, Command, Count, Fetch, KEY_BYTES_MAX, Key, Listed, Mode, Operation, Outcome, Remove, Status, Store, Words,
+};
+use super::{Parse, Parsed, Stop, is_oversized, meta};
 use crate::wire::text::{digits, ends_with_http_version, is_http, put_line, put_number, trim_line};
 use crate::wire::{Limits, Tag};
 use crate::{Expiry, Item, Refusal, RefusalKind};
@@ -16,6 +20,7 @@ const SILENT: Tag = Tag(1);
 
 pub(super) const BAD_FORMAT: &str = "bad command line format";
 pub(super) const NOT_NUMERIC: &[u8] = b"CLIENT_ERROR cannot increment or decrement non-numeric value\r\n";
+pub(super) const TOO_LARGE: &str = "SERVER_ERROR object too large for cache\r\n";
 const BAD_EXPIRY: &str = "invalid exptime argument";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,14 +113,16 @@ impl<'a> Line<'a> {
         if word.len() <= KEY_BYTES_MAX { Ok(Key::plain(word)) } else { Err(self.malformed(BAD_FORMAT)) }
     }
 
-    /// The data block, and the length of the whole request.
+    /// `how` with the data block as its value.
     #[inline]
-    pub fn block(&self, value_bytes: usize, limits: &Limits) -> Result<(&'a [u8], usize), Stop> {
+    pub fn store(&self, how: Store<'a>, value_bytes: usize, limits: &Limits) -> Result<Operation<'a>, Stop> {
         let whole = self.with_block(value_bytes);
-        check_size(value_bytes, whole.length, self.tag, limits)?;
+        if is_oversized(value_bytes, whole.length, limits) {
+            return Ok(Operation::Oversized { outdates: how.mode == Mode::Set && how.version.is_none() });
+        }
         let block = self.input.get(self.length..whole.length).ok_or(Stop::Incomplete { needed: whole.length })?;
         let value = block.strip_suffix(b"\r\n").ok_or_else(|| whole.malformed("bad data chunk"))?;
-        Ok((value, whole.length))
+        Ok(Operation::Store(Store { value, ..how }))
     }
 
     #[inline]
@@ -163,9 +170,9 @@ pub(super) fn parse<'a>(input: &'a [u8], line_bytes: usize, limits: &Limits) -> 
     let flags = unsigned(flags).and_then(|flags| u32::try_from(flags).ok()).ok_or_else(bad_format)?;
     let expiry = exptime(expiry).ok_or_else(bad_format)?;
     let version = version.map(|word| unsigned(word).ok_or_else(bad_format)).transpose()?;
-    let (value, used) = line.block(block_length(length).ok_or_else(bad_format)?, limits)?;
-    let command = Command::OnKey(key, Operation::Store(Store::new(mode, value, flags, expiry, version)));
-    Ok(Parsed { used, ..line.parsed(command, Form::Store, key.text) })
+    let value_bytes = block_length(length).ok_or_else(bad_format)?;
+    let operation = line.store(Store::new(mode, b"", flags, expiry, version), value_bytes, limits)?;
+    Ok(line.with_block(value_bytes).parsed(Command::OnKey(key, operation), Form::Store, key.text))
 }
 
 /// The key, echo and length of a whole `get` of one key.
@@ -223,6 +230,10 @@ fn parse_other<'a>(line: Line<'a>, name: &[u8], arguments: &[&'a [u8]]) -> Parse
         (b"stats", _) => {
             let group = arguments.first().copied().unwrap_or_default();
             answered(Command::Stats { group }, Form::Fixed(if group == b"reset" { "RESET\r\n" } else { "END\r\n" }))
+        }
+        (b"lru_crawler", [b"metadump", classes]) => {
+            let has_first_class = classes.split(|&byte| byte == b',').any(|it| matches!(it, b"all" | b"hash" | b"1"));
+            answered(Command::List { has_first_class }, Form::Fixed("END\r\n"))
         }
         (b"version", _) => answered(Command::Version, Form::Version),
         (b"quit", _) => fixed(Command::Quit, ""),
@@ -302,6 +313,22 @@ fn put_value_line(key: &[u8], item: &Item<'_>, with_version: bool, out: &mut Vec
     }
 }
 
+/// Unlike all others, these lines end without a carriage return.
+pub(super) fn put_listed(listed: &Listed<'_>, out: &mut Vec<u8>) {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    let (name, expires) = (percent_encode(listed.key, ESCAPED), listed.expires_s.map_or(-1, i128::from));
+    let line = match listed.cached {
+        Some(Cached { used_s, version, fetched, value_bytes, flags }) => {
+            let (fetched, size) = (if fetched { "yes" } else { "no" }, listed.key.len() + value_bytes);
+            format!(
+                "key={name} exp={expires} la={used_s} cas={version} fetch={fetched} cls=1 size={size} flags={flags}\n"
+            )
+        }
+        None => format!("key={name} exp={expires} fetch=no cls=1\n"),
+    };
+    out.extend_from_slice(line.as_bytes());
+}
+
 pub(super) fn put_stat(name: &str, value: &str, out: &mut Vec<u8>) {
     put_line(out, format!("STAT {name} {value}").as_bytes());
 }
@@ -323,6 +350,7 @@ pub(super) fn encode(echo: &Echo<'_>, outcome: &Outcome<'_>, out: &mut Vec<u8>) 
         (_, Status::NotStored) => b"NOT_STORED\r\n",
         (_, Status::Changed) => b"EXISTS\r\n",
         (_, Status::NotNumeric) => NOT_NUMERIC,
+        (_, Status::TooLarge) => TOO_LARGE.as_bytes(),
         (Form::Store | Form::Login, Status::Done) => b"STORED\r\n",
         (Form::Delete, Status::Done) => b"DELETED\r\n",
         (Form::Touch, Status::Done) => b"TOUCHED\r\n",
@@ -338,7 +366,7 @@ pub(super) fn refuse(tag: Tag, refusal: &Refusal, out: &mut Vec<u8>) {
         _ if tag == SILENT => return,
         RefusalKind::UnknownCommand => "ERROR".into(),
         // Clients match these words.
-        RefusalKind::TooLarge => "SERVER_ERROR object too large for cache".into(),
+        RefusalKind::TooLarge => TOO_LARGE.trim_end().into(),
         RefusalKind::Malformed | RefusalKind::Unauthenticated | RefusalKind::WrongKind => {
             format!("CLIENT_ERROR {refusal}")
         }
