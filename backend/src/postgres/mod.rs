@@ -29,7 +29,7 @@ pub use lazy::{Applied, Batch, Group, Position};
 use serde::{Deserialize, Serialize};
 pub use settings::{Read, Rule, Settings, Strategy};
 pub use shape::Shape;
-pub use thread::{Inbox, Job, RowQuery, TableEvent, Thread};
+pub use thread::{Inbox, Job, RowQuery, TableBatch, TableEvent, Thread};
 pub use writer::{Decision, Plan, Transaction};
 
 /// A row as a JSON object, or `None` if the table has none under the key.

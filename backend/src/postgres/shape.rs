@@ -266,6 +266,10 @@ impl Shape {
         format!("DELETE FROM {} t WHERE {} RETURNING NULL::text, $2::text", self.relation, self.key_matches())
     }
 
+    pub(super) fn select_one(&self) -> String {
+        format!("SELECT to_json(t.*)::text, $2::text FROM {} t WHERE {}", self.relation, self.key_matches())
+    }
+
     /// Takes the key and the fields, and tells whether their `name` is no older than the row's.
     pub(super) fn compare(&self, name: &str) -> String {
         format!(

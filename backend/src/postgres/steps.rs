@@ -32,6 +32,8 @@ pub struct Step<'a> {
 enum Kind<'a> {
     /// With the columns that it sets and that have sequences.
     Change(Vec<(&'a str, &'a Sequence)>),
+    /// Fails unless the row is still this.
+    Check(Row),
 }
 
 impl<'a> Table<'a> {
@@ -77,6 +79,11 @@ impl<'a> Table<'a> {
         Ok(steps)
     }
 
+    /// A step that ends in a conflict if the row is anything else by then.
+    pub async fn check(&'a self, key: &str, row: Row) -> Outcome<Step<'a>> {
+        self.step(key, &self.shape.select_one(), String::new(), Kind::Check(row)).await
+    }
+
     async fn step(&'a self, key: &str, sql: &str, json: String, kind: Kind<'a>) -> Outcome<Step<'a>> {
         Ok(Step { table: self, key: key.into(), statement: self.connection.prepare(sql).await?, json, kind })
     }
@@ -98,6 +105,7 @@ impl Step<'_> {
     fn row_in(&self, returned: Option<tokio_postgres::Row>) -> Outcome<Row> {
         let row = returned.as_ref().map(|returned| column::<Row>(returned, 0)).transpose()?;
         match (&self.kind, row) {
+            (Kind::Check(expected), row) if row.as_ref().unwrap_or(&None) == expected => Ok(expected.clone()),
             (Kind::Change(_), Some(row)) => self.table.shape.check_generated_key(&self.key, &row).map(|()| row),
             // No row comes back if another transaction has inserted the key, or a trigger skips the write.
             _ => Err(Failure::Conflict(self.key.clone())),

@@ -26,10 +26,21 @@ pub struct RowQuery {
     pub follows_write: bool,
 }
 
+/// One table's lazy writes. `id` comes back with its event.
+pub struct TableBatch {
+    pub table: usize,
+    pub id: u64,
+    pub batch: Batch,
+}
+
+pub(super) enum Work {
+    Job(usize, Job),
+    Apply(Vec<TableBatch>),
+}
+
 /// Work for the writer. `id` comes back with its event.
 pub enum Job {
     Write { id: u64, transaction: Transaction },
-    Apply { id: u64, batch: Batch },
     Conflicts { id: u64, bucket: String, request: Request },
 }
 
@@ -103,7 +114,7 @@ impl Inbox {
 #[derive(Clone)]
 pub struct Thread {
     loads: mpsc::Sender<(usize, RowQuery)>,
-    jobs: mpsc::Sender<(usize, Job)>,
+    jobs: mpsc::Sender<Work>,
 }
 
 impl Thread {
@@ -125,7 +136,12 @@ impl Thread {
     }
 
     pub fn post(&self, table: usize, job: Job) -> Outcome<()> {
-        self.jobs.try_send((table, job)).map_err(|_| overloaded())
+        self.jobs.try_send(Work::Job(table, job)).map_err(|_| overloaded())
+    }
+
+    /// To keep their order, these must be the batches of all the thread's tables that have pending writes.
+    pub fn apply(&self, batches: Vec<TableBatch>) -> Outcome<()> {
+        self.jobs.try_send(Work::Apply(batches)).map_err(|_| overloaded())
     }
 }
 

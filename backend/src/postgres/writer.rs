@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 
 use super::connection::Connection;
 use super::hosts::{HostConnection, Hosts};
-use super::thread::{Job, Outbox, TableEvent, Tables};
+use super::thread::{Job, Outbox, TableBatch, TableEvent, Tables, Work};
 use super::{Failure, Outcome, Rows, Seen, Settings, Shape, Strategy, Write, conflicts, lazy};
 
 /// How often a transaction is tried in all, if another's insert gets in between its lock and its own insert.
@@ -36,22 +36,30 @@ pub struct Table<'a> {
     pub shape: Shape,
 }
 
-pub async fn run(hosts: &Hosts<'_>, tables: &Tables, mut jobs: Receiver<(usize, Job)>, outbox: &Outbox) {
-    let mut kept = None;
-    while let Some((number, job)) = jobs.recv().await {
+pub async fn run(hosts: &Hosts<'_>, tables: &Tables, mut jobs: Receiver<Work>, outbox: &Outbox) {
+    let (mut kept, mut trouble) = (None, lazy::Trouble::default());
+    while let Some(work) = jobs.recv().await {
+        let (number, job) = match work {
+            Work::Job(number, job) => (number, job),
+            Work::Apply(batches) => {
+                let opened = open_all(hosts, &mut kept, tables, &batches).await;
+                let all = opened.into_iter().zip(batches.iter().map(|one| &one.batch)).collect();
+                for (one, applied) in batches.iter().zip(lazy::apply(all, &mut trouble).await) {
+                    outbox.tell(one.table, TableEvent::Applied { id: one.id, applied }).await;
+                }
+                continue;
+            }
+        };
         let table = match &job {
             Job::Write { transaction, .. } if transaction.begin_by < Instant::now() => {
                 Err(Failure::Unavailable("earlier transactions took too long, so this one was not begun".into()))
             }
-            _ => open(hosts, &mut kept, &tables[&number]).await,
+            _ => open(hosts, &mut kept, &tables[&number]).await.and_then(|(_, table)| table),
         };
         let event = match job {
             Job::Write { id, transaction } => {
                 let tell = async |rows, decision| outbox.tell(number, TableEvent::Locked { id, rows, decision }).await;
                 TableEvent::Written { id, rows: async { table?.carry_out(transaction.plan, tell).await }.await }
-            }
-            Job::Apply { id, batch } => {
-                TableEvent::Applied { id, applied: async { lazy::apply(&table?, &batch).await }.await }
             }
             Job::Conflicts { id, bucket, request } => {
                 TableEvent::Answered { id, answer: async { conflicts::answer(&table?, &bucket, request).await }.await }
@@ -66,7 +74,7 @@ async fn open<'a>(
     hosts: &Hosts<'_>,
     kept: &'a mut Option<HostConnection>,
     settings: &'a Settings,
-) -> Outcome<Table<'a>> {
+) -> Outcome<(&'a Connection, Outcome<Table<'a>>)> {
     let mut tried = None;
     if let Some(held) = kept.take()
         && hosts.check(&held).await.is_ok()
@@ -82,7 +90,26 @@ async fn open<'a>(
             (held, shape)
         }
     };
-    Ok(Table { connection: &kept.insert(held).connection, settings, shape: shape? })
+    let connection = &kept.insert(held).connection;
+    Ok((connection, shape.map(|shape| Table { connection, settings, shape })))
+}
+
+/// Each batch's table, all on one connection.
+async fn open_all<'a>(
+    hosts: &Hosts<'_>,
+    kept: &'a mut Option<HostConnection>,
+    tables: &'a Tables,
+    batches: &[TableBatch],
+) -> Vec<Outcome<Table<'a>>> {
+    let Some((first, rest)) = batches.split_first() else { return Vec::new() };
+    let (connection, mut opened) = match open(hosts, kept, &tables[&first.table]).await {
+        Ok((connection, table)) => (connection, vec![table]),
+        Err(failure) => return batches.iter().map(|_| Err(failure.clone())).collect(),
+    };
+    for settings in rest.iter().map(|one| &tables[&one.table]) {
+        opened.push(Shape::read(connection, settings).await.map(|shape| Table { connection, settings, shape }));
+    }
+    opened
 }
 
 impl Table<'_> {

@@ -4,10 +4,12 @@ mod altering;
 mod columns;
 mod hosts;
 mod lazy;
+mod ordering;
 mod racing;
 mod reading;
 mod rules;
 mod setting_up;
+mod stuck;
 mod through;
 
 use nmdb_tests::postgres::{Postgres, Session, redis, set_up};

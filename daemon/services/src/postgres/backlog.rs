@@ -5,12 +5,14 @@
 //! A primary also holds them all in memory, with the rows that they make; it reads them back from the
 //! store before it serves the bucket. They go to the table in order, and only when acknowledged.
 
+use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use nmdb_backend::postgres::{Applied, Batch, Failure, Group, Job, Position, Row, Strategy};
-use nmdb_backend::{Change, KeyspaceId, Record, Watermarks};
+use nmdb_backend::postgres::{Applied, Batch, Failure, Group, Position, Row, Strategy, TableBatch};
+use nmdb_backend::{Change, Epoch, KeyspaceId, Record, Watermarks};
 use nmdb_core::{Core, Halt, Pace, Part, Values, Walk};
 use nmdb_transport::{Level, RefusalKind};
 use serde::{Deserialize, Serialize};
@@ -91,8 +93,8 @@ pub struct LazyWrites {
     pending: VecDeque<PendingGroup>,
     pub dirty: HashMap<String, Dirty>,
     pub bytes: usize,
-    /// How many groups the batch under way has.
-    sent: Option<usize>,
+    /// A batch is under way.
+    is_sent: bool,
     has_fence: bool,
     /// Changes to the records that the log has yet to take, and what the last ones need.
     unlogged: Vec<(String, Option<String>)>,
@@ -136,6 +138,42 @@ impl LazyWrites {
         }
     }
 
+    /// Whether there is a write to send, or a fence to claim.
+    fn has_work(&self, strategy: Strategy) -> bool {
+        !self.pending.is_empty() || !self.has_fence && strategy == Strategy::Lazy
+    }
+
+    fn is_due(&self, strategy: Strategy, is_tick: bool, now: Instant) -> bool {
+        let is_full = self.pending.len() >= BATCH_WRITES || self.bytes >= BATCH_BYTES;
+        !self.unlogged.is_empty()
+            || (is_full || is_tick && self.has_work(strategy)) && self.retry_at.is_none_or(|at| now >= at)
+    }
+
+    fn is_free(&self) -> bool {
+        matches!(self.state, State::Ready) && self.epoch_id.is_some() && !self.is_sent
+    }
+
+    /// The oldest groups, as far as they are acknowledged.
+    fn batch(&self, bucket: &str, epochs: &[Epoch], acknowledged: &Watermarks) -> Batch {
+        let (mut writes, mut bytes) = (0, 0);
+        let first = self.pending.iter().take_while(|pending| {
+            let has_room = writes < BATCH_WRITES && bytes < BATCH_BYTES;
+            (writes, bytes) = (writes + pending.group.writes.len(), bytes + pending.bytes);
+            has_room && acknowledged.covers(&pending.need)
+        });
+        let groups: Vec<_> = first.map(|pending| pending.group.clone()).collect();
+        let rest = self.pending.range(groups.len()..);
+        let next = rest.clone().next().map(|pending| pending.group.position);
+        let later = groups.first().filter(|_| self.failure.is_some()).and_then(|first| {
+            let is_apart = first.is_apart();
+            rest.rev().find(|pending| acknowledged.covers(&pending.need) && is_apart(&pending.group))
+        });
+        let keys = groups.iter().flat_map(|group| &group.writes).map(|write| &write.key);
+        let carried = keys.filter_map(|key| Some((key.clone(), self.dirty.get(key)?.carried.clone()?))).collect();
+        let later = later.map(|pending| pending.group.clone());
+        Batch { bucket: bucket.into(), epochs: epochs.to_vec(), groups, next, later, carried }
+    }
+
     /// `copies` are the rows that the group's writes leave.
     pub fn push(&mut self, group: Group, copies: Vec<RowCopy>, stored_bytes: usize, need: Watermarks) {
         let mut bytes = stored_bytes + WRITE_BYTES * copies.len();
@@ -146,6 +184,41 @@ impl LazyWrites {
         }
         self.bytes += bytes;
         self.pending.push_back(PendingGroup { group, need, bytes });
+    }
+}
+
+/// Logs what the last batches have settled, and sends the next. `tables` are all those of one database, whose writes
+/// keep one order.
+pub fn write_behind(tables: &[Rc<RefCell<Table>>], core: &mut Core, is_tick: bool) {
+    let (now, all) = (core.now().instant, || tables.iter().map(|table| table.borrow_mut()));
+    if !all().any(|table| table.backlog.is_due(table.settings.write, is_tick, now))
+        || !all().all(|table| table.backlog.is_free())
+        || core.admission().is_passive()
+        || !core.admission().role_admits_writes()
+    {
+        return;
+    }
+    all().filter(|table| !table.backlog.unlogged.is_empty()).for_each(|mut table| table.log_settled(core));
+    let (epochs, acknowledged) = (core.catalog().epochs(), core.acknowledged());
+    // A fence must never name an epoch that a crash or a failover could take back.
+    if epochs.last().is_none_or(|epoch| acknowledged.synced < epoch.first)
+        || !all().all(|table| table.backlog.unlogged.is_empty() && acknowledged.covers(&table.backlog.logged))
+    {
+        return;
+    }
+    let mut working: Vec<_> = all().filter(|table| table.backlog.has_work(table.settings.write)).collect();
+    let batches = working.iter().map(|table| TableBatch {
+        table: table.bucket,
+        id: table.backlog.run,
+        batch: table.backlog.batch(core.bucket(table.bucket).name(), epochs, acknowledged),
+    });
+    let batches: Vec<_> = batches.collect();
+    if batches.iter().zip(&working).all(|(one, table)| one.batch.groups.is_empty() && table.backlog.has_fence) {
+        return;
+    }
+    match working[0].thread.apply(batches) {
+        Ok(()) => working.iter_mut().for_each(|table| table.backlog.is_sent = true),
+        Err(failure) => working.iter_mut().for_each(|table| table.fail_backlog(core, failure.clone())),
     }
 }
 
@@ -230,46 +303,6 @@ impl Table {
         (self.backlog.failure, self.backlog.retry_at) = (Some(failure), Some(core.now().instant + RETRY_PAUSE));
     }
 
-    /// Logs what the last batch has settled, and sends the next.
-    pub fn write_behind(&mut self, core: &mut Core, is_tick: bool) {
-        let backlog = &self.backlog;
-        let is_due = !backlog.unlogged.is_empty()
-            || backlog.pending.len() >= BATCH_WRITES
-            || backlog.bytes >= BATCH_BYTES
-            || is_tick && (!backlog.pending.is_empty() || !backlog.has_fence && self.settings.write == Strategy::Lazy);
-        let is_free = matches!(backlog.state, State::Ready) && backlog.epoch_id.is_some() && backlog.sent.is_none();
-        if !is_due || !is_free || core.admission().is_passive() || !core.admission().role_admits_writes() {
-            return;
-        }
-        if !backlog.unlogged.is_empty() {
-            self.log_settled(core);
-        }
-        let (backlog, epochs) = (&self.backlog, core.catalog().epochs());
-        // The fence must never name an epoch that a crash or a failover could take back.
-        let is_ready = backlog.unlogged.is_empty()
-            && core.acknowledged().covers(&backlog.logged)
-            && epochs.last().is_some_and(|epoch| core.acknowledged().synced >= epoch.first)
-            && backlog.retry_at.is_none_or(|at| core.now().instant >= at);
-        let (mut writes, mut bytes) = (0, 0);
-        let batch = backlog.pending.iter().take_while(|pending| {
-            let has_room = is_ready && writes < BATCH_WRITES && bytes < BATCH_BYTES;
-            (writes, bytes) = (writes + pending.group.writes.len(), bytes + pending.bytes);
-            has_room && core.acknowledged().covers(&pending.need)
-        });
-        let groups: Vec<_> = batch.map(|pending| pending.group.clone()).collect();
-        if !is_ready || groups.is_empty() && backlog.has_fence {
-            return;
-        }
-        let keys = groups.iter().flat_map(|group| &group.writes).map(|write| &write.key);
-        let carried = keys.filter_map(|key| Some((key.clone(), backlog.dirty.get(key)?.carried.clone()?))).collect();
-        let (count, name) = (groups.len(), core.bucket(self.bucket).name().to_owned());
-        let batch = Batch { bucket: name, epochs: epochs.to_vec(), groups, carried };
-        match self.thread.post(self.bucket, Job::Apply { id: backlog.run, batch }) {
-            Ok(()) => self.backlog.sent = Some(count),
-            Err(failure) => self.fail_backlog(core, failure),
-        }
-    }
-
     fn log_settled(&mut self, core: &mut Core) {
         let Some(keyspace) = self.backlog_keyspace(core).filter(|_| core.admit_to_journal().is_ok()) else { return };
         let unlogged = std::mem::take(&mut self.backlog.unlogged);
@@ -284,10 +317,10 @@ impl Table {
     pub fn take_applied(&mut self, core: &mut Core, run: u64, applied: Result<Applied, Failure>) {
         let backlog = &mut self.backlog;
         let is_current = backlog.run == run;
-        let (count, mut applied) = match (backlog.sent.take_if(|_| is_current), applied) {
-            (Some(count), Ok(applied)) => (count, applied),
-            (None, _) => return self.doubt_copies(core),
-            (Some(_), Err(failure)) => {
+        let mut applied = match (is_current && std::mem::take(&mut backlog.is_sent), applied) {
+            (true, Ok(applied)) => applied,
+            (false, _) => return self.doubt_copies(core),
+            (true, Err(failure)) => {
                 if matches!(failure, Failure::Unknown(_)) {
                     self.doubt_copies(core);
                 }
@@ -296,7 +329,7 @@ impl Table {
         };
         (backlog.has_fence, backlog.failure, backlog.retry_at) = (true, None, None);
         let (mut written, mut done) = (HashMap::default(), Position::default());
-        for PendingGroup { group, bytes, .. } in backlog.pending.drain(..count) {
+        for PendingGroup { group, bytes, .. } in backlog.pending.drain(..applied.settled) {
             backlog.bytes -= bytes;
             backlog.unlogged.push((group_key(group.position), None));
             written.extend(group.writes.into_iter().map(|write| (write.key, None)));
@@ -304,7 +337,7 @@ impl Table {
         }
         for (key, copy) in &mut written {
             let Some(mut dirty) = self.backlog.dirty.remove(key) else { continue };
-            let (row, is_clean) = (applied.rows.remove(key).flatten(), dirty.last <= done);
+            let (row, is_clean) = (applied.rows.remove(key), dirty.last <= done);
             let carried = applied.carried.remove(key).filter(|_| !is_clean);
             if carried != dirty.carried {
                 let stored = |row| serde_json::json!(Stored::<Group>::Carried { key: key.clone(), row }).to_string();
@@ -312,9 +345,9 @@ impl Table {
                 dirty.carried = carried;
             }
             // A version stands for one value, so it changes if the database has made anything else of the row.
-            let is_as_shown = is_clean && row == dirty.copy.row;
+            let is_as_shown = is_clean && row.as_ref() == Some(&dirty.copy.row);
             let version = if is_as_shown { dirty.copy.about.version } else { self.new_row_version(core) };
-            *copy = Some(RowCopy { row, is_partial: false, about: Record { version, ..dirty.copy.about } });
+            *copy = row.map(|row| RowCopy { row, is_partial: false, about: Record { version, ..dirty.copy.about } });
             if !is_clean {
                 self.backlog.dirty.insert(key.clone(), dirty);
             }

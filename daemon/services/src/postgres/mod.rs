@@ -37,6 +37,8 @@ pub struct Postgres {
     watch: WatchId,
     /// By bucket. Each is shared with the views of its bucket's commands.
     tables: BTreeMap<usize, Rc<RefCell<Table>>>,
+    /// The same, by the database that they are in.
+    databases: Vec<Vec<Rc<RefCell<Table>>>>,
 }
 
 impl Postgres {
@@ -47,17 +49,20 @@ impl Postgres {
         if rest.is_empty() {
             return Ok(None);
         }
-        let (inbox, mut tables) = (Inbox::new()?, BTreeMap::new());
+        let (inbox, mut tables, mut databases) = (Inbox::new()?, BTreeMap::new(), Vec::new());
         while let Some(first) = rest.values().next().cloned() {
             let sharing: BTreeMap<_, _> = rest.extract_if(.., |_, other| other.shares_database_with(&first)).collect();
             let thread = Thread::start(sharing.clone(), &inbox).context("cannot start a thread")?;
+            let mut database = Vec::new();
             for (bucket, settings) in sharing {
                 let table = Rc::new(RefCell::new(Table::new(cx.core(), bucket, settings, thread.clone())));
                 cx.executor.engine.set_source(bucket, table.clone());
+                database.push(table.clone());
                 tables.insert(bucket, table);
             }
+            databases.push(database);
         }
-        Ok(Some(Self { watch: cx.reactor.watch(inbox.fd())?, inbox, tables }))
+        Ok(Some(Self { watch: cx.reactor.watch(inbox.fd())?, inbox, tables, databases }))
     }
 }
 
@@ -86,11 +91,8 @@ impl Service for Postgres {
     }
 
     fn serve(&mut self, cx: &mut Context<'_>) {
-        for table in self.tables.values() {
-            let table = &mut *table.borrow_mut();
-            table.request_rows(cx.executor.core());
-            table.write_behind(cx.executor.core(), cx.turn.is_tick);
-        }
+        self.tables.values().for_each(|table| table.borrow_mut().request_rows(cx.executor.core()));
+        self.databases.iter().for_each(|tables| backlog::write_behind(tables, cx.executor.core(), cx.turn.is_tick));
     }
 
     fn report(&self, _: &Executor, shown: Range<usize>, report: &mut Value) {
