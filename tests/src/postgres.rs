@@ -116,8 +116,8 @@ impl Postgres {
     #[track_caller]
     fn try_to_start(&mut self) -> bool {
         let mut command = server_command("postgres", self.directory.path());
-        command.args(["-h", "127.0.0.1", "-k", "", "-F", "-B", "512", "-p", &self.address.port().to_string()]);
-        let mut process = Process::spawn(&mut command);
+        command.args(["-h", "127.0.0.1", "-F", "-B", "512", "-p", &self.address.port().to_string()]);
+        let mut process = Process::spawn(command.arg("-k").arg(self.socket_directory()));
         let is_ready = wait_for("PostgreSQL is ready", || match process.exit_status() {
             Some(_) => Some(false),
             None => process.output().contains("ready to accept connections").then_some(true),
@@ -160,6 +160,10 @@ impl Postgres {
         fs::write(&path, content).expect("the data directory is writable");
         fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o600)).expect("the file is ours");
         give_to_server(&path);
+    }
+
+    pub fn socket_directory(&self) -> &Path {
+        self.directory.path()
     }
 
     pub fn url(&self) -> String {

@@ -10,9 +10,11 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
+use tokio_postgres::config::Host;
 use tokio_postgres::error::Severity;
+use tokio_postgres::tls::MakeTlsConnect;
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{AsyncMessage, Client, Config, Error, Notification, Statement};
+use tokio_postgres::{AsyncMessage, Client, Config, Error, NoTls, Notification, Socket, Statement};
 
 use super::{Failure, Outcome, Settings};
 
@@ -57,9 +59,20 @@ pub struct Connection {
 }
 
 impl Connection {
+    /// The config has one host.
     pub async fn open(config: &Config, settings: &Settings) -> Outcome<Self> {
         let tls = super::tls::connector(settings.ca_file.as_deref()).map_err(Failure::Unavailable)?;
-        let timeout = settings.timeout;
+        match (config.get_hosts(), config.get_hostaddrs()) {
+            // A socket in the file system has no TLS, and no name to verify.
+            ([Host::Unix(_)], []) => Self::open_with(config, NoTls, settings.timeout).await,
+            _ => Self::open_with(config, tls, settings.timeout).await,
+        }
+    }
+
+    async fn open_with<T>(config: &Config, tls: T, timeout: Duration) -> Outcome<Self>
+    where
+        T: MakeTlsConnect<Socket, Stream: Send + 'static>,
+    {
         let connected = tokio::time::timeout(timeout, config.connect(tls)).await.map_err(|_| silence(timeout))?;
         let (client, mut socket) = connected.map_err(|error| Failure::Unavailable(describe(&error)))?;
         let (sender, notifications) = mpsc::channel(NOTIFICATIONS_MAX);

@@ -95,7 +95,8 @@ fn one_host(all: &Config, index: usize) -> Config {
     match all.get_hosts().get(index) {
         Some(Host::Tcp(name)) => _ = one.host(name),
         Some(Host::Unix(path)) => _ = one.host_path(path),
-        None => {}
+        // TLS needs a name.
+        None => _ = one.host(all.get_hostaddrs()[index].to_string()),
     }
     macro_rules! copy {
         ($($setter:ident: $value:expr,)*) => { $(if let Some(value) = $value { one.$setter(value); })* };

@@ -5,28 +5,29 @@ use super::{Outcome, Settings};
 
 /// It reads only the catalog, so no lock on the table holds it up. A catalog row's `xmin` changes
 /// with each update, and so also tells of a change that was undone before this looked.
+/// The parameters are in subqueries so that the server plans it once.
 const READ: &str = "
     WITH RECURSIVE tables (oid) AS (
-        SELECT to_regclass($1::text)::oid
+        SELECT (SELECT to_regclass($1::text))::oid
         UNION SELECT i.inhrelid FROM tables t JOIN pg_inherits i ON i.inhparent = t.oid
     ), types (oid) AS (
-        SELECT atttypid FROM pg_attribute WHERE attrelid = to_regclass($1::text) AND attnum > 0
+        SELECT atttypid FROM pg_attribute WHERE attrelid = (SELECT to_regclass($1::text)) AND attnum > 0
         UNION SELECT part FROM types t JOIN pg_type y USING (oid), unnest(ARRAY[y.typelem, y.typbasetype]
             || ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = y.typrelid)
             || ARRAY(SELECT rngsubtype FROM pg_range WHERE y.oid IN (rngtypid, rngmultitypid))) part
     ), traces (trace) AS (
         SELECT concat_ws(' ', c.oid, c.relfilenode, c.relrowsecurity, c.relforcerowsecurity,
             ARRAY(SELECT xmin FROM pg_inherits WHERE inhrelid = c.oid ORDER BY inhseqno),
-            ARRAY(SELECT xmin FROM pg_trigger WHERE tgrelid = c.oid AND tgname = $2::text::name),
+            ARRAY(SELECT xmin FROM pg_trigger WHERE tgrelid = c.oid AND tgname = (SELECT $2::text::name)),
             ARRAY(SELECT xmin FROM pg_policy WHERE polrelid = c.oid ORDER BY polname))
         FROM tables JOIN pg_class c USING (oid)
         UNION ALL SELECT concat_ws(' ', attrelid, attnum, xmin) FROM pg_attribute WHERE attnum > 0 AND attrelid = ANY (
-            to_regclass($1::text)::oid || ARRAY(SELECT typrelid FROM types JOIN pg_type USING (oid)))
+            (SELECT to_regclass($1::text))::oid || ARRAY(SELECT typrelid FROM types JOIN pg_type USING (oid)))
         UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_enum WHERE enumtypid = ANY (ARRAY(TABLE types))
     )
     SELECT (SELECT sha256(convert_to(string_agg(trace, ',' ORDER BY trace), 'UTF8')) FROM traces),
         EXISTS (SELECT FROM tables t WHERE NOT EXISTS (
-            SELECT FROM pg_trigger WHERE tgrelid = t.oid AND tgname = $2::text::name AND tgenabled IN ('O', 'A')))";
+            SELECT FROM pg_trigger WHERE tgrelid = t.oid AND tgname = (SELECT $2::text::name) AND tgenabled IN ('O', 'A')))";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Revision {

@@ -7,13 +7,14 @@ use super::revision::Revision;
 use super::{Failure, Fields, Outcome, Row, Rows, Settings};
 
 /// A column's sequence is that of its identity, or of a default that is nothing but `nextval`.
+/// Every transaction runs this first. Its parameters are in subqueries so that the server plans it once.
 const DESCRIBE: &str = "
     SELECT a.attname::text, format_type(a.atttypid, a.atttypmod), a.attgenerated <> '', y.typcategory = 'N',
         EXISTS (SELECT FROM pg_index i WHERE i.indrelid = a.attrelid AND i.indisunique AND i.indimmediate
             AND i.indnkeyatts = 1 AND i.indkey[0] = a.attnum AND i.indpred IS NULL),
-        EXISTS (SELECT FROM pg_trigger g WHERE g.tgrelid = a.attrelid AND g.tgname = $2::text AND g.tgenabled <> 'D'),
+        EXISTS (SELECT FROM pg_trigger g WHERE g.tgrelid = a.attrelid AND g.tgname = (SELECT $2::text) AND g.tgenabled <> 'D'),
         (SELECT relnamespace::regnamespace::text FROM pg_class WHERE relname = 'nmdb_fence'
-            AND relnamespace = (SELECT relnamespace FROM pg_class WHERE oid = to_regclass($1::text))),
+            AND relnamespace = (SELECT relnamespace FROM pg_class WHERE oid = (SELECT to_regclass($1::text)))),
         s.seqrelid, s.seqmin, s.seqmax, s.seqincrement > 0, has_sequence_privilege(s.seqrelid, 'USAGE')
             OR has_sequence_privilege(s.seqrelid, 'SELECT') AND has_sequence_privilege(s.seqrelid, 'UPDATE')
     FROM pg_attribute a JOIN pg_type y ON y.oid = a.atttypid
@@ -24,7 +25,7 @@ const DESCRIBE: &str = "
                 ON d.classid = 'pg_attrdef'::regclass AND d.objid = f.oid AND d.refclassid = 'pg_class'::regclass
             WHERE f.adrelid = a.attrelid AND f.adnum = a.attnum AND d.refobjid <> f.adrelid
             HAVING min(pg_get_expr(f.adbin, 0)) LIKE 'nextval(%::regclass)') END
-    WHERE a.attrelid = to_regclass($1::text) AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum";
+    WHERE a.attrelid = (SELECT to_regclass($1::text)) AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum";
 
 pub fn quoted(identifier: &str) -> String {
     format!("\"{}\"", identifier.replace('"', "\"\""))

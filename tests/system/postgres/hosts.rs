@@ -50,3 +50,13 @@ fn a_role_that_is_read_only_itself_can_use_several_hosts() {
     let config = postgres.bucket("users", "users", "").replace(&address, &format!("{address},{address}"));
     assert_eq!(redis(&Daemon::builder().config(config).start(), 0).ask("GET 1"), user(1, "ann", 10));
 }
+
+#[test]
+fn a_host_may_be_a_socket_or_a_bare_address() {
+    let postgres = Postgres::start(USERS);
+    for host in [format!("host={}", postgres.socket_directory().display()), "hostaddr=127.0.0.1".into()] {
+        let url = format!("{host} port={} user=app dbname=postgres", postgres.address.port());
+        let daemon = set_up(Daemon::builder(), &postgres.bucket("users", "users", "").replace(&postgres.url(), &url));
+        assert_eq!(redis(&daemon, 0).ask("GET 1"), user(1, "ann", 10));
+    }
+}

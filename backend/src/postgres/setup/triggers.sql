@@ -12,17 +12,16 @@
         query text := format('SELECT to_json(($1).%I) #>> ''{}''', TG_ARGV[1]);
         old_key text;
         new_key text;
+        is_all boolean := TG_OP = 'TRUNCATE';
     BEGIN
-        -- The key's column may have been renamed or dropped, which must not fail the statement.
-        IF TG_OP = 'TRUNCATE' OR NOT EXISTS (
-            SELECT FROM pg_catalog.pg_attribute WHERE attrelid = TG_RELID AND attname = TG_ARGV[1]::name
-        ) THEN
-            PERFORM pg_notify(TG_ARGV[0], '*');
-            RETURN NULL;
-        END IF;
-        IF TG_OP IN ('UPDATE', 'DELETE') THEN EXECUTE query INTO old_key USING OLD; END IF;
-        IF TG_OP IN ('UPDATE', 'INSERT') THEN EXECUTE query INTO new_key USING NEW; END IF;
-        IF octet_length(old_key) > 7000 OR octet_length(new_key) > 7000 THEN
+        BEGIN
+            IF TG_OP IN ('UPDATE', 'DELETE') THEN EXECUTE query INTO old_key USING OLD; END IF;
+            IF TG_OP IN ('UPDATE', 'INSERT') THEN EXECUTE query INTO new_key USING NEW; END IF;
+        EXCEPTION WHEN undefined_column THEN
+            -- The key's column was renamed or dropped, which must not fail the statement.
+            is_all := true;
+        END;
+        IF is_all OR octet_length(old_key) > 7000 OR octet_length(new_key) > 7000 THEN
             PERFORM pg_notify(TG_ARGV[0], '*');
         ELSE
             PERFORM pg_notify(TG_ARGV[0], 'k' || key) FROM unnest(ARRAY[old_key, new_key]) key WHERE key IS NOT NULL;
