@@ -73,7 +73,9 @@ impl Directory {
     fn initialise(&self, kind: &StoreKind, populate: fn(&Self) -> Result<()>) -> Result<()> {
         let journal = self.journal();
         fs::create_dir_all(&journal).doing("create", &journal)?;
-        if fs::read_dir(&journal).doing("list", &journal)?.next().is_some() {
+        let is_store = |file: fs::DirEntry| file.file_name().to_string_lossy().starts_with("store-");
+        let has_store = fs::read_dir(&self.path).doing("list", &self.path)?.flatten().any(is_store);
+        if has_store || fs::read_dir(&journal).doing("list", &journal)?.next().is_some() {
             return Err(Error::Damaged(self.path.join(FORMAT_FILE)));
         }
         populate(self)?;
@@ -101,6 +103,15 @@ impl Directory {
     pub(crate) fn set_stamped(&self) -> Result<()> {
         let path = self.path.join(STAMPED_FILE);
         if self.is_stamped() { Ok(()) } else { File::create(&path).map(drop).doing("create", &path) }
+    }
+
+    /// Call it if the store may have been written without a stamp.
+    pub(crate) fn clear_stamped(&self) -> Result<()> {
+        let path = self.path.join(STAMPED_FILE);
+        match fs::remove_file(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed.and_then(|()| self.handle.sync_all()).doing("remove", &path),
+        }
     }
 
     pub fn journal(&self) -> PathBuf {

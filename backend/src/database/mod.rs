@@ -36,7 +36,7 @@ use crate::checkpoint::{Census, Checkpoint};
 use crate::directory::{Directory, sync_directory};
 use crate::error::{Error, Result};
 use crate::journal::Journal;
-use crate::store::{Damage, Store, StoreKind};
+use crate::store::{Damage, Expected, Store, StoreKind};
 use crate::{Catalog, KeyspaceId, Record, Sequence, StoredKey};
 
 const DISK_RESERVE_BYTES: u64 = 4 << 20;
@@ -188,11 +188,10 @@ impl Database {
 
     /// Opens the store for `adopt_store`. That can take seconds, so it is meant for a side thread.
     pub fn store_opener(&self) -> impl FnOnce() -> Result<Arc<dyn Store>> + Send + use<> {
-        let (path, settings) = (self.directory.store(self.checkpoint.store), self.settings);
-        let applied = self.checkpoint.applied;
-        let expected = self.directory.is_stamped().then_some(applied);
+        let (path, open) = (self.directory.store(self.checkpoint.store), self.unchecked_store_opener());
+        let expected = self.directory.is_stamped().then_some(self.checkpoint.applied);
         move || {
-            let store = open_store(&path, settings, applied)?;
+            let store = open()?;
             match (expected, store.stamp()) {
                 (Some(expected), Ok(stamp)) if stamp < expected => {
                     let lost = format!("has the writes up to sequence {stamp}, and should have them up to {expected}");
@@ -203,6 +202,23 @@ impl Database {
             }
             sync_directory(&path)?;
             sync_directory(&path.join("..")).map(|()| store)
+        }
+    }
+
+    /// The same, whatever its stamp says.
+    fn unchecked_store_opener(&self) -> impl FnOnce() -> Result<Arc<dyn Store>> + Send + use<> {
+        let (path, settings) = (self.directory.store(self.checkpoint.store), self.settings);
+        let expected = Expected { applied: self.checkpoint.applied, is_stamped: self.directory.is_stamped() };
+        let is_untouched = self.checkpoint.touched == Sequence(0);
+        move || {
+            let open = || (settings.kind.open)(&path, settings.store_memory_bytes);
+            if is_untouched {
+                // A crash may have left it half made, and nothing has been written to it.
+                return open().or_else(|error| std::fs::remove_dir_all(&path).map_err(|_| error).and_then(|()| open()));
+            } else if expected.applied > Sequence(0) || path.exists() {
+                (settings.kind.inspect)(&path, expected)?;
+            }
+            open()
         }
     }
 
@@ -248,13 +264,6 @@ impl Database {
         }
         Ok(())
     }
-}
-
-fn open_store(path: &std::path::Path, settings: Settings, applied: Sequence) -> Result<Arc<dyn Store>> {
-    if applied > Sequence(0) {
-        (settings.kind.inspect)(path, applied)?;
-    }
-    (settings.kind.open)(path, settings.store_memory_bytes)
 }
 
 impl Census {

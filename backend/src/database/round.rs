@@ -124,6 +124,8 @@ impl Database {
 
     fn write_slice(&mut self, last: Sequence, now_ms: u64) -> Result<Step> {
         if self.checkpoint.touched < last {
+            // A store that is touched has been made whole.
+            self.store()?;
             self.directory.require_space(SLICE_BYTES as u64)?;
             self.save_checkpoint(|checkpoint| checkpoint.touched = last)?;
         }

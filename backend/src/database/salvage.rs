@@ -10,7 +10,7 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Database, Settings, Staging, open_store};
+use super::{Database, Settings, Staging};
 use crate::checkpoint::Checkpoint;
 use crate::directory::{Directory, sync_directory};
 use crate::error::{Doing, Error, Result};
@@ -50,6 +50,7 @@ enum Gap<'a> {
 }
 
 pub fn salvage(path: &Path, now_ms: u64) -> Result<Salvage> {
+    super::copy::finish_install(&Directory::open_existing(path)?)?;
     let journal = journal::salvage(path)?;
     let directory = Directory::open_existing(path)?;
     let settings = Settings {
@@ -113,7 +114,7 @@ impl Database {
             report.lose(format!("all that only the store had, since {} is missing", path.display()));
             return Ok(None);
         }
-        let cause = match open_store(path, self.settings, self.checkpoint.applied) {
+        let cause = match self.unchecked_store_opener()() {
             Err(Error::Corrupt(cause)) => cause,
             opened => return opened.map(Some),
         };

@@ -1,6 +1,7 @@
 //! The database against a plain map, through rounds, flushes, expiry and restarts, from seeds.
 
 mod damage;
+mod false_alarms;
 mod mirroring;
 
 use std::collections::BTreeMap;

@@ -38,10 +38,19 @@ impl Inventory {
         self.list()?.iter().try_for_each(|name| self.remove(name))
     }
 
+    /// Whether a segment that matters was written without being listed, as by release 1.0.0 after a downgrade.
+    pub fn is_outdated(&self, present: &[Name], applied: Sequence) -> bool {
+        let needed_from = first_needed(present, applied);
+        let mut needed = present.iter().filter(|name| name.number >= needed_from);
+        needed.any(|name| !self.path(name).exists() && name.first_header().is_some())
+    }
+
     /// The segments that are not among `present`, and may have held anything after `applied`.
     pub fn missing(&self, present: &[Name], applied: Sequence) -> Result<Vec<Name>> {
-        let is_applied = |name: &&Name| name.first_header().is_some_and(|first| first.after <= applied);
-        let needed_from = present.iter().rfind(is_applied).map_or(0, |name| name.number);
+        if self.is_outdated(present, applied) {
+            return Ok(Vec::new());
+        }
+        let needed_from = first_needed(present, applied);
         let is_present = |listed: &Name| present.iter().any(|name| name.path.file_name() == listed.path.file_name());
         let mut listed = self.list()?;
         listed.retain(|name| name.number >= needed_from && !is_present(name));
@@ -67,4 +76,10 @@ impl Inventory {
     fn path(&self, name: &Name) -> PathBuf {
         self.0.join(name.path.file_name().unwrap_or_default())
     }
+}
+
+/// The number of the oldest segment that may hold anything after `applied`.
+fn first_needed(present: &[Name], applied: Sequence) -> u64 {
+    let is_applied = |name: &&Name| name.first_header().is_some_and(|first| first.after <= applied);
+    present.iter().rfind(is_applied).map_or(0, |name| name.number)
 }

@@ -63,6 +63,9 @@ pub(super) fn recover(
         return Err(Error::Journal { path: path.path.clone(), offset, directory: directory.path().to_owned() });
     }
     let inventory = Inventory::of(&directory.journal());
+    if inventory.is_outdated(&names, applied) {
+        directory.clear_stamped()?;
+    }
     if let Some(missing) = inventory.missing(&names, applied)?.first() {
         let path = directory.journal().join(missing.path.file_name().unwrap_or_default());
         return Err(Error::MissingSegment { path, directory: directory.path().to_owned() });

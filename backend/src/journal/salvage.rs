@@ -35,6 +35,9 @@ pub fn salvage(path: &Path) -> Result<Salvaged> {
     let folder = directory.journal();
     fs::create_dir_all(&folder).doing("create", &folder)?;
     let (names, inventory) = (Name::list(&folder)?, Inventory::of(&folder));
+    if inventory.is_outdated(&names, applied) {
+        directory.clear_stamped()?;
+    }
     let missing = inventory.missing(&names, applied)?;
     let missing = missing.iter().map(|name| folder.join(name.path.file_name().unwrap_or_default())).collect();
     let (joined, draft) = (Name::new(&folder, names.last().map_or(1, |name| name.number + 1)), folder.join(DRAFT));

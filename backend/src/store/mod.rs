@@ -86,6 +86,15 @@ fn decode_stamp(bytes: Option<&[u8]>) -> Sequence {
     Sequence(bytes.and_then(|bytes| bytes.try_into().ok()).map_or(0, u64::from_le_bytes))
 }
 
+/// What the directory says of a store.
+#[derive(Clone, Copy)]
+pub struct Expected {
+    /// It was synced with the log up to here.
+    pub applied: Sequence,
+    /// It was synced with a stamp that says so.
+    pub is_stamped: bool,
+}
+
 /// A kind of store.
 pub struct StoreKind {
     pub name: &'static str,
@@ -94,8 +103,8 @@ pub struct StoreKind {
     pub snapshots_on_open: bool,
     /// Opens or makes a store in a directory, which may then use about this much memory.
     pub open: fn(&Path, usize) -> Result<Arc<dyn Store>>,
-    /// Before a store that was synced up to this sequence is opened, looks for damage that opening would make worse.
-    pub inspect: fn(&Path, Sequence) -> Result<()>,
+    /// Before a store is opened, looks for damage that opening would make worse, and cuts a torn end.
+    pub inspect: fn(&Path, Expected) -> Result<()>,
     /// Takes out of a copy of a damaged store what may keep it from opening.
     pub rescue: fn(&Path) -> Result<()>,
 }

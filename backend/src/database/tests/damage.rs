@@ -8,12 +8,12 @@ use crate::store::STORES;
 
 const KEYS: usize = 6000;
 
-fn value(number: usize) -> Vec<u8> {
+pub fn value(number: usize) -> Vec<u8> {
     format!("<value {number}>").repeat(if number.is_multiple_of(500) { 900 } else { 25 }).into_bytes()
 }
 
 /// A database that was stopped cleanly. Unless it `keeps_journal`, only the store has the keys.
-fn stopped(path: &Path, kind: &'static StoreKind, keys: usize, keeps_journal: bool) -> Catalog {
+pub fn stopped(path: &Path, kind: &'static StoreKind, keys: usize, keeps_journal: bool) -> Catalog {
     let mut fixture = Fixture::open(path, kind);
     fixture.write(Change::Epoch { number: 1, id: 1, version_floor: 0 });
     fixture.write(assign(0));
@@ -49,7 +49,7 @@ fn is_fjalls_journal(file: &Path) -> bool {
 }
 
 /// Flips a bit in each copy of a value in the store's files that `picks` accepts.
-fn flip(path: &Path, number: usize, picks: impl Fn(&Path) -> bool) {
+pub fn flip(path: &Path, number: usize, picks: impl Fn(&Path) -> bool) {
     let mut flips = 0;
     for file in files(&path.join("store-0")).into_iter().filter(|file| picks(file)) {
         let mut bytes = fs::read(&file).unwrap();
@@ -62,7 +62,7 @@ fn flip(path: &Path, number: usize, picks: impl Fn(&Path) -> bool) {
 }
 
 /// Why the store does not open. One that was just dropped may hold its lock a moment longer.
-fn refusal(path: &Path, kind: &'static StoreKind) -> String {
+pub fn refusal(path: &Path, kind: &'static StoreKind) -> String {
     let open = || Database::open(path, settings(kind)).and_then(|database| database.store_opener()().map(drop));
     let error = patiently(|| match open() {
         Err(error @ Error::Corrupt(_)) => Ok(error),
@@ -82,7 +82,7 @@ fn scrub(database: &mut Database) -> Option<String> {
 }
 
 /// The keys that are gone. All others have their values, and the store is whole.
-fn lost_keys(path: &Path, kind: &'static StoreKind, keys: usize) -> Vec<usize> {
+pub fn lost_keys(path: &Path, kind: &'static StoreKind, keys: usize) -> Vec<usize> {
     let Fixture { mut database, .. } = Fixture::open(path, kind);
     assert_eq!(scrub(&mut database), None);
     let is_lost = |number: &usize| {

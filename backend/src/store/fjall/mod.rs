@@ -2,6 +2,7 @@
 
 mod rescue;
 
+use std::fs::File;
 use std::ops::{Bound, ControlFlow};
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -12,7 +13,7 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, LsmError, PersistMode};
 
 use super::skip::boundary;
 use super::{Head, Store, StoreKind, Visit, decode_stamp};
-use crate::error::{Error, Result};
+use crate::error::{Doing, Error, Result};
 use crate::store::bytes_on_disk;
 use crate::{Sequence, StoredKey};
 
@@ -26,6 +27,7 @@ pub const KIND: StoreKind = StoreKind {
 };
 
 const STORED_KEY_BYTES_MAX: usize = u16::MAX as usize;
+const KEYSPACES: &str = "keyspaces";
 /// The key of the stamp. It is below every stored key, so no scan meets it.
 const STAMP: &[u8] = &[0];
 /// Another such key, which holds nothing.
@@ -78,6 +80,9 @@ fn open(path: &Path, memory_bytes: usize) -> Result<Arc<dyn Store>> {
             .filter_block_pinning_policy(PinningPolicy::all(false))
     };
     let records = database.keyspace("records", options)?;
+    // fjall syncs a new keyspace's folder, and not the one that names it.
+    let keyspaces = path.join(KEYSPACES);
+    File::open(&keyspaces).and_then(|folder| folder.sync_all()).doing("sync", &keyspaces)?;
     let unflushed_bytes_max = 2 * memtable_bytes;
     Ok(Arc::new(Fjall { records, database, unflushed_bytes_max, congested_since: Mutex::new(None) }))
 }

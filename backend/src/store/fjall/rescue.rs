@@ -1,18 +1,18 @@
 //! Damage that fjall would make worse by opening, and how a copy is made to open all the same.
 //!
 //! fjall cuts its own journal at the first batch that it cannot parse, and deletes a keyspace whose
-//! description is gone. A batch of fjall 3, as nmdb writes them, is a start marker, one item and an end
-//! marker with the item's XXH3.
+//! description is gone. And it takes a batch for damage whose middle a power cut has left unwritten. A batch
+//! of fjall 3, as nmdb writes them, is a start marker, one item and an end marker with the item's XXH3.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use super::STAMP;
+use super::{KEYSPACES, STAMP};
 use crate::Sequence;
 use crate::bytes::Reader;
 use crate::error::{Doing, Error, Result};
-use crate::store::decode_stamp;
+use crate::store::{Expected, decode_stamp};
 
 const START: u8 = 1;
 const END: u8 = 3;
@@ -21,6 +21,7 @@ const TRAILER: [u8; 4] = *b"FJL\x03";
 const HEAD_BYTES: usize = 34;
 const TAIL_BYTES: usize = 13;
 const STAMP_BATCH_BYTES: usize = HEAD_BYTES + STAMP.len() + 8 + TAIL_BYTES;
+const SECTOR_BYTES: usize = 512;
 const READ_BYTES: u64 = 256 << 10;
 /// The keyspace that describes the others.
 const DESCRIPTIONS: &str = "keyspaces/0";
@@ -32,17 +33,45 @@ struct Batch<'a> {
     value: &'a [u8],
 }
 
-pub fn inspect(store: &Path, applied: Sequence) -> Result<()> {
-    let needed = [VERSION, "keyspaces/0/current", "keyspaces/1/current"].map(|name| store.join(name));
+/// Where a journal's chain of batches ends, and what follows.
+#[derive(Default)]
+struct Break {
+    offset: u64,
+    /// The batch there has a sector of zeros.
+    has_hole: bool,
+    /// The end of some batch follows.
+    has_remains: bool,
+    /// A stamp that was synced follows, and did not come before.
+    hides_stamp: bool,
+}
+
+pub fn inspect(store: &Path, expected: Expected) -> Result<()> {
+    let records = format!("{KEYSPACES}/{}/current", records_id(store));
+    let needed = [VERSION, "keyspaces/0/current", &records].map(|name| store.join(name));
     if let Some(missing) = needed.iter().find(|path| !path.exists()) {
         return Err(Error::Corrupt(format!("{} is missing", missing.display())));
     }
-    for path in journals(store)? {
-        if is_damaged(&path, applied).doing("read", &path)? {
+    let journals = journals(store)?;
+    for path in &journals {
+        let end = find_break(path, expected.applied).doing("read", path)?;
+        // fjall syncs a journal before it begins the next.
+        if end.hides_stamp || (end.has_remains && Some(path) != journals.last()) {
             return Err(Error::Corrupt(format!("{} is garbled before its last synced write", path.display())));
+        }
+        // Without a stamp, only a hole tells a torn end from a flipped bit.
+        if end.has_remains && (expected.is_stamped || expected.applied == Sequence(0) || end.has_hole) {
+            log::warn!("cutting the torn end of {} at offset {}", path.display(), end.offset);
+            let file = File::options().write(true).open(path).doing("open", path)?;
+            file.set_len(end.offset).and_then(|()| file.sync_all()).doing("cut", path)?;
         }
     }
     Ok(())
+}
+
+/// The id of the keyspace with the records. It is 1, unless a crash came while the store was being made.
+fn records_id(store: &Path) -> u64 {
+    let names = fs::read_dir(store.join(KEYSPACES)).into_iter().flatten().flatten().map(|file| file.file_name());
+    names.filter_map(|name| name.to_str()?.parse().ok()).fold(1, u64::max)
 }
 
 /// Takes the damaged batches out of the journal, and describes the keyspace afresh.
@@ -58,6 +87,12 @@ pub fn rescue(store: &Path) -> Result<()> {
         fs::write(&path, kept).doing("write", &path)?;
     }
     let (fresh, old) = (store.join("fresh"), store.join(DESCRIPTIONS));
+    if let id @ 2.. = records_id(store) {
+        // fjall numbers a new keyspace after the highest folder that it finds.
+        drop(fjall::Database::builder(&fresh).open()?);
+        let lower = fresh.join(KEYSPACES).join((id - 1).to_string());
+        fs::create_dir(&lower).doing("create", &lower)?;
+    }
     drop(super::open(&fresh, 0)?);
     fs::create_dir_all(&old).and_then(|()| fs::remove_dir_all(&old)).doing("remove", &old)?;
     for name in [DESCRIPTIONS, VERSION] {
@@ -66,33 +101,43 @@ pub fn rescue(store: &Path) -> Result<()> {
     Ok(())
 }
 
+/// Oldest first.
 fn journals(store: &Path) -> Result<Vec<PathBuf>> {
+    let number = |path: &PathBuf| path.file_name()?.to_str()?.strip_suffix(".jnl")?.parse::<u64>().ok();
     let paths = fs::read_dir(store).doing("list", store)?.flatten().map(|file| file.path());
-    Ok(paths.filter(|path| path.extension().is_some_and(|suffix| suffix == "jnl")).collect())
+    let mut journals: Vec<_> = paths.filter(|path| number(path).is_some()).collect();
+    journals.sort_by_key(number);
+    Ok(journals)
 }
 
-/// Whether a stamp that was synced lies behind a break. Any other break is a torn end.
-fn is_damaged(journal: &Path, applied: Sequence) -> io::Result<bool> {
-    let (mut file, mut bytes, mut is_broken) = (File::open(journal)?, Vec::new(), false);
-    let mut unread = file.metadata()?.len() as usize;
+fn find_break(journal: &Path, applied: Sequence) -> io::Result<Break> {
+    let (mut file, mut bytes, mut found) = (File::open(journal)?, Vec::new(), Break::default());
+    let (mut unread, mut is_broken, mut has_reached) = (file.metadata()?.len() as usize, false, false);
+    let stamp = |batch: &Batch<'_>| (batch.key == STAMP).then(|| decode_stamp(Some(batch.value)));
     while let read @ 1.. = file.by_ref().take(READ_BYTES).read_to_end(&mut bytes)? {
         unread = unread.saturating_sub(read);
         let mut rest = &bytes[..];
-        while let Some(batch) = batch(rest).filter(|_| !is_broken) {
+        while !is_broken && let Some(batch) = batch(rest) {
+            has_reached |= stamp(&batch) >= Some(applied);
+            found.offset += batch.length as u64;
             rest = &rest[batch.length..];
         }
-        is_broken |= stated_length(rest).is_some_and(|length| length <= rest.len() || length > rest.len() + unread);
+        let is_final = |length: &usize| !is_broken && (*length <= rest.len() || *length > rest.len() + unread);
+        if let Some(length) = stated_length(rest).filter(is_final) {
+            let mut zeros = rest[..length.min(rest.len())].split(|byte| *byte != 0);
+            (is_broken, found.has_hole) = (true, zeros.any(|zeros| zeros.len() >= SECTOR_BYTES));
+        }
         if is_broken {
-            let ends = memchr::memmem::find_iter(rest, &TRAILER).map(|trailer| trailer + TRAILER.len());
-            let mut batches = ends.filter_map(|end| batch(&rest[end.checked_sub(STAMP_BATCH_BYTES)?..]));
-            if batches.any(|batch| batch.key == STAMP && decode_stamp(Some(batch.value)) <= applied) {
-                return Ok(true);
+            for end in memchr::memmem::find_iter(rest, &TRAILER).map(|trailer| trailer + TRAILER.len()) {
+                let stamp = end.checked_sub(STAMP_BATCH_BYTES).and_then(|start| stamp(&batch(&rest[start..])?));
+                found.hides_stamp |= !has_reached && stamp.is_some_and(|stamp| stamp <= applied);
+                found.has_remains = true;
             }
             rest = &rest[rest.len().saturating_sub(STAMP_BATCH_BYTES)..];
         }
         bytes.drain(..bytes.len() - rest.len());
     }
-    Ok(false)
+    Ok(found)
 }
 
 /// The lengths of the key and the value, which end the head with the value's uncompressed one between them.

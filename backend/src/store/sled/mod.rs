@@ -22,7 +22,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use self::pack::{Edit, records};
-use super::{Head, Store, StoreKind, Visit, decode_stamp};
+use super::{Expected, Head, Store, StoreKind, Visit, decode_stamp};
 use crate::bytes::put_blob;
 use crate::error::{Doing, Error, Result};
 use crate::{Record, Sequence, StoredKey};
@@ -74,7 +74,7 @@ fn open(path: &Path, memory_bytes: usize) -> Result<Arc<dyn Store>> {
     Ok(Arc::new(Sled::new(db)?))
 }
 
-fn inspect(store: &Path, _applied: Sequence) -> Result<()> {
+fn inspect(store: &Path, _expected: Expected) -> Result<()> {
     tail::cancel_damaged_messages(store).map_err(|cause| Error::of_store(&cause))
 }
 
