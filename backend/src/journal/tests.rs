@@ -25,9 +25,8 @@ impl Fixture {
     /// A journal of several segments with the sequences 1 to `last`, synced up to `synced`.
     fn new(last: u64, synced: u64) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let directory =
-            Directory::open(folder.path(), &crate::store::STORES[0], |it| Inventory::of(&it.journal()).clear())
-                .unwrap();
+        let populate = |directory: &Directory| crate::checkpoint::Checkpoint::default().save(directory);
+        let directory = Directory::open(folder.path(), &crate::store::STORES[0], populate).unwrap();
         let fixture = Self { _folder: folder, directory };
         let mut journal = fixture.open(0).unwrap().0;
         let mut appender = journal.repair(&fixture.directory).unwrap();
