@@ -23,6 +23,7 @@ mod memcached;
 mod mirrors;
 mod model;
 mod monitoring;
+mod names;
 mod postgres;
 mod protocol_cases;
 mod redis;

@@ -59,6 +59,14 @@ impl Resolver {
         }
         name.known.clone().map(Ok)
     }
+
+    /// Drops what earlier lookups have found, for a caller that asks once and must not get an old address.
+    pub fn forget(&mut self, text: &str) {
+        if let Some(name) = self.names.get_mut(text) {
+            name.known = None;
+            name.lookup.take_if(|lookup| lookup.is_finished());
+        }
+    }
 }
 
 #[cfg(test)]
@@ -97,7 +105,11 @@ mod tests {
         *hanging = "127.0.0.2:1";
         drop(hanging);
         await_answer(&mut resolver, "tls://db1:1", Some("127.0.0.2:1"));
-        *ANSWER.lock().unwrap() = "unix://";
+        let mut hanging = ANSWER.lock().unwrap();
+        resolver.forget("tls://db1:1");
+        assert!(resolver.resolve("tls://db1:1").is_none());
+        *hanging = "unix://";
+        drop(hanging);
         await_answer(&mut resolver, "nowhere:1", None);
     }
 }

@@ -48,6 +48,7 @@ pub struct Server {
     connections_max: usize,
     /// As of the start.
     settings: Settings,
+    reading: Option<reload::Reading>,
     is_managed: bool,
     signals: Signals,
     signal_watch: WatchId,
@@ -98,6 +99,7 @@ impl Server {
             carrier_watch: CarrierWatch::default(),
             connections_max: config.connections_max,
             settings: config.settings.clone(),
+            reading: None,
             is_managed: config.replication.is_managed,
             signal_watch: parts.reactor.watch(signals.fd())?,
             signals,
@@ -277,6 +279,7 @@ impl Server {
     fn tick(&mut self) -> Result<()> {
         self.tick_at = self.parts.now() + TICK;
         self.watchdog.feed(self.parts.now());
+        self.await_reading(Duration::ZERO);
         let cx = &mut self.parts.lend();
         let core = cx.executor.core();
         self.sessions.cancel_departed(core, cx.reactor);

@@ -2,7 +2,10 @@
 //!
 //! All files are read and checked before anything changes, so a bad one leaves the old configuration whole.
 
-use anyhow::{Context, Result, bail};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
 use nmdb_services::{PeerPassword, Reloaded};
 
 use super::Server;
@@ -11,10 +14,51 @@ use crate::config::{self, Action, BucketConfig, Config};
 /// The keys that `apply` deals with. A change to any other needs a restart.
 const RELOADED: [&str; 6] = ["log-level", "write-timeout", "max-connections", "durability", "password-file", "allow"];
 
+/// The loop waits this long for the reading, so that as a rule a request which follows the signal meets its result.
+const READING_TIME: Duration = Duration::from_millis(10);
+
+/// A side thread reads the configuration, since that can take a name server.
+pub(super) struct Reading {
+    result: Receiver<Result<Action>>,
+    /// Another signal has come, and the files may have changed again.
+    is_outdated: bool,
+}
+
 impl Server {
     pub(super) fn reload(&mut self) {
         crate::logging::reopen();
-        let reloaded = match self.read_and_apply() {
+        match &mut self.reading {
+            Some(reading) => reading.is_outdated = true,
+            None => self.begin_reading(),
+        }
+    }
+
+    fn begin_reading(&mut self) {
+        let (sender, result) = mpsc::channel();
+        let read = move || _ = sender.send(config::read(std::env::args_os()));
+        if let Err(error) = std::thread::Builder::new().name("reload".into()).spawn(read) {
+            return self.conclude_reload(Err(error).context("cannot start a thread"));
+        }
+        self.reading = Some(Reading { result, is_outdated: false });
+        self.await_reading(READING_TIME);
+    }
+
+    pub(super) fn await_reading(&mut self, patience: Duration) {
+        let Some(reading) = &self.reading else { return };
+        let read = match reading.result.recv_timeout(patience) {
+            Ok(read) => read,
+            Err(RecvTimeoutError::Timeout) => return,
+            Err(RecvTimeoutError::Disconnected) => Err(anyhow!("the thread that reads it has failed")),
+        };
+        let is_outdated = self.reading.take().is_some_and(|reading| reading.is_outdated);
+        self.conclude_reload(read);
+        if is_outdated {
+            self.begin_reading();
+        }
+    }
+
+    fn conclude_reload(&mut self, read: Result<Action>) {
+        let reloaded = match read.and_then(|action| self.check_and_apply(action)) {
             Ok(restart_needed) if restart_needed.is_empty() => {
                 log::info!("reloaded the configuration");
                 Reloaded::Done(restart_needed)
@@ -34,8 +78,8 @@ impl Server {
     }
 
     /// Returns the changed settings that only a restart puts in force.
-    fn read_and_apply(&mut self) -> Result<Vec<String>> {
-        let Action::Serve(config) = config::read(std::env::args_os())? else {
+    fn check_and_apply(&mut self, action: Action) -> Result<Vec<String>> {
+        let Action::Serve(config) = action else {
             bail!("the command line is no longer valid; does it name a host that is gone?");
         };
         self.parts.reactor.renew_certificates().context("cannot renew a TLS certificate")?;

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use nmdb_backend::Epoch;
 use nmdb_mirror::replication::{LinkId, Message, Node, PROTOCOL};
 use nmdb_transport::reactor::{Event, ListenerId, Peer, Reactor, StreamId};
-use nmdb_transport::{Carrier, Endpoint};
+use nmdb_transport::{Carrier, Endpoint, Resolver};
 
 use super::ReplicationSettings;
 use crate::peers::{self, Framing, PeerError, PeerStream};
@@ -34,8 +34,17 @@ struct Multicast {
     frame: Vec<u8>,
 }
 
+/// A link whose peer's name is being looked up. The node gives it up as it does any silent one.
+struct Unresolved {
+    address: String,
+    /// The greeting that the node has sent.
+    frames: Vec<u8>,
+}
+
 pub struct Links {
     links: HashMap<LinkId, PeerStream>,
+    unresolved: HashMap<LinkId, Unresolved>,
+    pub resolver: Resolver,
     streams: HashMap<StreamId, LinkId>,
     arrivals: VecDeque<(LinkId, Arrival)>,
     made: u64,
@@ -70,6 +79,8 @@ impl Links {
         Ok(Self {
             vague_ip: vague_ip.filter(|ip| ip.is_unspecified() || ip.is_loopback()),
             links: HashMap::default(),
+            unresolved: HashMap::default(),
+            resolver: Resolver::default(),
             streams: HashMap::default(),
             arrivals: VecDeque::new(),
             made: 0,
@@ -115,12 +126,20 @@ impl Links {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.links.is_empty() && self.is_quiet() && self.multicast.as_ref().is_none_or(|tipc| tipc.ready.is_empty())
+        let has_datagrams = self.multicast.as_ref().is_some_and(|tipc| !tipc.ready.is_empty());
+        self.links.is_empty() && !self.awaits_names() && self.is_quiet() && !has_datagrams
     }
 
-    fn add(&mut self, link: Option<PeerStream>) -> LinkId {
+    pub fn awaits_names(&self) -> bool {
+        !self.unresolved.is_empty()
+    }
+
+    fn next_id(&mut self) -> LinkId {
         self.made += 1;
-        let id = LinkId(self.made);
+        LinkId(self.made)
+    }
+
+    fn add(&mut self, id: LinkId, link: Option<PeerStream>) {
         match link {
             Some(link) => {
                 self.streams.insert(link.id, id);
@@ -128,29 +147,50 @@ impl Links {
             }
             None => self.arrivals.push_back((id, Arrival::Closed)),
         }
-        id
     }
 
     pub fn accept(&mut self, stream: StreamId, peer: Option<SocketAddr>) {
+        let id = self.next_id();
         // A peer that calls sends only short messages.
-        let id = self.add(Some(PeerStream::accept(stream, Framing::Log, 0)));
+        self.add(id, Some(PeerStream::accept(stream, Framing::Log, 0)));
         self.arrivals.extend([(id, Arrival::Opened(peer)), (id, Arrival::Frames)]);
     }
 
     pub fn connect(&mut self, reactor: &mut Reactor, address: &str) -> LinkId {
+        let id = self.next_id();
+        self.open(reactor, id, Unresolved { address: address.into(), frames: Vec::new() });
+        id
+    }
+
+    /// Opens the links whose names have been looked up since the last call.
+    pub fn open_resolved(&mut self, reactor: &mut Reactor) {
+        std::mem::take(&mut self.unresolved).into_iter().for_each(|(id, wanted)| self.open(reactor, id, wanted));
+    }
+
+    fn open(&mut self, reactor: &mut Reactor, id: LinkId, wanted: Unresolved) {
+        let Some(found) = self.resolver.resolve(&wanted.address) else {
+            return drop(self.unresolved.insert(id, wanted));
+        };
         let greeting = (&self.password[..], PROTOCOL);
         let connect =
             |endpoint| PeerStream::connect(reactor, &endpoint, greeting, Framing::Log, Message::BYTES_MAX).ok();
-        let link = address.parse().ok().and_then(connect);
-        self.add(link)
+        let link = found.ok().and_then(connect);
+        if let Some(stream) = link.as_ref().and_then(|link| reactor.stream(link.id)) {
+            stream.buffers().1.extend_from_slice(&wanted.frames);
+        }
+        self.add(id, link);
     }
 
     pub fn send(&mut self, reactor: &mut Reactor, link: LinkId, message: &Message<'_>) {
-        self.links.get(&link).into_iter().for_each(|link| peers::send_message(reactor, link.id, message));
+        match self.links.get(&link) {
+            Some(link) => peers::send_message(reactor, link.id, message),
+            None => self.unresolved.get_mut(&link).into_iter().for_each(|link| message.encode(&mut link.frames)),
+        }
     }
 
     /// For the node, which wants to hear no more of the link.
     pub fn close(&mut self, reactor: &mut Reactor, link: LinkId) {
+        self.unresolved.remove(&link);
         if let Some(PeerStream { id: stream, .. }) = self.links.remove(&link) {
             self.streams.remove(&stream);
             reactor.close(stream);

@@ -37,6 +37,8 @@ use crate::service::{Access, AdminRequest, AdminResponder, Context, Service};
 
 /// Batches of datagrams that one socket receives in a turn.
 const TURN_BATCHES_MAX: usize = 16;
+/// How often a link that waits for the lookup of a name is looked after.
+const LOOKUP_POLL: Duration = Duration::from_millis(5);
 
 #[derive(Clone)]
 pub struct ReplicationSettings {
@@ -83,7 +85,11 @@ impl Replication {
         let mut links = Links::new(settings, reactor, listening)?;
         let mirror_of = settings.mirror_of.as_ref().map(ToString::to_string);
         let peers = saved.roster.nodes.iter().chain(&mirror_of);
-        peers.filter_map(|peer| peer.parse().ok()).for_each(|peer| _ = links.learn_address(&peer));
+        for peer in peers {
+            if let Some(Ok(peer)) = links.resolver.resolve(peer) {
+                links.learn_address(&peer);
+            }
+        }
         let options = Options {
             run: saved::random_id(),
             address: links.address(),
@@ -157,8 +163,11 @@ impl Replication {
         let host = &mut NodeHost { core, reactor: cx.reactor, links: &mut self.links, state: &mut self.host };
         host.publish(now, node);
         host.tend_saves();
+        host.links.open_resolved(host.reactor);
         deliver(now, node, host, &mut self.frames, &mut self.datagrams);
+        self.order_waits.retain_mut(|wait| wait.resume(node, host));
         for (order, responder) in std::mem::take(&mut self.orders) {
+            self.order_waits.retain(|wait| !wait.yield_to(&order));
             self.order_waits.extend(order.carry_out(now, node, host, self.is_managed, responder));
         }
         host.core.end_batch();
@@ -173,6 +182,8 @@ impl Replication {
 
         if core.sequence() != end || !self.links.is_quiet() || self.host.reads.has_ready() {
             cx.turn.wake_within(Duration::ZERO);
+        } else if self.links.awaits_names() {
+            cx.turn.wake_within(LOOKUP_POLL);
         }
         let wants_entries = node.wants_entries();
         if self.retains.replace(wants_entries) != Some(wants_entries) {

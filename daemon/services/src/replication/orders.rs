@@ -6,7 +6,7 @@ use nmdb_backend::Sequence;
 use nmdb_core::{Query, Responder};
 use nmdb_mirror::replication::{Host, Node, Promotion, PromotionError, Role, Rule};
 use nmdb_mirror::verify::Question;
-use nmdb_transport::{Endpoint, Refusal, RefusalKind};
+use nmdb_transport::{Refusal, RefusalKind};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -65,6 +65,11 @@ pub struct OrderWait {
 }
 
 enum Until {
+    /// The name of the primary to follow has been looked up. The order is carried out only then.
+    Resolved {
+        primary: String,
+        force: bool,
+    },
     Promoted,
     /// What was decided is on disk. Answered with the position.
     Settled,
@@ -116,17 +121,11 @@ impl Order {
                 Ok(()) => return wait(Until::Promoted),
                 Err(error) => refuse(error),
             },
-            Self::Follow { primary, force } => match primary.parse::<Endpoint>() {
-                Ok(endpoint) if endpoint.to_string() == host.links.address() => refuse("a server cannot follow itself"),
-                Ok(endpoint) if endpoint.carrier().is_stream() => {
-                    log::info!("now a mirror of {endpoint}");
-                    host.learn_address(node, &endpoint);
-                    node.follow(host, endpoint.to_string(), force);
-                    return wait(Until::Settled);
-                }
-                Ok(_) => refuse("give the primary's TCP or RDMA address; TIPC multicast is then used by itself"),
-                Err(error) => refuse(error),
-            },
+            Self::Follow { primary, force } => {
+                host.links.resolver.forget(&primary);
+                let mut wait = OrderWait { responder, until: Until::Resolved { primary, force } };
+                return wait.resume(node, host).then_some(wait);
+            }
             Self::Halt { fence } => {
                 log::info!("now a mirror of nobody");
                 node.halt(host, fence);
@@ -158,6 +157,39 @@ impl Order {
 }
 
 impl OrderWait {
+    /// Carries out a `follow` if its primary's address is known by now. Returns whether the wait goes on.
+    pub fn resume(&mut self, node: &mut Node, host: &mut NodeHost<'_>) -> bool {
+        let Until::Resolved { primary, force } = &self.until else { return true };
+        let refusal = match host.links.resolver.resolve(primary) {
+            None => return true,
+            Some(Ok(endpoint)) if endpoint.to_string() == host.links.address() => {
+                refuse("a server cannot follow itself")
+            }
+            Some(Ok(endpoint)) if endpoint.carrier().is_stream() => {
+                log::info!("now a mirror of {endpoint}");
+                host.learn_address(node, &endpoint);
+                node.follow(host, endpoint.to_string(), *force);
+                self.until = Until::Settled;
+                return true;
+            }
+            Some(Ok(_)) => refuse("give the primary's TCP or RDMA address; TIPC multicast is then used by itself"),
+            Some(Err(error)) => refuse(error),
+        };
+        answer(self.responder.as_ref(), refusal);
+        false
+    }
+
+    /// Refuses a `follow` that has not been carried out yet, and would undo `later`. Returns whether it did.
+    pub fn yield_to(&self, later: &Order) -> bool {
+        let Until::Resolved { primary, .. } = &self.until else { return false };
+        let sets_role =
+            matches!(later, Order::Promote { .. } | Order::Follow { .. } | Order::Halt { .. } | Order::Lead { .. });
+        if sets_role {
+            answer(self.responder.as_ref(), refuse(format!("another role was ordered while {primary} was looked up")));
+        }
+        sets_role
+    }
+
     /// Answers the order if it can be answered, and returns whether it is over.
     pub fn conclude(&self, node: &Node, host: &NodeHost<'_>, outcome: Option<&Result<(), PromotionError>>) -> bool {
         let answered = match (&self.until, outcome) {
