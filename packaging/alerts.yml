@@ -11,6 +11,10 @@ groups:
         expr: nmdb_journal_failing == 1
         labels: { severity: critical }
         annotations: { summary: "The disk of {{ $labels.instance }} is full or failing; /healthz names the cause" }
+      - alert: NmdbStoreDamaged
+        expr: nmdb_store_damaged == 1
+        labels: { severity: critical }
+        annotations: { summary: "The store of {{ $labels.instance }} is damaged; nmdb-cli status says how" }
       - alert: NmdbUnconfirmedWrites
         expr: increase(nmdb_replies_unconfirmed_total[5m]) > 0
         labels: { severity: critical }

@@ -44,8 +44,9 @@ pub enum Error {
 }
 
 impl Error {
+    /// It names no key, since the status and the other tenants' errors repeat it. A salvage does.
     pub(crate) fn broken_record(key: &crate::StoredKey) -> Self {
-        Self::Corrupt(format!("the value of the key \"{}\" cannot be read", key.key().escape_ascii()))
+        Self::Corrupt(format!("a value in slot {} cannot be read", key.slot().0))
     }
 
     /// A store's I/O error. One that says that a file ends too soon or makes no sense is damage.

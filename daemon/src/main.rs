@@ -12,6 +12,7 @@ mod signals;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use nmdb_base::Now;
 
 use crate::config::{Action, Config};
 use crate::process::{PidFile, Startup};
@@ -47,15 +48,6 @@ fn serve(config: &Config) -> Result<ExitCode> {
 }
 
 fn salvage(directory: &std::path::Path) -> Result<ExitCode> {
-    let salvaged = nmdb_backend::journal::salvage(directory)?;
-    let Some(originals) = salvaged.originals else {
-        println!("the journal is whole, and nothing was changed");
-        return Ok(ExitCode::SUCCESS);
-    };
-    println!("kept {} journal entries", salvaged.entries_kept);
-    for lost in salvaged.lost {
-        println!("lost the writes with sequences {} to {}", lost.start(), lost.end());
-    }
-    println!("the damaged journal is now in {}", originals.display());
+    println!("{}", nmdb_backend::database::salvage(directory, Now::read().unix_ms)?);
     Ok(ExitCode::SUCCESS)
 }

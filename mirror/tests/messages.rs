@@ -40,6 +40,8 @@ fn samples(run: &[u8]) -> Vec<(Message<'_>, u8, Vec<u64>, &[u8])> {
         epochs: vec![Epoch { number: 2, id: 8, first: Sequence(1) }],
         sequence: 7,
         cache_is_whole: false,
+        journaled: None,
+        restarts: Vec::new(),
     };
     let standing_json = concat!(
         r#"{"id":{"disk":1,"run":9},"address":"a:1","role":{"mirror":{"of":null}},"promised":{"number":2,"by":1},"#,
@@ -60,7 +62,8 @@ fn samples(run: &[u8]) -> Vec<(Message<'_>, u8, Vec<u64>, &[u8])> {
         (Message::Repair(Sequence(6)), 9, vec![6], b""),
         (Message::Copy { at: Sequence(6), catalog: run }, 10, vec![6], run),
         (Message::Records(run), 11, vec![], run),
-        (Message::Install, 12, vec![], b""),
+        (Message::Install { cache_only: 0 }, 12, vec![], b""),
+        (Message::Install { cache_only: 3 }, 12, vec![3], b""),
         (Message::DropCache, 13, vec![], b""),
         (Message::Cache(run), 14, vec![], run),
         (Message::Whole, 15, vec![], b""),

@@ -111,8 +111,14 @@ impl Database {
     /// Looks at the disk, and begins or ends a shortage. Call it some fifty times a second while there are writes.
     pub fn check_space(&mut self) -> Result<()> {
         let (free, stored) = (self.directory.free_bytes()?, self.stored_bytes());
-        // A store rewrites only the records that it still has.
-        self.store.as_ref().inspect(|store| self.space.working_bytes = store.working_bytes().min(stored));
+        // A store rewrites only the records that it still has. A shortage must not end because that is not known
+        // yet, or it would begin again without the room that deletions have made.
+        let held = self.space.full_at.filter(|_| self.sweep.is_counting()).unwrap_or(stored);
+        match &self.store {
+            Some(store) => self.space.working_bytes = store.working_bytes().min(held),
+            None if self.space.is_short() => self.space.working_bytes = held,
+            None => {}
+        }
         let needed = self.journal.bytes_to_grow() + self.pending_bytes() as u64 + self.space.working_bytes;
         let has_flushed = self.live_bytes(&self.catalog) < stored;
         let space = &mut self.space;

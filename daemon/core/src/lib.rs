@@ -35,7 +35,7 @@ pub use halt::{Elsewhere, Halt, Reach};
 pub use key::Key;
 pub use log::LogReader;
 pub use mailbox::{Pending, Query, Responder};
-pub use nmdb_disk::{Answer, Counted};
+pub use nmdb_disk::{Answer, Counted, Purpose};
 pub use observers::{KeyChange, Observer};
 pub use ops::{Core, CoreSettings, Freshness, KeyCount, Location, Reads, Shortcut};
 pub use waker::{Ticket, Waker};

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use nmdb_backend::entry::entries;
 use nmdb_backend::journal::Batch;
 use nmdb_backend::{Entry, Sequence, Watermarks};
-use nmdb_disk::{Disk, Room};
+use nmdb_disk::{Disk, Purpose, Room};
 use nmdb_transport::{Level, RefusalKind};
 
 use crate::halt::Halt;
@@ -65,6 +65,11 @@ impl Log {
         self.sequence
     }
 
+    /// That of the last group with an entry for the journal.
+    pub fn journaled(&self) -> Sequence {
+        self.buffered
+    }
+
     #[inline]
     pub fn group_start(&self) -> usize {
         self.group_start
@@ -78,9 +83,9 @@ impl Log {
 
     /// Whether an entry for the journal may be written now.
     #[inline]
-    pub fn admit(&self) -> Result<(), Halt> {
+    pub fn admit(&self, purpose: Purpose) -> Result<(), Halt> {
         // The running command's own entries don't count, or a large group could wait for ever behind small ones.
-        match self.disk.as_ref().map_or(Room::Now, |disk| disk.room(self.group_start - Batch::EMPTY_BYTES)) {
+        match self.disk.as_ref().map_or(Room::Now, |disk| disk.room(purpose, self.group_start - Batch::EMPTY_BYTES)) {
             Room::Now => Ok(()),
             Room::Later => Err(Halt::Stall),
             Room::Failing(cause) => Err(failing(cause)),

@@ -36,6 +36,14 @@ pub struct Contents {
     pub empty_keyspaces: Vec<KeyspaceId>,
 }
 
+/// What an entry does to the data. A full disk takes only those that make room.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    Write,
+    Deletion,
+    Flush,
+}
+
 /// Whether the journal can take another entry.
 pub enum Room<'a> {
     Now,
@@ -49,12 +57,13 @@ pub enum Room<'a> {
 pub fn open(mut database: Database, queue_bytes_max: usize) -> Result<(Disk, Worker)> {
     let (last, touched, catalog) = (database.last(), database.checkpoint().touched, database.catalog().clone());
     let empty_keyspaces = catalog.keyspaces().map(|(.., id)| id).filter(|&id| !database.may_hold(id)).collect();
-    let appender = database.journal.repair(&database.directory).map_err(|error| error.to_string());
+    let appender = database.start_journal().map_err(|error| error.to_string());
+    let fullness = database.fullness().map(|full| full.to_string());
     let failure = appender.as_ref().err().cloned().inspect(|cause| log::error!("the journal fails: {cause}"));
     let (channel, worker_end) = channel()?;
     let disk = Disk {
         channel,
-        progress: Progress { synced: last, touched, has_room: true, ..Progress::default() },
+        progress: Progress { synced: last, touched, has_room: true, fullness, ..Progress::default() },
         after_batch: Vec::new(),
         appender,
         written: last,
@@ -107,14 +116,17 @@ impl Disk {
 
     /// `entered_bytes` are about to be appended.
     #[inline]
-    pub fn room(&self, entered_bytes: usize) -> Room<'_> {
-        match &self.appender {
-            Ok(appender) if appender.has_room() && self.progress.has_room => {
-                if self.queued_bytes() + entered_bytes < self.queue_bytes_max { Room::Now } else { Room::Later }
-            }
-            Ok(_) => self.progress.shortage.as_deref().map_or(Room::Later, Room::Failing),
-            Err(cause) => Room::Failing(cause),
+    pub fn room(&self, purpose: Purpose, entered_bytes: usize) -> Room<'_> {
+        let has_room = match (&self.appender, &self.progress.fullness, purpose) {
+            (Err(cause), ..) | (_, Some(cause), Purpose::Write) => return Room::Failing(cause),
+            // It is one small entry, and goes beyond the journal's last segment if it must.
+            (_, Some(_), Purpose::Flush) => true,
+            (Ok(appender), ..) => appender.has_room() && self.progress.has_room,
+        };
+        if !has_room {
+            return self.progress.shortage.as_deref().map_or(Room::Later, Room::Failing);
         }
+        if self.queued_bytes() + entered_bytes < self.queue_bytes_max { Room::Now } else { Room::Later }
     }
 
     /// Writes a batch whose last entry has the sequence `last`, unless there is a [`failure`](Self::failure).

@@ -9,7 +9,7 @@ mod message;
 mod question;
 mod worker;
 
-pub use disk::{Contents, Disk, Room, open};
+pub use disk::{Contents, Disk, Purpose, Room, open};
 pub use message::{Counted, DiskEvent, DiskFigures, Job, MirrorJob, Progress, Rewritten};
 pub use question::{Answer, Question};
 pub use worker::Worker;

@@ -104,6 +104,10 @@ pub struct Progress {
     pub failure: Option<String>,
     /// Why room will not come by waiting.
     pub shortage: Option<String>,
+    /// Why clients may only delete.
+    pub fullness: Option<String>,
+    /// What has been found wrong with the store.
+    pub damage: Option<String>,
     pub figures: DiskFigures,
 }
 
@@ -117,6 +121,7 @@ pub struct DiskFigures {
     pub segments: usize,
     pub dropped_segments: u64,
     pub rounds: u64,
+    pub scrubs: u64,
     pub in_round: bool,
     pub syncs: Histogram,
 }

@@ -28,6 +28,7 @@ const RETRY_DELAY: Duration = Duration::from_millis(500);
 const ESTIMATE_AFTER: Duration = Duration::from_millis(800);
 const IDLE_WAIT: Duration = Duration::from_millis(100);
 const CONGESTED_WAIT: Duration = Duration::from_millis(1);
+const SPACE_PERIOD: Duration = Duration::from_millis(20);
 const FIGURES_PERIOD: Duration = Duration::from_millis(20);
 
 enum SideWork {
@@ -51,6 +52,7 @@ struct Trouble {
 struct Troubles {
     journal: Option<Trouble>,
     spare: Option<Trouble>,
+    reserve: Option<Trouble>,
     store: Option<Trouble>,
 }
 
@@ -76,6 +78,7 @@ pub struct Worker {
     sync_at: Option<Instant>,
     written_at: Instant,
     round_began_at: Instant,
+    check_space_at: Instant,
     appended_bytes: u64,
     syncs: Histogram,
 }
@@ -121,6 +124,7 @@ impl Worker {
             sync_at: None,
             written_at: now.instant,
             round_began_at: now.instant,
+            check_space_at: now.instant,
             appended_bytes: 0,
             syncs: Histogram::default(),
         }
@@ -151,6 +155,7 @@ impl Worker {
     pub fn step(&mut self, now: Now) -> Result<bool> {
         self.now = now;
         self.take_jobs()?;
+        self.tend_space();
         let is_filling = self.tend_journal();
         self.tend_side_work()?;
         let is_more =
@@ -231,6 +236,13 @@ impl Worker {
 
     fn is_due(&self, trouble: Option<&Trouble>) -> bool {
         trouble.is_none_or(|trouble| trouble.retry_at <= self.now.instant)
+    }
+
+    fn tend_space(&mut self) {
+        if self.now.instant >= self.check_space_at {
+            self.check_space_at = self.now.instant + SPACE_PERIOD;
+            note(&mut self.troubles.reserve, "keeping a reserve on the disk", self.database.check_space());
+        }
     }
 
     /// Returns whether more is waiting.
@@ -356,6 +368,7 @@ impl Worker {
             && (self.database.backlog() >= 0.9
                 || self.is_stopping
                 || self.troubles.spare.is_some()
+                || (self.reported.fullness.is_some() && now - self.round_began_at >= RETRY_DELAY)
                 || now - self.written_at >= ROUND_AFTER_QUIET
                 || now - self.round_began_at >= ROUND_AGE_MAX)
         {
@@ -390,6 +403,8 @@ impl Worker {
             has_room: database.has_room(),
             failure: cause(&self.troubles.journal),
             shortage: cause(&self.troubles.spare).or_else(|| cause(&self.troubles.store)),
+            fullness: database.fullness().map(|full| full.to_string()),
+            damage: database.damage().map(str::to_owned),
             figures: self.reported.figures.clone(),
         };
         let is_new_stage =
@@ -404,6 +419,7 @@ impl Worker {
                 segments: journal.segments(),
                 dropped_segments: journal.dropped_segments(),
                 rounds: database.rounds(),
+                scrubs: database.scrubs(),
                 in_round: database.is_in_round(),
                 syncs: self.syncs,
             };

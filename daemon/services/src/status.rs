@@ -92,7 +92,7 @@ pub fn describe(core: &Core, store_name: &str, asker: Asker, counted: Option<&Co
 
 fn add_disk(core: &Core, store_name: &str, report: &mut Value) {
     let Some(disk) = core.disk() else { return };
-    let figures = &disk.progress().figures;
+    let (progress, figures) = (disk.progress(), &disk.progress().figures);
     report["journal"] = json!({
         "synced": core.local_watermarks().synced.0,
         "bytes": figures.journal_bytes,
@@ -101,7 +101,7 @@ fn add_disk(core: &Core, store_name: &str, report: &mut Value) {
         "dropped_segments": figures.dropped_segments,
         "syncs": figures.syncs.count(),
         "sync_seconds": figures.syncs.sum.as_secs_f64(),
-        "failure": disk.failure().or(disk.progress().shortage.as_deref()),
+        "failure": disk.failure().or(progress.fullness.as_deref()).or(progress.shortage.as_deref()),
     });
     report["store"] = json!({
         "name": store_name,
@@ -109,6 +109,8 @@ fn add_disk(core: &Core, store_name: &str, report: &mut Value) {
         "bytes": figures.stored_bytes,
         "pending_bytes": figures.pending_bytes,
         "rounds": figures.rounds,
+        "scrubs": figures.scrubs,
+        "damage": progress.damage,
         "in_round": figures.in_round,
     });
 }

@@ -30,7 +30,7 @@ pub struct Options {
     #[arg(long)]
     #[serde(skip)]
     pub describe: bool,
-    /// Keep what is readable of a damaged journal, and exit
+    /// Keep what is readable of a damaged journal or store, and exit
     #[arg(long)]
     #[serde(skip)]
     pub salvage: bool,

@@ -1,7 +1,7 @@
 //! One run of a command, as its bucket's source sees it: whose it is, what it may do, and what its reply will need.
 
 use nmdb_backend::{KeyspaceId, Record, Watermarks};
-use nmdb_core::{Bucket, Core, Halt, Key, Location, Ticket, Waker};
+use nmdb_core::{Bucket, Core, Halt, Key, Location, Purpose, Ticket, Waker};
 use nmdb_transport::{Level, RefusalKind, Scope};
 
 use crate::workspace::Workspace;
@@ -130,8 +130,8 @@ impl Run<'_> {
     }
 
     #[inline]
-    pub fn admit_to_journal(&mut self) -> Result<(), Halt> {
-        self.core.admit_to_journal().inspect_err(|halt| match halt {
+    pub fn admit_to_journal(&mut self, purpose: Purpose) -> Result<(), Halt> {
+        self.core.admit_to_journal(purpose).inspect_err(|halt| match halt {
             Halt::Stall => self.core.counters_mut().write_stalls += 1,
             _ => self.core.counters_mut().writes_refused += 1,
         })
@@ -139,6 +139,6 @@ impl Run<'_> {
 
     /// Gives a `SELECT` number a new, empty keyspace.
     pub fn assign(&mut self, number: u8) -> Result<KeyspaceId, Halt> {
-        self.admit_to_journal().map(|()| self.core.stage_keyspace(self.bucket, number))
+        self.admit_to_journal(Purpose::Flush).map(|()| self.core.stage_keyspace(self.bucket, number))
     }
 }

@@ -2,7 +2,7 @@
 
 use nmdb_backend::hash::Packed;
 use nmdb_backend::{KeyspaceId, Record};
-use nmdb_core::{Freshness, Halt, Key, Location};
+use nmdb_core::{Freshness, Halt, Key, Location, Purpose};
 use nmdb_transport::{Level, Scope};
 
 use crate::run::{Located, Run};
@@ -152,7 +152,7 @@ fn stage_compressed(run: &mut Run<'_>, key: Key<'_>, record: Record<'_>, is_stor
 #[inline]
 fn stage_as_is(run: &mut Run<'_>, key: Key<'_>, record: Option<Record<'_>>, is_stored: bool) -> Result<(), Halt> {
     if is_stored {
-        run.admit_to_journal()?;
+        run.admit_to_journal(if record.is_some() { Purpose::Write } else { Purpose::Deletion })?;
         if !run.workspace.pauses.is_empty() && must_wait_for_count(run, key.keyspace) {
             return Err(Halt::Stall);
         }

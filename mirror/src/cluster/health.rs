@@ -72,6 +72,14 @@ impl Health {
                     Some(node) if state.is_foreign(node) && *address != partition.primary.address => {
                         add(text("holds other data"), "empty its directory, or add a spare");
                     }
+                    Some(node) if node.is_in_conflict => add(
+                        text("does not follow its primary, as one of them has lost writes"),
+                        "see `mirror_problem` in its status; take a backup of it before `nmdb-cli follow --force`",
+                    ),
+                    Some(node) if node.is_damaged => add(
+                        text("has a damaged store"),
+                        "switch over if it is the primary, and then run `nmdb-cli follow --force` on it",
+                    ),
                     Some(_) => {}
                 }
             }

@@ -138,6 +138,12 @@ pub struct Registration {
     /// Term, epoch and sequence of its log, while that stands still and lacks nothing that it acknowledged.
     pub log: Option<(Term, u64, u64)>,
     pub load: Usage,
+    /// It does not follow its primary, since one of the two has lost writes that the other holds.
+    #[serde(default)]
+    pub is_in_conflict: bool,
+    /// Damage has been found in its store.
+    #[serde(default)]
+    pub is_damaged: bool,
 }
 
 /// How far a mirror has come. The primary waits for it from `Awaited` on.

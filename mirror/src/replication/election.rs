@@ -55,6 +55,8 @@ pub enum Step {
         term: Term,
         longest: Option<String>,
         voters: usize,
+        /// A voter had lost writes, so the votes do not prove that the longest log has them all.
+        is_in_doubt: bool,
     },
 }
 
@@ -141,10 +143,18 @@ impl Election {
             let highest = related.map(|standing| standing.epoch_number().max(standing.promised.number)).max();
             return Ok(Step::QuorumReached(Term { number: highest.unwrap_or(0).saturating_add(1), by: ours.id.disk }));
         };
-        let longest = self.voters(&ours).max_by_key(|(_, standing)| standing.rank());
-        let longest = longest.filter(|(_, standing)| standing.rank() > ours.rank());
-        let longest = longest.map(|(peer, _)| peer.address.clone());
-        Ok(Step::Won { term, longest, voters: self.voters(&ours).count() })
+        let voters = self.voters(&ours).map(|(peer, standing)| (Some(&peer.address), standing));
+        let logs: Vec<_> = voters.chain([(None, &ours)]).collect();
+        // The epoch of a restart does not make a log longer than one that has the writes that it lost.
+        let has_lost = |log: &Standing| logs.iter().any(|(_, other)| log.can_take_back_from(other));
+        let highest = logs.iter().max_by_key(|(_, log)| log.rank());
+        let longest = logs.iter().filter(|(_, log)| !has_lost(log)).max_by_key(|(_, log)| log.rank());
+        Ok(Step::Won {
+            term,
+            longest: longest.and_then(|(address, _)| address.cloned()),
+            voters: logs.len() - 1,
+            is_in_doubt: highest.map(|(_, log)| log.epochs.last()) != longest.map(|(_, log)| log.epochs.last()),
+        })
     }
 
     /// The peers of this history that have answered and, after the claim, promised.

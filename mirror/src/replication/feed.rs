@@ -216,7 +216,8 @@ impl Feed {
                     self.reading = true;
                 }
                 Phase::StoreSent { exact_at } if self.sent >= exact_at => {
-                    self.send(host, &Message::Install);
+                    let cache_only = self.sent.0.saturating_sub(host.log().journaled.0);
+                    self.send(host, &Message::Install { cache_only });
                     self.drop_cache(host);
                 }
                 Phase::Journal if backlog.reaches(self.sent) => self.phase = Phase::Cache { cursor: 0 },

@@ -9,8 +9,10 @@ use std::time::Duration;
 use nmdb_backend::{Sequence, Watermarks};
 
 use super::feed::WINDOW;
-use super::local::Local;
-use super::{Ack, BEAT, Batch, Host, LEASE, LinkId, Message, MirrorState, Progress, Role, SILENCE, Standing, Start};
+use super::local::{Consent, Local};
+use super::{
+    Ack, BEAT, Batch, Host, LEASE, LinkId, LogState, Message, MirrorState, Progress, Role, SILENCE, Standing, Start,
+};
 
 /// Batches that multicast delivered ahead of a gap are kept up to this size, and dropped beyond it.
 const EARLY_BYTES_MAX: usize = WINDOW as usize;
@@ -30,8 +32,13 @@ pub enum Objection {
     Deposed,
     #[error("it has another history; `nmdb-cli follow --force` replaces the data here with its data")]
     OtherHistory,
-    #[error("it has lost writes that it had acknowledged; `nmdb-cli follow --force` drops them here too")]
+    #[error(
+        "it has lost writes that this server holds, and that may have been acknowledged; here, `nmdb-cli promote \
+         --force` keeps them, and `nmdb-cli follow --force` drops them"
+    )]
     LostWrites,
+    #[error("the data here was salvaged, and lacks writes; `nmdb-cli follow --force` replaces it with its data")]
+    Salvaged,
     #[error("{0}")]
     Failed(String),
     #[error("it said: {0}")]
@@ -150,7 +157,7 @@ impl Follower {
                 self.learn(progress);
             }
             (_, message) if message.weight() == 0 => return Err(Objection::OutOfTurn),
-            (_, message) if self.inbox.is_empty() && is_ready(host, local) => {
+            (_, message) if self.inbox.is_empty() && self.is_ready(host, local) => {
                 self.consume(now, host, local, message)?
             }
             (_, message) => {
@@ -169,7 +176,7 @@ impl Follower {
         }
         self.ack.hears = true;
         self.learn(progress);
-        if self.inbox.is_empty() && is_ready(host, local) {
+        if self.inbox.is_empty() && self.is_ready(host, local) {
             self.extend_log(now, host, local, batch);
         } else {
             self.keep_for_later(batch);
@@ -202,13 +209,13 @@ impl Follower {
         if matches!(self.phase, Phase::Greeting | Phase::Preparing(_)) {
             return Ok(());
         }
-        while is_ready(host, local)
+        while self.is_ready(host, local)
             && let Some(frame) = self.inbox.pop_front()
         {
             let Ok(Some((message, _))) = Message::decode(&frame) else { return Err(Objection::OutOfTurn) };
             self.consume(now, host, local, message)?;
         }
-        if self.inbox.is_empty() && is_ready(host, local) {
+        if self.inbox.is_empty() && self.is_ready(host, local) {
             self.fill_gaps(now, host, local);
         }
         self.acknowledge(now, host, local);
@@ -218,36 +225,28 @@ impl Follower {
     /// Decides whether to follow `source`, and makes the log here a prefix of its log if that can be done.
     fn prepare(&mut self, host: &mut impl Host, local: &mut Local, source: &Standing) -> Result<(), Objection> {
         let ours = local.standing(host);
-        let (touched, has_data) = (host.log().touched, host.log().has_data);
-        let common = ours.common_with(source);
-        let is_older = (source.term, source.epoch_number()) < (ours.term, ours.epoch_number());
-        let doubt = match common {
-            None => has_data.then_some(Objection::OtherHistory),
-            Some(_) if is_older || (!self.pulls && source.term < ours.promised) => Some(Objection::Deposed),
-            Some(common) => {
-                let was_acknowledged = common < touched && touched.0 > local.saved.copied_at;
-                (was_acknowledged && source.term == ours.term).then_some(Objection::LostWrites)
-            }
-        };
+        let (touched, common) = (host.log().touched, ours.common_with(source));
+        let doubt = self.doubt(host.log(), local, &ours, source);
+        let needs_repair = host.log().is_damaged && local.consent == Consent::DropWrites;
         if source.id == ours.id {
             return Err(Objection::Itself);
         } else if source.role != Role::Primary && !self.pulls {
             return Err(Objection::NotPrimary);
         } else if source.stores != ours.stores {
             return Err(Objection::OtherStore);
-        } else if let Some(doubt) = doubt.clone().filter(|_| !local.forced) {
+        } else if let Some((doubt, _)) = doubt.clone().filter(|(_, needed)| local.consent < *needed) {
             return Err(doubt);
         }
         let starts_over = !self.pulls && (doubt.is_some() || (common.is_none() && !ours.epochs.is_empty()));
         local.update(host, |saved| {
-            saved.mirrored = true;
+            (saved.mirrored, saved.restarts) = (true, ours.restarts_with(source));
             if starts_over {
                 (saved.promised, saved.caught_up) = (source.term, false);
             }
         });
         self.epoch = source.epochs.last().map_or(0, |epoch| epoch.id);
         (self.end, self.source_cache_is_whole) = (Sequence(source.sequence), source.cache_is_whole);
-        self.phase = Phase::Preparing(match common {
+        self.phase = Phase::Preparing(match common.filter(|_| !needs_repair) {
             Some(common) if common.0 == ours.sequence => {
                 Start::Resume { after: common.0, cache_is_whole: local.cache_is_whole }
             }
@@ -260,6 +259,31 @@ impl Follower {
             _ => Start::Copy,
         });
         Ok(())
+    }
+
+    /// What speaks against making the log here a prefix of the source's, and the consent that outweighs it.
+    fn doubt(
+        &self,
+        log: LogState<'_>,
+        local: &Local,
+        ours: &Standing,
+        source: &Standing,
+    ) -> Option<(Objection, Consent)> {
+        let Some(common) = ours.common_with(source) else {
+            return log.has_data.then_some((Objection::OtherHistory, Consent::ReplaceOtherLog));
+        };
+        // Only acknowledged entries reach the store, and a safe promotion has all that mirrors had to acknowledge.
+        let needed_mirrors = local.options.managed || local.saved.roster.min_mirrors > 0;
+        let was_acknowledged = needed_mirrors && common < log.touched && log.touched.0 > local.saved.copied_at;
+        let is_lost = source.has_lost_writes_of(ours) || (was_acknowledged && ours.has_writes_after(common));
+        let is_deposed = source.term < if self.pulls { ours.term } else { ours.promised };
+        match (is_lost, is_deposed) {
+            (false, false) => None,
+            (false, true) => Some((Objection::Deposed, Consent::ReplaceOtherLog)),
+            _ if source.term < ours.term => Some((Objection::Deposed, Consent::DropWrites)),
+            _ if ours.was_salvaged_from(source) => Some((Objection::Salvaged, Consent::DropWrites)),
+            _ => Some((Objection::LostWrites, Consent::DropWrites)),
+        }
     }
 
     fn consume(
@@ -280,8 +304,8 @@ impl Follower {
                 host.stage(batch.run);
                 self.phase = Phase::Staging { position: batch.through };
             }
-            (Phase::Staging { position }, Message::Install) => {
-                local.update(host, |saved| saved.copied_at = position.0);
+            (Phase::Staging { position }, Message::Install { cache_only }) => {
+                local.update(host, |saved| (saved.copied_at, saved.copied_cache_only) = (position.0, cache_only));
                 host.install_copy(position);
                 local.rewind(host, position);
                 local.source.progress.acknowledged = Watermarks::default();
@@ -300,13 +324,18 @@ impl Follower {
             }
             (Phase::CatchingUp, Message::Cache(run)) => host.fill_cache(run),
             (Phase::CatchingUp, Message::Whole) => {
-                (local.cache_is_whole, local.forced) = (self.source_cache_is_whole, false);
+                (local.cache_is_whole, local.consent) = (self.source_cache_is_whole, Consent::Nothing);
                 host.sync();
                 self.phase = Phase::Whole { at: local.source.backlog.end() };
             }
             _ => return Err(Objection::OutOfTurn),
         }
         Ok(())
+    }
+
+    fn is_ready(&self, host: &impl Host, local: &Local) -> bool {
+        let has_room = if self.state() == MirrorState::Copying { host.has_room_for_copy() } else { host.has_room() };
+        host.is_settled() && has_room && !local.source.is_congested
     }
 
     fn learn(&mut self, progress: Progress) {
@@ -365,7 +394,7 @@ impl Follower {
         {
             local.update(host, |saved| saved.caught_up = true);
             if host.is_settled() {
-                self.phase = Phase::InSync;
+                (self.phase, local.has_been_current) = (Phase::InSync, true);
             }
         }
         if is_prefix {
@@ -384,8 +413,4 @@ impl Follower {
             self.ack_sent = Some((self.ack, now));
         }
     }
-}
-
-fn is_ready(host: &impl Host, local: &Local) -> bool {
-    host.is_settled() && host.has_room() && !local.source.is_congested
 }

@@ -14,10 +14,14 @@ pub struct LogState<'a> {
     pub term: Term,
     /// How far the log has got here. `cached` is its end.
     pub marks: Watermarks,
+    /// The last sequence that has an entry in the journal, or that of a full copy. What follows is cache-only.
+    pub journaled: Sequence,
     /// Entries up to here may be in the store, and so cannot be cut.
     pub touched: Sequence,
     /// Whether there is any key to lose.
     pub has_data: bool,
+    /// Whether damage has been found in the store.
+    pub is_damaged: bool,
 }
 
 /// The answer to [`Host::read_journal`] or [`Host::scan_store`].
@@ -51,6 +55,10 @@ pub trait Host {
     fn is_settled(&self) -> bool;
     /// Whether the queues to the disk can take more.
     fn has_room(&self) -> bool;
+    /// The same for a full copy, which does not wait for the journal or the store that it replaces.
+    fn has_room_for_copy(&self) -> bool {
+        self.has_room()
+    }
     fn save(&mut self, saved: &Saved);
     /// Logs the group that opens an epoch and a term, to be published like any other.
     fn open_epoch(&mut self, number: u64, term: Term);

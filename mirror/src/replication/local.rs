@@ -33,6 +33,16 @@ impl Options {
     }
 }
 
+/// What the next source may do to the data here, beyond what is proven safe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Consent {
+    Nothing,
+    /// A manager's: replace a log that is of no use to the partition.
+    ReplaceOtherLog,
+    /// An operator's: drop acknowledged writes too.
+    DropWrites,
+}
+
 /// What the node shares with its follower and its election.
 pub struct Local {
     pub options: Options,
@@ -41,8 +51,9 @@ pub struct Local {
     pub source: Source,
     /// No cache-only entry up to the log's end has been missed.
     pub cache_is_whole: bool,
-    /// An operator has allowed the next source to replace the data here.
-    pub forced: bool,
+    pub consent: Consent,
+    /// It has been a primary or in sync with one since it started, so its log does not rest on its disk alone.
+    pub has_been_current: bool,
     pub lease_granted_until: Duration,
     pub repairs: u64,
 }
@@ -53,6 +64,7 @@ impl Local {
     }
 
     pub fn standing_at(&self, log: LogState<'_>) -> Standing {
+        let cache_only = if log.journaled.0 == self.saved.copied_at { self.saved.copied_cache_only } else { 0 };
         Standing {
             id: NodeId { disk: self.saved.disk, run: self.options.run },
             address: self.options.address.clone(),
@@ -64,6 +76,8 @@ impl Local {
             epochs: log.epochs.to_vec(),
             sequence: log.marks.cached.0,
             cache_is_whole: self.cache_is_whole,
+            journaled: Some(log.journaled.0.saturating_sub(cache_only)),
+            restarts: self.saved.restarts.clone(),
         }
     }
 

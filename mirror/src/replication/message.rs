@@ -113,8 +113,10 @@ pub enum Message<'a> {
         catalog: &'a [u8],
     },
     Records(&'a [u8]),
-    /// The copy is the store as of the log so far.
-    Install,
+    /// The copy is the store as of the log so far, whose last `cache_only` sequences stored nothing.
+    Install {
+        cache_only: u64,
+    },
     /// Cache-only entries will be missing from the log, so the cache cannot be trusted.
     DropCache,
     Cache(&'a [u8]),
@@ -159,7 +161,7 @@ impl<'a> Message<'a> {
             | Self::Copy { catalog: bytes, .. }
             | Self::Records(bytes)
             | Self::Cache(bytes) => OVERHEAD + bytes.len() as u64,
-            Self::Install | Self::DropCache | Self::Whole => OVERHEAD,
+            Self::Install { .. } | Self::DropCache | Self::Whole => OVERHEAD,
             _ => 0,
         }
     }
@@ -187,7 +189,8 @@ impl<'a> Message<'a> {
             Self::Repair(after) => put(out, kind::REPAIR, &[&[after.0]], &[]),
             Self::Copy { at, catalog } => put(out, kind::COPY, &[&[at.0]], catalog),
             Self::Records(run) => put(out, kind::RECORDS, &[], run),
-            Self::Install => out.push(kind::INSTALL),
+            Self::Install { cache_only: 0 } => out.push(kind::INSTALL),
+            Self::Install { cache_only } => put(out, kind::INSTALL, &[&[*cache_only]], &[]),
             Self::DropCache => out.push(kind::DROP_CACHE),
             Self::Cache(run) => put(out, kind::CACHE, &[], run),
             Self::Whole => out.push(kind::WHOLE),
@@ -239,7 +242,7 @@ impl<'a> Message<'a> {
             kind::REPAIR => Self::Repair(sequence(reader)?),
             kind::COPY => Self::Copy { at: sequence(reader)?, catalog: reader.0 },
             kind::RECORDS => Self::Records(checked(reader.0)?),
-            kind::INSTALL => Self::Install,
+            kind::INSTALL => Self::Install { cache_only: reader.u64().unwrap_or(0) },
             kind::DROP_CACHE => Self::DropCache,
             kind::CACHE => Self::Cache(checked(reader.0)?),
             kind::WHOLE => Self::Whole,

@@ -16,6 +16,7 @@
 //! ```
 
 mod backlog;
+mod divergence;
 mod election;
 mod feed;
 mod follower;

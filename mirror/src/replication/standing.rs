@@ -79,6 +79,12 @@ pub struct Saved {
     pub caught_up: bool,
     /// Where the log stood at the last full copy. The store may hold unacknowledged entries up to there.
     pub copied_at: u64,
+    /// How many of the sequences up to there, counted from the last, were cache-only.
+    #[serde(default)]
+    pub copied_cache_only: u64,
+    /// As in [`Standing`].
+    #[serde(default)]
+    pub restarts: Vec<[u64; 2]>,
     pub roster: Roster,
 }
 
@@ -101,6 +107,13 @@ pub struct Standing {
     pub sequence: u64,
     /// Whether no cache-only entry up to there was missed.
     pub cache_is_whole: bool,
+    /// The last sequence that is not cache-only. Release 1.0.0 does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub journaled: Option<u64>,
+    /// The number and the first sequence of epochs that rest on one server's disk, and not on a
+    /// promotion. Those after the first of the last term all do, and need not be listed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub restarts: Vec<[u64; 2]>,
 }
 
 impl Standing {

@@ -39,3 +39,16 @@ fn redirects_name_the_listener_that_other_hosts_can_reach() {
         assert_eq!(node.endpoints("default", "redis").next(), Some(best));
     }
 }
+
+#[test]
+fn a_damaged_store_and_a_conflict_over_lost_writes_are_problems() {
+    let mut world = World::create(1, 2, 1);
+    world.settle();
+    for (is_damaged, end) in [(true, "has a damaged store"), (false, "has lost writes")] {
+        let mut state = world.state.clone();
+        let node = state.nodes.values_mut().next().unwrap();
+        (node.is_damaged, node.is_in_conflict) = (is_damaged, !is_damaged);
+        let problems = Health::new(state, |_| None).problems();
+        assert!(matches!(&problems[..], [problem] if problem.text.ends_with(end)));
+    }
+}

@@ -2,6 +2,7 @@
 //!
 //! `SEED=n cargo test -p nmdb-mirror --test simulation` replays one.
 
+mod disks;
 mod manager;
 mod network;
 mod operator;
@@ -23,20 +24,34 @@ enum Flaw {
     KeepsStaleCache,
     LeaseOutlastsGrant,
     IgnoresRunId,
+    TrustsRestart,
 }
 
 type History = fn(u64, Option<Flaw>, &mut Coverage) -> Checked;
 
-fn assert_holds(history: History, seeds: Range<u64>) {
+/// `reached` picks the mechanisms that the histories must each have reached often.
+fn assert_reaches(history: History, seeds: Range<u64>, reached: fn(&Coverage) -> Vec<usize>) {
     let replayed = std::env::var("SEED").ok().map(|seed| seed.parse::<u64>().expect("SEED is a number"));
     let mut coverage = Coverage::default();
     for seed in replayed.map_or(seeds, |seed| seed..seed + 1) {
         history(seed, None, &mut coverage).unwrap_or_else(|broken| panic!("seed {seed}: {broken}"));
     }
-    let Coverage { acknowledged, promotions, cuts, copies, journal_reads, repairs } = coverage;
-    let reached = [acknowledged, promotions, cuts, copies, journal_reads, repairs];
-    assert!(replayed.is_some() || reached.iter().all(|count| *count > 100), "too tame: {coverage:?}");
+    assert!(replayed.is_some() || reached(&coverage).iter().all(|count| *count > 100), "too tame: {coverage:?}");
     println!("{coverage:?}");
+}
+
+fn assert_holds(history: History, seeds: Range<u64>) {
+    assert_reaches(
+        history,
+        seeds,
+        |&Coverage { acknowledged, promotions, cuts, copies, journal_reads, repairs, .. }| {
+            vec![acknowledged, promotions, cuts, copies, journal_reads, repairs]
+        },
+    );
+}
+
+fn assert_holds_through_setbacks(history: History, seeds: Range<u64>) {
+    assert_reaches(history, seeds, |coverage| vec![coverage.setbacks, coverage.mended, coverage.objections]);
 }
 
 fn assert_caught(history: History, flaw: Flaw, symptom: &str) {
@@ -55,10 +70,22 @@ fn an_in_sync_set_keeps_every_acknowledged_write_and_serves_no_stale_read() {
 }
 
 #[test]
+fn no_mirror_drops_an_acknowledged_write_for_a_primary_whose_disk_went_back() {
+    assert_holds_through_setbacks(disks::without_manager, 0..800);
+}
+
+#[test]
+fn no_member_drops_an_acknowledged_write_when_disks_go_back_under_a_manager() {
+    assert_holds_through_setbacks(disks::with_manager, 0..700);
+}
+
+#[test]
 #[ignore = "a soak"]
 fn many_more_histories_hold() {
     assert_holds(operator::run, 1500..100_000);
     assert_holds(manager::run, 1500..100_000);
+    assert_holds_through_setbacks(disks::without_manager, 800..50_000);
+    assert_holds_through_setbacks(disks::with_manager, 700..50_000);
 }
 
 #[test]
@@ -79,4 +106,6 @@ fn broken_repairs_are_caught() {
     assert_caught(operator::run, Flaw::CopiesAnyHistory, "lost");
     assert_caught(operator::run, Flaw::KeepsDivergentTail, "drift");
     assert_caught(operator::run, Flaw::KeepsStaleCache, "drift");
+    assert_caught(disks::without_manager, Flaw::TrustsRestart, "dropped");
+    assert_caught(disks::with_manager, Flaw::TrustsRestart, "dropped");
 }

@@ -7,15 +7,20 @@ use nmdb_mirror::replication::{Admission, Host, NodeId, Role, Rule};
 use crate::Flaw;
 use crate::world::{Checked, Coverage, Crash, Level, World};
 
-struct Record {
+pub struct Record {
     epoch: u64,
-    primary: (usize, NodeId),
-    members: Vec<(usize, NodeId)>,
+    pub primary: (usize, NodeId),
+    pub members: Vec<(usize, NodeId)>,
     /// A mirror that the primary waits for, and that is not recorded yet.
     newcomer: Option<(usize, NodeId)>,
 }
 
 impl Record {
+    pub fn new(world: &mut World<'_>) -> Self {
+        let primary = (0, world.standing(0).expect("it has started").id);
+        Self { epoch: 1, primary, members: Vec::new(), newcomer: None }
+    }
+
     fn rule(&self) -> Rule {
         Rule::Every { members: self.members.iter().chain(&self.newcomer).map(|(_, id)| *id).collect(), minimum: 0 }
     }
@@ -25,8 +30,7 @@ pub fn run(seed: u64, flaw: Option<Flaw>, coverage: &mut Coverage) -> Checked {
     let mut world = World::new(seed, flaw, true, coverage);
     // One member always lives on, so even cache-only writes are safe unless its cache is being copied again.
     world.protected = Level::Async;
-    let primary = (0, world.standing(0).expect("it has started").id);
-    let mut record = Record { epoch: 1, primary, members: Vec::new(), newcomer: None };
+    let mut record = Record::new(&mut world);
     for _ in 0..600 {
         world.disturb();
         let index = world.any_machine();
@@ -71,11 +75,11 @@ fn tick(world: &mut World<'_>) -> Checked {
     Ok(())
 }
 
-fn is_alive(world: &mut World<'_>, (index, id): (usize, NodeId)) -> bool {
+pub fn is_alive(world: &mut World<'_>, (index, id): (usize, NodeId)) -> bool {
     world.standing(index).is_some_and(|standing| standing.id == id)
 }
 
-fn fail_over(world: &mut World<'_>, record: &mut Record, index: usize) {
+pub fn fail_over(world: &mut World<'_>, record: &mut Record, index: usize) {
     let Some(id) = world.standing(index).map(|standing| standing.id) else { return };
     let is_member =
         |member: &(usize, NodeId)| member.1 == id || (world.flaw == Some(Flaw::IgnoresRunId) && member.0 == index);
@@ -85,15 +89,25 @@ fn fail_over(world: &mut World<'_>, record: &mut Record, index: usize) {
     }
 }
 
+/// Once every member has restarted and is back, the one with the longest log takes over.
+pub fn recover(world: &mut World<'_>, record: &mut Record) {
+    let restarted = |&(index, id): &(usize, NodeId)| Some((index, world.standing(index).filter(|now| now.id != id)?));
+    let back: Option<Vec<_>> = record.members.iter().chain([&record.primary]).map(restarted).collect();
+    if let Some((index, heir)) = back.into_iter().flatten().max_by_key(|(_, standing)| standing.rank()) {
+        *record = Record { epoch: record.epoch + 1, primary: (index, heir.id), members: Vec::new(), newcomer: None };
+    }
+}
+
 /// One manager's round for its node.
-fn apply(world: &mut World<'_>, record: &mut Record, index: usize) {
+pub fn apply(world: &mut World<'_>, record: &mut Record, index: usize) {
     let Some(standing) = world.standing(index) else { return };
     if standing.id != record.primary.1 {
         let primary = record.primary.0.to_string();
         if index == record.primary.0 {
             world.with(index, |node, host| node.halt(host, record.epoch));
         } else if standing.role != (Role::Mirror { of: Some(primary.clone()) }) {
-            world.with(index, |node, host| node.follow(host, primary, false));
+            let is_newcomer = !record.members.iter().chain(&record.newcomer).any(|member| member.0 == index);
+            world.with(index, |node, host| node.assign(host, primary, is_newcomer));
         }
     } else if standing.promised.number < record.epoch {
         world.with(index, |node, host| node.lead(host, record.epoch, record.rule()).expect("the epoch is new"));

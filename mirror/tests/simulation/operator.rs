@@ -1,6 +1,6 @@
 //! Histories without a manager: any N mirrors acknowledge, and an operator promotes at will.
 
-use nmdb_mirror::replication::{Host, Promotion, Role};
+use nmdb_mirror::replication::{Promotion, Role};
 
 use crate::Flaw;
 use crate::world::{Checked, Coverage, Crash, Level, World};
@@ -45,21 +45,40 @@ pub fn run(seed: u64, flaw: Option<Flaw>, coverage: &mut Coverage) -> Checked {
         if let Some(primary) = world.settled_primary() {
             return world.finish(primary);
         }
+        // A mirror that missed a restart of its primary cannot tell whether its own tail was acknowledged.
+        let objectors = world.objectors();
+        if !objectors.is_empty() {
+            objectors.into_iter().for_each(|index| overrule(&mut world, index));
+            continue;
+        }
         // The operator promotes whoever has promised most, and repoints a primary that came back empty.
         let standings: Vec<_> = (0..world.machines.len()).filter_map(|index| world.standing(index)).collect();
         let is_heir = |index: &usize| standings[*index].epochs.first() == Some(&history) && standings[*index].intact;
+        // Such a mirror cannot be promoted without force either.
+        let is_in_conflict = |index: &usize| {
+            let ours = &standings[*index];
+            let mut longer = standings.iter().filter(|other| other.rank() > ours.rank());
+            longer.any(|other| other.has_lost_writes_of(ours) && !other.can_take_back_from(ours))
+        };
         let best = (0..standings.len())
-            .filter(is_heir)
+            .filter(|index| is_heir(index) && !is_in_conflict(index))
             .max_by_key(|&index| (standings[index].promised, standings[index].role == Role::Primary));
         let best = best.ok_or("lost: no server has the history")?;
         promote(&mut world, best, Promotion::Safe);
-        for index in (0..standings.len()).filter(|index| !is_heir(index)) {
+        for index in (0..standings.len()).filter(|index| !is_heir(index) || is_in_conflict(index)) {
             world.with(index, |node, host| node.follow(host, best.to_string(), true));
         }
     }
-    let statuses: Vec<_> =
-        (0..world.machines.len()).map(|index| world.with(index, |node, host| node.status(host.log()))).collect();
-    Err(format!("stuck: the healed servers do not agree on a primary: {statuses:?}"))
+    Err(format!("stuck: the healed servers do not agree on a primary: {:?}", world.statuses()))
+}
+
+/// `follow --force`, to the primary that a mirror has.
+pub fn overrule(world: &mut World<'_>, index: usize) {
+    world.with(index, |node, host| {
+        if let Role::Mirror { of: Some(primary) } = node.role().clone() {
+            node.follow(host, primary, true);
+        }
+    });
 }
 
 /// Every host loses power, the primaries come back last, and the operator does not wait for them.

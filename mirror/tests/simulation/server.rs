@@ -67,6 +67,20 @@ impl Disk {
     pub fn lose_power(&mut self) {
         self.journal.retain(|(sequence, _)| *sequence <= self.synced);
     }
+
+    /// Loses the end of the journal although it was synced, but none of what the store has or of an epoch's opening.
+    pub fn lose_synced(&mut self, sequences: u64) {
+        let is_epoch =
+            |bytes: &[u8]| entry::entries(bytes).any(|(entry, _)| matches!(entry.change, Change::Epoch { .. }));
+        let opened =
+            self.journal.iter().rfind(|(_, bytes)| is_epoch(bytes)).map_or(Sequence(0), |(sequence, _)| *sequence);
+        self.synced = Sequence(self.synced.0.saturating_sub(sequences)).max(self.touched).max(opened);
+        self.lose_power();
+    }
+
+    fn journaled(&self) -> Sequence {
+        self.journal.last().map_or(self.base_at, |(sequence, _)| *sequence)
+    }
 }
 
 enum Job {
@@ -84,6 +98,8 @@ pub struct Server {
     pub unpublished: Vec<u8>,
     /// Set when waiting replies must fail.
     pub was_cut: bool,
+    /// The stored keys that cuts and copies have removed, until the world has looked at them.
+    pub removed: Vec<u32>,
     pub copies_installed: usize,
     pub cuts: usize,
     pub journal_reads: usize,
@@ -104,9 +120,13 @@ impl Server {
     fn recover(&mut self) {
         self.contents = self.disk.base.clone();
         self.disk.journal.iter().for_each(|(_, bytes)| self.contents.apply(bytes));
-        self.end = self.disk.journal.last().map_or(self.disk.base_at, |(sequence, _)| *sequence);
+        self.end = self.disk.journaled();
         self.disk.synced = self.end;
         self.disk.touched = self.disk.touched.min(self.end);
+    }
+
+    fn note_removed(&mut self, before: &Table) {
+        self.removed.extend(before.keys().filter(|key| !self.contents.stored.contains_key(key)));
     }
 
     pub fn marks(&self) -> Watermarks {
@@ -233,8 +253,10 @@ impl Host for Plugged<'_> {
             epochs: &contents.epochs,
             term: contents.term,
             marks: self.server.marks(),
+            journaled: if self.flaw == Some(Flaw::TrustsRestart) { disk.touched } else { disk.journaled() },
             touched: disk.touched,
             has_data,
+            is_damaged: false,
         }
     }
 
@@ -269,6 +291,7 @@ impl Host for Plugged<'_> {
         let before = self.server.contents.stored.clone();
         self.server.disk.journal.retain(|(sequence, _)| *sequence <= keep);
         self.server.recover();
+        self.server.note_removed(&before);
         if self.flaw == Some(Flaw::KeepsDivergentTail) {
             self.server.contents.stored = before;
         }
@@ -299,7 +322,9 @@ impl Host for Plugged<'_> {
         let base = self.server.staged.take().expect("a copy has begun");
         let saved = self.server.disk.saved.clone();
         self.server.disk = Disk { base, base_at: at, journal: Vec::new(), synced: at, touched: at, saved };
+        let before = std::mem::take(&mut self.server.contents.stored);
         self.server.recover();
+        self.server.note_removed(&before);
         self.drop_cache();
         self.server.was_cut = true;
         self.server.copies_installed += 1;

@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use nmdb_backend::{Sequence, Watermarks};
-use nmdb_mirror::replication::{Admission, Host, Message, MirrorState, Node, Options, Role, Standing};
+use nmdb_mirror::replication::{
+    Admission, Host, Message, MirrorState, Node, Objection, Options, Role, Standing, Status,
+};
 
 use crate::Flaw;
 use crate::network::{Arrival, Network};
@@ -39,6 +41,10 @@ pub struct Coverage {
     pub copies: usize,
     pub journal_reads: usize,
     pub repairs: usize,
+    /// Disks that went back past an acknowledged write, and what came of the histories that had one.
+    pub setbacks: usize,
+    pub mended: usize,
+    pub objections: usize,
 }
 
 pub struct Machine {
@@ -58,12 +64,14 @@ pub struct World<'a> {
     pub has_clients: bool,
     /// Acknowledged writes at this level and above must survive the history's faults.
     pub protected: Level,
+    /// No server may give up an acknowledged write that it has stored.
+    pub forbids_dropping: bool,
     options: Options,
     acknowledged: Vec<(Level, u32)>,
     /// What each primary held at each position, by epoch id and sequence.
     truth: HashMap<(u64, Sequence), (u64, u64)>,
     writes: u32,
-    coverage: &'a mut Coverage,
+    pub coverage: &'a mut Coverage,
 }
 
 impl<'a> World<'a> {
@@ -98,6 +106,7 @@ impl<'a> World<'a> {
             flaw,
             has_clients: true,
             protected,
+            forbids_dropping: false,
             options,
             acknowledged,
             truth,
@@ -124,6 +133,10 @@ impl<'a> World<'a> {
 
     pub fn standing(&mut self, index: usize) -> Option<Standing> {
         self.with(index, |node, host| node.standing(host))
+    }
+
+    pub fn statuses(&mut self) -> Vec<Option<Status>> {
+        (0..self.machines.len()).map(|index| self.with(index, |node, host| node.status(host.log()))).collect()
     }
 
     pub fn start(&mut self, index: usize) {
@@ -162,6 +175,35 @@ impl<'a> World<'a> {
         self.machines[index].server = Server::start(Disk::new(self.network.random.u64(..)));
     }
 
+    /// Stops a machine and gives it another disk. Returns whether that lacks an acknowledged write that it had.
+    pub fn replace_disk(&mut self, index: usize, disk: Disk) -> bool {
+        let before = self.machines[index].server.contents.stored.clone();
+        self.crash(index, Crash::PowerCut);
+        self.machines[index].server = Server::start(disk);
+        let after = &self.machines[index].server.contents.stored;
+        self.acknowledged.iter().any(|(_, key)| before.contains_key(key) && !after.contains_key(key))
+    }
+
+    /// The mirrors that refuse their primary because it lacks writes that they hold.
+    pub fn objectors(&mut self) -> Vec<usize> {
+        let objects = |node: &mut Node, host: &mut Plugged<'_>| node.status(host.log()).objection;
+        (0..self.machines.len())
+            .filter(|&index| self.with(index, objects) == Some(Some(Objection::LostWrites)))
+            .collect()
+    }
+
+    /// An operator gives up the acknowledged writes that a server lacks.
+    pub fn accept_losses_of(&mut self, index: usize) {
+        let stored = &self.machines[index].server.contents.stored;
+        self.acknowledged.retain(|(_, key)| stored.contains_key(key));
+    }
+
+    /// Forgets the acknowledged writes that no disk has any more.
+    pub fn accept_losses_of_all(&mut self) {
+        let is_held = |key| self.machines.iter().any(|machine| machine.server.contents.stored.contains_key(&key));
+        self.acknowledged.retain(|(_, key)| is_held(*key));
+    }
+
     /// Now and then starts or ends a partition, in one direction or both, or stops a process for a while.
     pub fn disturb(&mut self) {
         let (one, other) = (self.any_machine(), self.any_machine());
@@ -174,6 +216,15 @@ impl<'a> World<'a> {
             7 => self.machines[one].stopped_until = self.network.now + TICK * self.network.random.u32(..200),
             _ => {}
         }
+    }
+
+    pub fn pause(&mut self, index: usize, ticks: u32) {
+        self.machines[index].stopped_until = self.network.now + TICK * ticks;
+    }
+
+    /// From their next start on, primaries acknowledge by themselves.
+    pub fn wait_for_no_mirrors(&mut self) {
+        self.options.min_mirrors = 0;
     }
 
     pub fn heal(&mut self) {
@@ -232,6 +283,7 @@ impl<'a> World<'a> {
         self.machines[index].is_promoting &= outcome.is_none();
         self.coverage.promotions += usize::from(outcome == Some(Ok(())));
         self.release(index, acknowledged);
+        self.check_removed(index)?;
         self.check_contents(index)
     }
 
@@ -256,6 +308,16 @@ impl<'a> World<'a> {
         let reached = [acknowledged.cached, acknowledged.written, acknowledged.synced];
         let released = machine.held.extract_if(.., |(sequence, level, _)| *sequence <= reached[*level as usize]);
         self.acknowledged.extend(released.map(|(_, level, key)| (level, key)));
+    }
+
+    fn check_removed(&mut self, index: usize) -> Checked {
+        let removed = std::mem::take(&mut self.machines[index].server.removed);
+        let is_acknowledged =
+            |key: &&u32| self.forbids_dropping && self.acknowledged.iter().any(|(_, own)| own == *key);
+        match removed.iter().find(is_acknowledged) {
+            Some(key) => Err(format!("dropped: server {index} gave up key {key}, which was acknowledged")),
+            None => Ok(()),
+        }
     }
 
     /// A mirror that is in sync holds exactly what the primary held at that position.

@@ -4,6 +4,7 @@
 //! effect. Wherever it returns `None` no data has changed, and the command runs against a view.
 
 use nmdb_backend::{Change, KeyspaceId, Kind, Record, Watermarks};
+use nmdb_disk::Purpose;
 use nmdb_transport::{Level, Scope};
 
 use super::Core;
@@ -80,7 +81,7 @@ impl Shortcut {
             && record.value.len() <= core.budget.value_bytes_max
             && core.coding.codec_for(bucket.name(), key, &record) == 0
             && if level > Level::Cache {
-                core.log.admit().is_ok()
+                core.log.admit(Purpose::Write).is_ok()
             } else {
                 bucket.cache.admits(key.len() + record.value.len(), 0) && !bucket.displaces_stored(scope, hashed)
             };

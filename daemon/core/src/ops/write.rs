@@ -9,7 +9,8 @@ use std::rc::Rc;
 use nmdb_backend::cache::{HEADER_BYTES_MAX, Item, Policy, Residence};
 use nmdb_backend::compression::{self, Undecodable};
 use nmdb_backend::entry::entries;
-use nmdb_backend::{Change, Entry, KeyHash, KeyspaceId, Record, Watermarks};
+use nmdb_backend::{Change, Entry, KeyHash, KeyspaceId, Record, Sequence, Watermarks};
+use nmdb_disk::Purpose;
 use nmdb_transport::{Level, RefusalKind};
 
 use super::{Core, version_floor};
@@ -31,13 +32,23 @@ impl Core {
 
     /// Whether the journal can take an entry now.
     #[inline]
-    pub fn admit_to_journal(&self) -> Result<(), Halt> {
-        self.log.admit()
+    pub fn admit_to_journal(&self, purpose: Purpose) -> Result<(), Halt> {
+        self.log.admit(purpose)
+    }
+
+    /// The last sequence that is not cache-only.
+    pub fn journaled(&self) -> Sequence {
+        self.log.journaled()
     }
 
     /// Whether the role, the mirrors and the journal allow a service's own entries now.
     pub fn may_write(&self) -> bool {
-        self.admission.role_admits_writes() && self.log.admit().is_ok()
+        self.admission.role_admits_writes() && self.log.admit(Purpose::Write).is_ok()
+    }
+
+    /// The same for deletions, which a full disk still takes.
+    pub fn may_delete(&self) -> bool {
+        self.admission.role_admits_writes() && self.log.admit(Purpose::Deletion).is_ok()
     }
 
     /// A cache-only value has nowhere else to go, so it is refused if the cache could not take it.

@@ -9,7 +9,7 @@ use nmdb_core::{Core, Pending};
 use nmdb_mirror::cluster::{
     Doubt, Duty, Holding, Layout, Member, Memory, Move, MoveState, Partition, Registration, Report,
 };
-use nmdb_mirror::replication::{MirrorState, Role, Standing, Status};
+use nmdb_mirror::replication::{MirrorState, Objection, Role, Standing, Status};
 use nmdb_transport::{Refusal, RefusalKind};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -126,7 +126,7 @@ fn order(old: Duty<'_>, new: Duty<'_>, is_foreign: bool) -> Option<Order> {
         (_, Duty::Lead(new)) => Some(Order::Lead { epoch: new.epoch, rule: new.rule() }),
         (Duty::Follow { partition: old, .. }, Duty::Follow { partition: new, .. }) if term(old) == term(new) => None,
         (_, Duty::Follow { partition, is_newcomer }) => {
-            Some(Order::Follow { primary: partition.primary.address.clone(), force: is_newcomer && !is_foreign })
+            Some(Order::Assign { primary: partition.primary.address.clone(), replace: is_newcomer && !is_foreign })
         }
     }
 }
@@ -137,7 +137,7 @@ fn has_data(core: &Core) -> bool {
 
 fn report(core: &Core, state: &ClusterState, facts: NodeFacts, address: String) -> Report {
     let NodeFacts { status, answering, rule_holds, is_primary: is_serving, unheard_for, wants_switchover } = facts;
-    let Status { standing, state: link, .. } = status;
+    let Status { standing, state: link, objection, .. } = status;
     let is_linked = link != MirrorState::Disconnected && unheard_for < SILENCE;
     let Watermarks { cached, written, .. } = *core.acknowledged();
     let is_quiet = cached.min(written) >= core.sequence() && core.acknowledged().covers(&core.need_of_all());
@@ -157,6 +157,8 @@ fn report(core: &Core, state: &ClusterState, facts: NodeFacts, address: String) 
         is_serving,
         log: stands_still.then(|| (standing.term, standing.epoch_number(), standing.sequence)),
         load: state.load,
+        is_in_conflict: matches!(objection, Some(Objection::LostWrites | Objection::Salvaged)),
+        is_damaged: core.disk().is_some_and(|disk| disk.progress().damage.is_some()),
     };
     let revision = state.layout.revision;
     Report { registration, revision, is_linked, answering, rule_holds, is_quiet, wants_switchover, outgoing }

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use nmdb_backend::postgres::{Applied, Batch, Failure, Group, Position, Row, Strategy, TableBatch};
 use nmdb_backend::{Change, Epoch, KeyspaceId, Record, Watermarks};
-use nmdb_core::{Core, Halt, Pace, Part, Values, Walk};
+use nmdb_core::{Core, Halt, Pace, Part, Purpose, Values, Walk};
 use nmdb_transport::{Level, RefusalKind};
 use serde::{Deserialize, Serialize};
 
@@ -304,7 +304,10 @@ impl Table {
     }
 
     fn log_settled(&mut self, core: &mut Core) {
-        let Some(keyspace) = self.backlog_keyspace(core).filter(|_| core.admit_to_journal().is_ok()) else { return };
+        let Some(keyspace) = self.backlog_keyspace(core).filter(|_| core.admit_to_journal(Purpose::Deletion).is_ok())
+        else {
+            return;
+        };
         let unlogged = std::mem::take(&mut self.backlog.unlogged);
         let changes = unlogged.iter().map(|(key, value)| Change::Stored {
             keyspace,

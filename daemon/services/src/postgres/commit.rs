@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use nmdb_backend::postgres::{Failure, Group, Plan, Position, Seen, Strategy, Write};
 use nmdb_backend::{Record, Watermarks};
-use nmdb_core::{Halt, Pending};
+use nmdb_core::{Halt, Pending, Purpose};
 use nmdb_transport::{Level, RefusalKind};
 use nmdb_view::{Confirmation, Run};
 
@@ -32,7 +32,7 @@ impl Table {
             }
         }
         match self.settings.write {
-            Strategy::Lazy if writes => run.core.admit_to_journal(),
+            Strategy::Lazy if writes => run.core.admit_to_journal(Purpose::Write),
             Strategy::Checked if writes => self.note_unchanged(run),
             // Even a write that came to nothing may have done so only because its copy was old.
             Strategy::Locked if run.means_to_write => self.lock_rows(run),

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use nmdb_backend::{Catalog, Change, Sequence};
-use nmdb_core::{Answer, Core, LogReader};
+use nmdb_core::{Answer, Core, LogReader, Purpose};
 use nmdb_mirror::replication::{Host, LinkId, LogState, Message, Node, Saved, Term};
 use nmdb_transport::Endpoint;
 use nmdb_transport::reactor::Reactor;
@@ -56,6 +56,8 @@ pub fn log_state(core: &Core) -> LogState<'_> {
         epochs: core.catalog().epochs(),
         term: Term::from_note(core.catalog().note(Term::NOTE)),
         marks: core.local_watermarks(),
+        journaled: core.journaled(),
+        is_damaged: core.disk().is_some_and(|disk| disk.progress().damage.is_some()),
         touched: core.disk().map_or(Sequence(0), |disk| disk.progress().touched),
         has_data: core.catalog().keyspaces().next().is_some(),
     }
@@ -119,7 +121,12 @@ impl Host for NodeHost<'_> {
     }
 
     fn has_room(&self) -> bool {
-        self.core.admit_to_journal().is_ok() && self.core.has_room_for_copy()
+        // The primary's deletions may be behind any entry, so a full disk takes them all while it can.
+        self.core.admit_to_journal(Purpose::Deletion).is_ok() && self.has_room_for_copy()
+    }
+
+    fn has_room_for_copy(&self) -> bool {
+        self.core.has_room_for_copy()
     }
 
     fn save(&mut self, saved: &Saved) {

@@ -29,6 +29,12 @@ pub enum Order {
         #[serde(default)]
         force: bool,
     },
+    /// A layout's `Follow`. It may replace a log that is of no use, but never drops writes that the primary has lost.
+    #[serde(skip)]
+    Assign {
+        primary: String,
+        replace: bool,
+    },
     Forget {
         address: String,
     },
@@ -69,6 +75,7 @@ enum Until {
     Resolved {
         primary: String,
         force: bool,
+        is_assigned: bool,
     },
     Promoted,
     /// What was decided is on disk. Answered with the position.
@@ -107,6 +114,7 @@ impl Order {
         responder: Option<AdminResponder>,
     ) -> Option<OrderWait> {
         let wait = |until| Some(OrderWait { responder: responder.clone(), until });
+        let is_assigned = matches!(self, Self::Assign { .. });
         let answered = match self {
             Self::Promote { .. } if is_managed => refuse("this server is managed; use `nmdb-cli cluster switchover`"),
             Self::Lead { .. } | Self::Rule { .. } if !is_managed => {
@@ -121,9 +129,9 @@ impl Order {
                 Ok(()) => return wait(Until::Promoted),
                 Err(error) => refuse(error),
             },
-            Self::Follow { primary, force } => {
+            Self::Follow { primary, force } | Self::Assign { primary, replace: force } => {
                 host.links.resolver.forget(&primary);
-                let mut wait = OrderWait { responder, until: Until::Resolved { primary, force } };
+                let mut wait = OrderWait { responder, until: Until::Resolved { primary, force, is_assigned } };
                 return wait.resume(node, host).then_some(wait);
             }
             Self::Halt { fence } => {
@@ -159,7 +167,7 @@ impl Order {
 impl OrderWait {
     /// Carries out a `follow` if its primary's address is known by now. Returns whether the wait goes on.
     pub fn resume(&mut self, node: &mut Node, host: &mut NodeHost<'_>) -> bool {
-        let Until::Resolved { primary, force } = &self.until else { return true };
+        let Until::Resolved { primary, force, is_assigned } = &self.until else { return true };
         let refusal = match host.links.resolver.resolve(primary) {
             None => return true,
             Some(Ok(endpoint)) if endpoint.to_string() == host.links.address() => {
@@ -168,7 +176,10 @@ impl OrderWait {
             Some(Ok(endpoint)) if endpoint.carrier().is_stream() => {
                 log::info!("now a mirror of {endpoint}");
                 host.learn_address(node, &endpoint);
-                node.follow(host, endpoint.to_string(), *force);
+                match is_assigned {
+                    true => node.assign(host, endpoint.to_string(), *force),
+                    false => node.follow(host, endpoint.to_string(), *force),
+                }
                 self.until = Until::Settled;
                 return true;
             }
@@ -182,8 +193,14 @@ impl OrderWait {
     /// Refuses a `follow` that has not been carried out yet, and would undo `later`. Returns whether it did.
     pub fn yield_to(&self, later: &Order) -> bool {
         let Until::Resolved { primary, .. } = &self.until else { return false };
-        let sets_role =
-            matches!(later, Order::Promote { .. } | Order::Follow { .. } | Order::Halt { .. } | Order::Lead { .. });
+        let sets_role = matches!(
+            later,
+            Order::Promote { .. }
+                | Order::Follow { .. }
+                | Order::Assign { .. }
+                | Order::Halt { .. }
+                | Order::Lead { .. }
+        );
         if sets_role {
             answer(self.responder.as_ref(), refuse(format!("another role was ordered while {primary} was looked up")));
         }

@@ -38,6 +38,8 @@ const SERVER: &[Field] = &[
     ("store_bytes", "/store/bytes", "Keys and records in the store."),
     ("store_pending_bytes", "/store/pending_bytes", "Entries that wait for the store."),
     ("store_rounds_total", "/store/rounds", "Rounds that brought the store up to date."),
+    ("store_damaged", "/store/damage", "Whether damage has been found in the store."),
+    ("store_scrubs_total", "/store/scrubs", "Times that the store was read through and found whole."),
     ("epoch", "/epoch", "The log's epoch."),
     ("sequence", "/sequence", "The end of the log."),
     ("mirrors_in_sync", "/mirrors_in_sync", "Mirrors of this server that are in sync."),

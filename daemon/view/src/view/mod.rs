@@ -7,7 +7,7 @@ use std::cell::RefCell;
 
 use nmdb_backend::{Record, Watermarks};
 use nmdb_base::CommandCounts;
-use nmdb_core::{DATABASES, Halt, Location, Query, Reads};
+use nmdb_core::{DATABASES, Halt, Location, Purpose, Query, Reads};
 use nmdb_transport::Scope;
 
 pub use self::keyspace::{Expiries, Glimpse};
@@ -242,7 +242,7 @@ impl<'a> View<'a> {
         self.admit_write_of_bucket()?;
         let name = format!("{prefix}{}", self.bucket_name());
         if self.run.core.catalog().note(&name) != value {
-            self.run.admit_to_journal()?;
+            self.run.admit_to_journal(Purpose::Flush)?;
             self.run.core.stage_note(&name, value);
         }
         Ok(())

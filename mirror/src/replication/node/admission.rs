@@ -42,10 +42,10 @@ impl Node {
     pub fn admits_reads(&self, now: Duration) -> Admission {
         if let Role::Mirror { of } = &self.local.role {
             return match self.promoting {
-                Some(PromotionStage::Pulling { .. } | PromotionStage::Waiting { .. } | PromotionStage::Opening) => {
-                    Admission::Wait
+                None | Some(PromotionStage::Electing(_)) => {
+                    Admission::Refused(Refused::NotPrimary { primary: of.clone() })
                 }
-                _ => Admission::Refused(Refused::NotPrimary { primary: of.clone() }),
+                Some(_) => Admission::Wait,
             };
         }
         // Until its epoch is acknowledged, what a new primary inherited could still be lost.

@@ -7,6 +7,7 @@
 mod admission;
 mod peers;
 mod promotion;
+mod take_back;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -18,7 +19,7 @@ use self::peers::Caller;
 use self::promotion::PromotionStage;
 use super::backlog::ReplicationBacklog;
 use super::follower::Follower;
-use super::local::Local;
+use super::local::{Consent, Local};
 use super::source::Source;
 use super::{
     Host, LEASE, LinkId, LogState, Message, MirrorState, MirrorStatus, NodeId, Objection, Options, Promotion,
@@ -58,6 +59,8 @@ pub struct Node {
     quorum_wait_until: Duration,
     /// A restarted primary has yet to hear whether it was deposed while it was down.
     may_be_deposed: bool,
+    /// After a failed attempt to take back lost writes, the next one waits until then.
+    take_back_at: Duration,
     epoch_first: Sequence,
 }
 
@@ -74,7 +77,8 @@ impl Node {
             role,
             source,
             cache_is_whole: is_primary,
-            forced: false,
+            consent: Consent::Nothing,
+            has_been_current: false,
             // An earlier run may have granted one just before it ended.
             lease_granted_until: if log.epochs.is_empty() { now } else { now + LEASE },
             repairs: 0,
@@ -90,6 +94,7 @@ impl Node {
             call_at: now,
             quorum_wait_until: now + QUORUM_WAIT,
             may_be_deposed: is_primary && local.peers().next().is_some(),
+            take_back_at: now,
             epoch_first: log.epochs.last().map_or(Sequence(0), |epoch| epoch.first),
             local,
         }
@@ -218,7 +223,14 @@ impl Node {
     pub fn follow(&mut self, host: &mut impl Host, address: String, force: bool) {
         self.end_promotion(host, Some(PromotionError::Superseded));
         self.become_mirror(host, Some(address), Term::default());
-        self.local.forced = force;
+        self.local.consent = if force { Consent::DropWrites } else { Consent::Nothing };
+    }
+
+    /// A manager's [`Self::follow`]. With `replace`, the data of another history or a deposed primary
+    /// is replaced. Writes that the primary has lost are not: that takes an operator.
+    pub fn assign(&mut self, host: &mut impl Host, address: String, replace: bool) {
+        self.follow(host, address, false);
+        self.local.consent = if replace { Consent::ReplaceOtherLog } else { Consent::Nothing };
     }
 
     pub fn handle_closed(&mut self, now: Duration, host: &mut impl Host, link: LinkId) {
@@ -316,7 +328,7 @@ impl Node {
             saved.role = Some(role.clone());
             saved.promised = saved.promised.max(promise);
         });
-        (self.local.role, self.local.forced) = (role, false);
+        (self.local.role, self.local.consent) = (role, Consent::Nothing);
         (self.objection, self.call_at, self.may_be_deposed) = (None, Duration::ZERO, false);
     }
 
@@ -328,11 +340,14 @@ impl Node {
         self.follower.take().into_iter().for_each(|follower| follower.close(host));
         let is_passing = matches!(objection, Objection::Unreachable | Objection::NotPrimary);
         self.call_at = now + if is_passing { RETRY } else { PROBE_INTERVAL };
-        if let Some(PromotionStage::Pulling { term, from, promotion }) = &self.promoting {
+        if let Some(PromotionStage::TakingBack(epoch)) = self.promoting {
+            log::warn!("could not take the writes back from the mirror: {objection}");
+            self.promoting = Some(PromotionStage::Waiting { epoch, until: now });
+        } else if let Some(PromotionStage::Pulling { epoch, from, promotion }) = &self.promoting {
             let error = PromotionError::Pull { address: from.clone(), objection };
             if *promotion == Promotion::Forced {
                 log::warn!("promoting by force, although this server {error}");
-                self.promoting = Some(PromotionStage::Waiting { term: *term, until: now });
+                self.promoting = Some(PromotionStage::Waiting { epoch: *epoch, until: now });
             } else {
                 self.end_promotion(host, Some(error));
             }

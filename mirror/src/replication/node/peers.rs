@@ -56,6 +56,7 @@ impl Node {
         match (message, caller.standing.take()) {
             (Message::Standing(standing), None) => {
                 self.meet(host, &standing);
+                self.take_back(now, host, &standing);
                 if caller.probed.is_some() {
                     return host.close(link);
                 }

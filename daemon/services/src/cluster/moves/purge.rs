@@ -47,7 +47,7 @@ impl Purge {
                 (!doomed.is_empty()).then(|| (SlotWalk::new(core, doomed.clone(), Values::Unwanted), doomed));
         }
         let has_more = self.evict(core);
-        let Some((walk, doomed)) = self.running.as_mut().filter(|_| core.may_write()) else { return has_more };
+        let Some((walk, doomed)) = self.running.as_mut().filter(|_| core.may_delete()) else { return has_more };
         let Ok((step, keys)) = next_keys(walk, core) else {
             // The store has logged its failure, and the next turn starts over.
             self.running = None;

@@ -41,7 +41,7 @@ pub fn run(session: &mut Session, path: &Path) -> Result<Exit> {
             Message::Records(run) => Some((Part::Records, run)),
             Message::Cache(run) => Some((Part::Cache, run)),
             Message::DropCache => Some((Part::DropCache, &[][..])),
-            Message::Install => None,
+            Message::Install { .. } => None,
             Message::Whole => break,
             _ => bail!("the server sent a message out of turn"),
         };

@@ -1,0 +1,100 @@
+//! Deleting works on a full disk, and makes room.
+
+use std::io::Write;
+use std::time::Duration;
+
+use nmdb_tests::redis::Redis;
+use nmdb_tests::{Daemon, Disk, wait_until};
+
+const VALUE_BYTES: usize = 20_000;
+
+fn start(disk: &Disk, store: &str) -> Daemon {
+    Daemon::builder()
+        .redis()
+        .args(["-b", store, "--memory", "32M", "--journal-size", "16M"])
+        .directory(disk.path("database"))
+        .start()
+}
+
+/// Sets `PREFIX0`, `PREFIX1` and so on until the disk is full and stays so, and returns how many it set.
+fn fill_up(daemon: &Daemon, prefix: &str) -> usize {
+    let (mut client, mut count, mut refused_at) = (daemon.client(), 0, None);
+    loop {
+        match client.set(format!("{prefix}{count}"), [b'v'; VALUE_BYTES]) {
+            Ok(()) => count += 1,
+            Err(error) if !error.to_string().contains("space") => panic!("{error}"),
+            Err(_) if refused_at.replace(count) == Some(count) => return count,
+            // A round that ends gives back some of the journal.
+            Err(_) => std::thread::sleep(Duration::from_secs(1)),
+        }
+    }
+}
+
+fn delete(daemon: &Daemon, prefix: &str, numbers: impl Iterator<Item = usize>) {
+    let mut redis = Redis::connect(daemon.redis());
+    numbers.for_each(|number| assert_eq!(redis.ask(&format!("DEL {prefix}{number}")), "1"));
+}
+
+fn await_room(daemon: &Daemon) {
+    wait_until("writes are taken", || daemon.client().set_sync("later", [b'v'; VALUE_BYTES]).is_ok());
+}
+
+#[test]
+fn a_flush_or_deletions_make_room_on_a_disk_that_the_database_has_filled() {
+    for store in ["sled", "fjall"] {
+        let Some(disk) = Disk::new(96) else { return };
+        let mut daemon = start(&disk, store);
+        let other_database = |daemon: &Daemon, command| {
+            let mut redis = Redis::connect(daemon.redis());
+            assert_eq!(redis.ask("SELECT 1"), "OK");
+            redis.ask(command)
+        };
+        assert_eq!(other_database(&daemon, "INCR kept"), "1");
+        let first = fill_up(&daemon, "first");
+        daemon.restart();
+        assert_eq!(Redis::connect(daemon.redis()).ask("FLUSHDB"), "OK");
+        wait_until("the flushed records are gone", || {
+            let status = daemon.status();
+            status["store"]["bytes"].as_u64() < Some(100) && status["store"]["applied"] == status["sequence"]
+        });
+        await_room(&daemon);
+        let second = fill_up(&daemon, "second");
+        assert!(first > 500 && second > first / 2, "{store}: {first}, and then {second}");
+
+        delete(&daemon, "second", (0..second).step_by(2));
+        await_room(&daemon);
+        daemon.restart();
+        let mut client = daemon.client();
+        for number in 0..second {
+            let expected = (number % 2 == 1).then(|| vec![b'v'; VALUE_BYTES]);
+            assert!(client.get(format!("second{number}")).unwrap() == expected, "{store}: key {number}");
+        }
+        assert_eq!(daemon.status()["keys"], second / 2 + 2);
+        assert_eq!(other_database(&daemon, "EXISTS kept"), "1");
+        await_room(&daemon);
+    }
+}
+
+#[test]
+fn deletions_make_room_on_a_disk_that_another_program_has_filled_to_the_last_block() {
+    for store in ["sled", "fjall"] {
+        let Some(disk) = Disk::new(160) else { return };
+        let mut daemon = start(&disk, store);
+        let mut client = daemon.client();
+        (0..200).for_each(|number| client.set(format!("key{number}"), [b'v'; VALUE_BYTES]).unwrap());
+        wait_until("the store has them", || daemon.status()["store"]["applied"] == daemon.status()["sequence"]);
+        let mut ballast = std::fs::File::create(disk.path("ballast")).unwrap();
+        while ballast.write_all(&[0; 64 << 10]).is_ok() {}
+        wait_until("writes are refused", || client.set("probe", "v").is_err());
+
+        delete(&daemon, "key", 10..200);
+        await_room(&daemon);
+        daemon.restart();
+        assert_eq!(client.keys("key*").count(), 10);
+        while ballast.write_all(&[0; 64 << 10]).is_ok() {}
+        wait_until("writes are refused again", || client.set("probe", "v").is_err());
+        assert_eq!(Redis::connect(daemon.redis()).ask("FLUSHALL"), "OK");
+        daemon.restart();
+        assert_eq!(daemon.status()["keys"], 0);
+    }
+}
