@@ -19,7 +19,7 @@ impl Startup {
     /// No other thread may exist yet.
     pub fn begin(foreground: bool) -> Result<Self> {
         if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-            // Where this fails the soft limit stays, and the reactor says so when it is reached.
+            // Where this fails the soft limit stays, and fewer clients may connect.
             let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
         }
         if foreground {

@@ -32,7 +32,7 @@ fn each_fault_is_named_with_its_remedy() {
         ("echo 'memroy = 1' >config", "--config config", 1, ["problem config", "memroy"]),
         ("true", "-- --redis 0.0.0.0:6379", 1, ["problem access", "set `password-file` or `allow`"]),
         ("echo secret >password", open, 1, ["problem access", "udp://0.0.0.0:26010"]),
-        ("ulimit -n 300", "-- -b null", 0, ["note files 300 ", "ulimit -n 20256"]),
+        ("ulimit -n 300", "-- -b null", 0, ["note files 300 ", "ulimit -n 21401"]),
         ("ulimit -l 64", "-- --rdma 192.0.2.1:1", 1, ["problem memlock 64", "ulimit -l"]),
         ("true", "-- --journal-size 900000T", 1, ["problem disk", "lower `journal-size`"]),
         ("touch database", "-- -d database", 1, ["problem disk", "nmdb-cli import"]),

@@ -27,6 +27,7 @@ mod model;
 mod monitoring;
 mod names;
 mod postgres;
+mod pressure;
 mod protocol_cases;
 mod redis;
 mod reload;

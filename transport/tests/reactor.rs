@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use nmdb_transport::Endpoint;
 use nmdb_transport::link::Link;
-use nmdb_transport::reactor::{Datagrams, Event, Reactor, StreamId};
+use nmdb_transport::reactor::{Datagrams, Event, FileLimit, Reactor, StreamId};
 
 use support::{PATIENCE, append, await_event, echo, exchange, listening, noise, run};
 
@@ -93,6 +93,44 @@ fn input_stops_at_the_limit_and_goes_on_when_it_is_raised() {
         reactor.flush();
         reactor.poll(Duration::from_millis(100), &mut events);
     }
+}
+
+#[test]
+fn streams_share_a_turns_read_ahead() {
+    let (mut reactor, endpoint) = listening("127.0.0.1:0");
+    let mut streams = [(); 3].map(|()| accept(&mut reactor, &endpoint));
+    reactor.set_read_ahead(1000);
+    for (client, id) in &mut streams {
+        let stream = reactor.stream(*id).unwrap();
+        stream.set_input_limit(100);
+        stream.allow_read_ahead(800);
+        client.write_all(&noise(5000)).unwrap();
+        let start = Instant::now();
+        while !reactor.has_arrived(*id, 5000) {
+            assert!(start.elapsed() < PATIENCE, "the input does not arrive");
+        }
+        assert!(!reactor.has_arrived(*id, 5001));
+    }
+    for expected in [1300, 2300, 2400, 2400] {
+        reactor.flush();
+        reactor.poll(Duration::ZERO, &mut Vec::new());
+        assert_eq!(streams.iter().map(|(_, id)| reactor.input(*id).len()).sum::<usize>(), expected);
+    }
+}
+
+#[test]
+fn a_connection_that_would_take_a_reserved_descriptor_is_closed_at_once() {
+    let (mut reactor, endpoint) = listening("127.0.0.1:0");
+    reactor.set_file_limit(FileLimit(3));
+    let mut client = TcpStream::connect(endpoint.to_string()).unwrap();
+    let (mut events, start) = (Vec::new(), Instant::now());
+    while reactor.take_turned_away() == 0 {
+        reactor.poll(Duration::from_millis(100), &mut events);
+        assert!(events.is_empty() && start.elapsed() < PATIENCE, "{events:?}");
+    }
+    assert_eq!(client.read(&mut [0]).unwrap(), 0);
+    reactor.set_file_limit(FileLimit(u64::MAX));
+    accept(&mut reactor, &endpoint);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The event loop. A turn is a batch: read every ready socket, run the requests, hand the turn's
 //! entries on at once, and then write once to each connection.
 
+mod buffers;
 mod carriers;
 mod datagrams;
 mod listeners;
@@ -85,6 +86,7 @@ impl Server {
     pub fn start(config: &Config, signals: Signals) -> Result<Self> {
         let (disk, identity) = startup::open_disk(config)?;
         let mut reactor = Reactor::new().context("cannot start the event loop")?;
+        reactor.limit_spare_buffers(2 * config.budget.buffers);
         let disk_watch = disk.as_ref().map(|disk| reactor.watch(disk.fd())).transpose()?;
         let executor = startup::executor(config, disk)?;
         let listeners = Listeners::open(&mut reactor, config)?;
@@ -94,10 +96,10 @@ impl Server {
             services: Services::start(settings, &mut parts.lend())?,
             http: config.metrics.map(|address| Http::listen(&mut parts.reactor, address)).transpose()?,
             listeners,
-            sessions: Sessions::default(),
+            sessions: Sessions::new(config.budget.buffers),
             datagrams: Datagrams::default(),
             carrier_watch: CarrierWatch::default(),
-            connections_max: config.connections_max,
+            connections_max: startup::limit_connections(config, &mut parts.reactor),
             settings: config.settings.clone(),
             reading: None,
             is_managed: config.replication.is_managed,
@@ -163,7 +165,8 @@ impl Server {
         if self.sessions.has_work() || engine.has_work() || engine.core.has_queries() || self.maintain_at.is_some() {
             return Duration::ZERO;
         }
-        let deadline = engine.core.next_deadline().map(|at| at.saturating_duration_since(Instant::now()));
+        let deadline = engine.core.next_deadline().into_iter().chain(self.sessions.next_deadline());
+        let deadline = deadline.map(|at| at.saturating_duration_since(Instant::now()));
         asked.into_iter().chain(deadline).fold(TICK, Duration::min)
     }
 
@@ -212,7 +215,7 @@ impl Server {
         let cx = &mut self.parts.lend();
         cx.turn.has_clients = self.sessions.has_work();
         self.sessions.serve(cx.executor, cx.reactor);
-        self.sessions.hand_over(cx.core(), |stream, client| self.services.adopt(stream, client));
+        self.sessions.hand_over(cx.executor.core(), cx.reactor, |stream, client| self.services.adopt(stream, client));
         self.services.serve(cx);
     }
 
@@ -224,8 +227,7 @@ impl Server {
         turn.opened_listeners.drain(..).for_each(|id| self.listeners.add_tipc(id));
         self.sessions.release(executor.core(), reactor);
         self.datagrams.release(executor.core(), reactor);
-        reactor.flush();
-        self.sessions.note_flush(executor.core(), reactor);
+        self.sessions.flush(executor.core(), reactor);
     }
 
     fn accept(&mut self, stream: StreamId, listener: ListenerId, peer: Option<SocketAddr>) {
@@ -287,6 +289,7 @@ impl Server {
         self.sessions.retry_stalled();
         core.gauges_mut().connections_max = self.connections_max;
         core.gauges_mut().buffered_bytes = cx.reactor.buffered_bytes() + self.datagrams.waiting_bytes();
+        core.counters_mut().connections_refused += cx.reactor.take_turned_away();
         self.carrier_watch.tick(core, cx.reactor);
         self.services.tick(cx);
         self.http.iter_mut().for_each(|http| http.tick(cx, &self.services));

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use nmdb_backend::{Record, Watermarks};
 use nmdb_commands::{count_request, expires_ms, item};
-use nmdb_requests::{Executor, LARGE_BYTES, Sample};
+use nmdb_requests::{Executor, Sample};
 use nmdb_transport::reactor::Outlet;
 use nmdb_transport::wire::Wire;
 use nmdb_transport::{Condition, Item, Reply, Request};
@@ -22,7 +22,8 @@ pub struct Share<'a> {
     pub input_bytes_min: usize,
     /// And when the output and the held replies together are this long.
     pub output_bytes_max: usize,
-    pub may_reply_large: bool,
+    /// A longer value is not copied, and goes to the outlet if there is one.
+    pub copy_bytes_max: usize,
 }
 
 impl Session {
@@ -51,9 +52,9 @@ impl Session {
                 Request::Get { key } => {
                     let hit = shortcut.get(executor.core(), key, |record| {
                         let item = item(record, true, now_ms);
-                        is_large = item.value.len() > LARGE_BYTES;
+                        is_large = item.value.len() > share.copy_bytes_max;
                         if is_large {
-                            return send_large(wire, &echo, &item, out, outlet.filter(|_| share.may_reply_large)?);
+                            return send_large(wire, &echo, &item, out, outlet?);
                         }
                         put_small(wire, &echo, item, out);
                         Some(())

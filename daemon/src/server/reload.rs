@@ -95,7 +95,7 @@ impl Server {
         log::set_max_level(config.log_level);
         let executor = &mut self.parts.executor;
         executor.core().set_write_timeout(config.write_timeout);
-        self.connections_max = config.connections_max;
+        self.connections_max = super::startup::limit_connections(config, &mut self.parts.reactor);
         let mut left = Vec::new();
         for (index, old) in self.listeners.buckets.iter_mut().enumerate() {
             let Some(new) = config.buckets.iter().find(|new| new.name == old.name) else { continue };

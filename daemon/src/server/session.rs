@@ -3,10 +3,12 @@
 use std::time::Instant;
 
 use nmdb_commands::Client;
+use nmdb_core::Core;
 use nmdb_requests::{Executor, LARGE_BYTES, Next, Pipeline};
 use nmdb_transport::reactor::{Outlet, Stream, StreamId};
 use nmdb_transport::wire::Wire;
 
+use super::buffers::{Demand, ReplyRoom};
 use super::plain::Share;
 use super::prefetch::Prefetch;
 
@@ -48,17 +50,13 @@ pub struct Session {
     /// It is in the list for the next turn, and in the list of those with held replies.
     pub is_queued: bool,
     pub is_holding: bool,
-    /// What it has drawn on the budgets for large requests and replies.
-    pub input_drawn: usize,
-    pub output_drawn: usize,
-    /// Its unsent and held replies, when it was last looked at.
-    pub output_left: usize,
-    /// When it last sent or read anything while it had drawn on those.
-    pub moved_at: Instant,
+    /// It has a claim on the budget for requests, and on that for replies.
+    pub draws_input: bool,
+    pub draws_output: bool,
 }
 
 impl Session {
-    pub fn new(id: StreamId, client: Client, now: Instant) -> Self {
+    pub fn new(id: StreamId, client: Client) -> Self {
         Self {
             id,
             pipeline: Pipeline::new(client),
@@ -68,10 +66,8 @@ impl Session {
             ended_at: None,
             is_queued: false,
             is_holding: false,
-            input_drawn: 0,
-            output_drawn: 0,
-            output_left: 0,
-            moved_at: now,
+            draws_input: false,
+            draws_output: false,
         }
     }
 
@@ -84,7 +80,22 @@ impl Session {
         }
     }
 
-    /// Runs requests until there is a reason to pause. Large replies wait unless `may_reply_large`.
+    /// What it needs of the budget for requests, after a `serve` that began with `before` bytes of input.
+    #[inline]
+    pub fn demand(&self, core: &Core, stream: &mut Stream, before: usize) -> Demand {
+        let held = stream.buffers().0.len();
+        let ahead = core.budget().limits(self.pipeline.client.is_logged_in).request_bytes.min(LARGE_BYTES);
+        let demand = Demand { held, has_consumed: held < before, ..Demand::default() };
+        match self.pause {
+            Pause::Input => Demand { needed: self.needed, ahead, ..demand },
+            Pause::Share => Demand { ahead, is_excused: true, ..demand },
+            Pause::Output => Demand { is_excused: stream.unsent() == 0, ..demand },
+            Pause::Parked => Demand { is_excused: self.pipeline.patience_after_leaving(core).is_none(), ..demand },
+            Pause::Stalled | Pause::Done => Demand { is_excused: true, ..demand },
+        }
+    }
+
+    /// Runs requests until there is a reason to pause.
     #[inline]
     pub fn serve<W: Wire>(
         &mut self,
@@ -92,16 +103,16 @@ impl Session {
         executor: &mut Executor,
         (stream, outlet): (&mut Stream, Option<Outlet<'_>>),
         prefetch: &mut Prefetch,
-        may_reply_large: bool,
+        room: ReplyRoom,
     ) {
+        let (may_reply_large, reply_bytes_now) = (room == ReplyRoom::Any, room.reply_bytes_max());
+        let (outlet, copy_bytes_max) = (outlet.filter(|_| may_reply_large), reply_bytes_now.min(LARGE_BYTES));
         let unsent = stream.unsent();
         let (input, output) = stream.buffers();
         let gone = output.len() - unsent;
         let input_bytes_min = input.len().saturating_sub(TURN_BYTES_MAX);
         let requests = TURN_REQUESTS_MAX;
-        let mut share =
-            Share { input, output, outlet, requests, input_bytes_min, output_bytes_max: 0, may_reply_large };
-        let reply_bytes_now = if may_reply_large { usize::MAX } else { LARGE_BYTES };
+        let mut share = Share { input, output, outlet, requests, input_bytes_min, output_bytes_max: 0, copy_bytes_max };
         self.pause = loop {
             if self.skip > 0 {
                 let skipped = self.skip.min(share.input.len());

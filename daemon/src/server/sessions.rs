@@ -1,29 +1,22 @@
-//! All clients' streams: which get served in a turn, and the budgets that their buffers share.
-//!
-//! A large request is received, and a large reply made, only while the budget for those has room.
-//! So that nobody can keep it full, a stream that draws on a budget and then moves nothing is
-//! closed once another one waits.
+//! All clients' streams: which get served in a turn, and what they draw on the [buffers](super::buffers).
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use foldhash::HashMap;
 use nmdb_commands::Client;
 use nmdb_core::{Core, Ticket};
 use nmdb_requests::{AnyWire, Executor, LARGE_BYTES, with_wire};
-use nmdb_transport::reactor::{Event, Reactor, Stream, StreamId};
+use nmdb_transport::reactor::{Event, Reactor, StreamId};
 
+use super::buffers::{OWN_BYTES, ReplyBuffers, ReplyRoom, RequestBuffers};
 use super::prefetch::Prefetch;
 use super::session::{Pause, Session};
-
-/// How long a stream may keep others waiting for buffers without moving a byte.
-const HOG_TIME: Duration = Duration::from_secs(2);
 
 struct Entry {
     session: Session,
     wire: AnyWire,
 }
 
-#[derive(Default)]
 pub struct Sessions {
     /// By `StreamId::index`.
     entries: Vec<Option<Box<Entry>>>,
@@ -36,12 +29,14 @@ pub struct Sessions {
     parked: HashMap<Ticket, StreamId>,
     /// The turn in which `make_room` last went through those.
     searched_at: Option<Instant>,
-    /// Those whose `output_drawn` may be out of date after the flush.
-    replied_large: Vec<StreamId>,
-    input_drawn: usize,
-    /// `input_drawn` as of the last flush.
-    input_seen: usize,
-    output_drawn: usize,
+    requests: RequestBuffers,
+    replies: ReplyBuffers,
+    /// Those whose claim on `replies` may be out of date after the flush.
+    replied: Vec<StreamId>,
+    /// The worst room that a stream was served with since the stalled ones were last tried.
+    least_room: ReplyRoom,
+    /// The last turn made so many replies that it left some streams to the next.
+    has_deferred: bool,
     /// Those that a LINK request has handed to a peer protocol.
     linked: Vec<StreamId>,
     prefetch: Prefetch,
@@ -59,31 +54,49 @@ fn enqueue(queue: &mut Vec<StreamId>, session: &mut Session) {
     }
 }
 
-/// Replies cost their whole buffer until the last byte has gone.
-fn redraw_output(total: &mut usize, session: &mut Session, stream: &mut Stream) {
-    let unsent = if stream.unsent() > 0 { stream.buffers().1.capacity() } else { 0 };
-    let drawn = unsent + session.pipeline.replies.reply_bytes();
-    *total = *total - std::mem::replace(&mut session.output_drawn, drawn) + drawn;
-}
-
 impl Sessions {
+    /// Requests and replies each get a budget of `buffer_bytes`.
+    pub fn new(buffer_bytes: usize) -> Self {
+        Self {
+            entries: Vec::new(),
+            count: 0,
+            queue: Vec::new(),
+            holding: Vec::new(),
+            stalled: Vec::new(),
+            parked: HashMap::default(),
+            searched_at: None,
+            requests: RequestBuffers::new(buffer_bytes),
+            replies: ReplyBuffers::new(buffer_bytes),
+            replied: Vec::new(),
+            least_room: ReplyRoom::Any,
+            has_deferred: false,
+            linked: Vec::new(),
+            prefetch: Prefetch::default(),
+            served: Vec::new(),
+        }
+    }
+
     pub fn count(&self) -> usize {
         self.count
     }
 
     pub fn has_work(&self) -> bool {
-        !self.queue.is_empty()
+        !self.queue.is_empty() || self.requests.has_work()
+    }
+
+    /// When there will be work without any event.
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.requests.next_check()
     }
 
     pub fn open(&mut self, core: &mut Core, reactor: &mut Reactor, id: StreamId, client: Client, wire: AnyWire) {
         if let Some(stream) = reactor.stream(id) {
-            stream.set_input_limit(core.budget().limits(client.is_logged_in).request_bytes.min(LARGE_BYTES));
+            stream.set_input_limit(OWN_BYTES);
         }
         if self.entries.len() <= id.index() {
             self.entries.resize_with(id.index() + 1, || None);
         }
-        self.entries[id.index()] =
-            Some(Box::new(Entry { session: Session::new(id, client, core.now().instant), wire }));
+        self.entries[id.index()] = Some(Box::new(Entry { session: Session::new(id, client), wire }));
         self.count += 1;
         core.gauges_mut().connections = self.count;
     }
@@ -93,8 +106,8 @@ impl Sessions {
         let Some(Entry { session, .. }) = find(&mut self.entries, id) else { return };
         session.pipeline.ticket().and_then(|ticket| self.parked.remove(&ticket));
         session.pipeline.cancel(core);
-        self.input_drawn -= session.input_drawn;
-        self.output_drawn -= session.output_drawn;
+        self.requests.remove(id);
+        self.replies.remove(id);
         self.entries[id.index()] = None;
         self.count -= 1;
         core.gauges_mut().connections = self.count;
@@ -107,9 +120,10 @@ impl Sessions {
             return false;
         };
         let Some(Entry { session, .. }) = find(&mut self.entries, id) else { return false };
-        session.moved_at = core.now().instant;
-        if matches!(event, Event::Ended(_)) {
-            session.ended_at.get_or_insert(session.moved_at);
+        match event {
+            Event::Ended(_) => drop(session.ended_at.get_or_insert(core.now().instant)),
+            Event::Drained(_) if session.draws_output => self.replied.push(id),
+            _ => {}
         }
         if matches!(event, Event::Closed(_)) {
             self.remove(core, id);
@@ -126,15 +140,16 @@ impl Sessions {
     }
 
     pub fn retry_stalled(&mut self) {
+        self.least_room = ReplyRoom::Any;
         for id in self.stalled.drain(..) {
             find(&mut self.entries, id).into_iter().for_each(|entry| enqueue(&mut self.queue, &mut entry.session));
         }
     }
 
-    /// Gives each queued stream its share of the turn.
+    /// Gives each queued stream its share of the turn, until their replies would fill the budget for those.
     pub fn serve(&mut self, executor: &mut Executor, reactor: &mut Reactor) {
         let ids = std::mem::replace(&mut self.queue, std::mem::take(&mut self.served));
-        let mut served = 0;
+        let (mut served, mut reply_bytes, reply_bytes_max) = (0, 0, executor.core().budget().buffers);
         for (index, &id) in ids.iter().enumerate() {
             self.prefetch.add_stream();
             if let Some(Entry { session, wire }) = find(&mut self.entries, id)
@@ -145,42 +160,45 @@ impl Sessions {
             if self.prefetch.has_enough() || index + 1 == ids.len() {
                 for (position, &id) in ids[served..=index].iter().enumerate() {
                     self.prefetch.begin_stream(executor.core(), position);
-                    self.serve_one(executor, reactor, id);
+                    reply_bytes += self.serve_one(executor, reactor, id);
+                    served += 1;
+                    if reply_bytes >= reply_bytes_max {
+                        break;
+                    }
                 }
                 self.prefetch.clear();
-                served = index + 1;
+                if reply_bytes >= reply_bytes_max {
+                    break;
+                }
             }
+        }
+        self.has_deferred = served < ids.len();
+        if self.has_deferred {
+            self.queue.splice(..0, ids[served..].iter().copied());
         }
         self.served = ids;
         self.served.clear();
     }
 
-    fn serve_one(&mut self, executor: &mut Executor, reactor: &mut Reactor, id: StreamId) {
-        let Some(Entry { session, wire }) = find(&mut self.entries, id) else { return };
-        let Some((stream, outlet)) = reactor.stream_with_outlet(id) else { return };
+    /// Returns the bytes that it has added to the stream's output.
+    fn serve_one(&mut self, executor: &mut Executor, reactor: &mut Reactor, id: StreamId) -> usize {
+        let Some(Entry { session, wire }) = find(&mut self.entries, id) else { return 0 };
+        let room = self.replies.room_for(id, reactor);
+        let Some((stream, outlet)) = reactor.stream_with_outlet(id) else { return 0 };
         session.is_queued = false;
-        let budget = executor.core().budget().buffers;
-        let may_reply_large = self.output_drawn - session.output_drawn < budget;
-        with_wire!(wire, wire => session.serve(wire, executor, (stream, outlet), &mut self.prefetch, may_reply_large));
+        let (input_before, unsent_before) = (stream.buffers().0.len(), stream.unsent());
+        self.least_room = self.least_room.min(room);
+        with_wire!(wire, wire => session.serve(wire, executor, (stream, outlet), &mut self.prefetch, room));
 
-        session.output_left = stream.unsent() + session.pipeline.replies.reply_bytes();
-        if session.output_left > LARGE_BYTES || session.output_drawn > 0 {
-            redraw_output(&mut self.output_drawn, session, stream);
-            self.replied_large.push(id);
+        let (core, held) = (executor.core(), session.pipeline.replies.reply_bytes());
+        if session.draws_output || stream.unsent() > LARGE_BYTES || held > OWN_BYTES {
+            session.draws_output = self.replies.note(id, stream.unsent_buffer(), held, core.now().instant);
+            self.replied.push(id);
         }
-        let limits = executor.core().budget().limits(session.pipeline.client.is_logged_in);
-        let mut wanted = session.needed.max(stream.buffers().0.len());
-        if session.needed > LARGE_BYTES {
-            // A little more, since a decoder may learn the length of a request only part by part.
-            wanted = session.needed + LARGE_BYTES;
-        }
-        let (draw, others) = (if wanted > LARGE_BYTES { wanted } else { 0 }, self.input_drawn - session.input_drawn);
-        if session.input_drawn == 0 && draw > 0 && others > 0 && others + draw > budget {
-            session.pause = if session.pause == Pause::Input { Pause::Stalled } else { session.pause };
-        } else {
-            (self.input_drawn, session.input_drawn) = (others + draw, draw);
-            let usual = limits.request_bytes.min(LARGE_BYTES).max(session.needed);
-            stream.set_input_limit(if session.needed > LARGE_BYTES { draw } else { usual });
+        let (demand, added) =
+            (session.demand(core, stream, input_before), stream.unsent().saturating_sub(unsent_before));
+        if session.draws_input || !demand.is_met_alone(stream) {
+            session.draws_input = self.requests.note(id, stream, demand, core.now().instant);
         }
 
         if !session.pipeline.replies.is_empty() && !std::mem::replace(&mut session.is_holding, true) {
@@ -194,14 +212,19 @@ impl Sessions {
             Pause::Done if session.pipeline.replies.is_empty() && session.pipeline.client.link.is_some() => {
                 self.linked.push(id)
             }
-            Pause::Done if session.pipeline.replies.is_empty() => reactor.close(id),
+            Pause::Done if session.pipeline.replies.is_empty() => {
+                self.requests.remove(id);
+                reactor.close(id);
+            }
             Pause::Done => {}
         }
+        added
     }
 
     /// Gives up the streams that are to carry a peer protocol from now on.
-    pub fn hand_over(&mut self, core: &mut Core, mut adopt: impl FnMut(StreamId, &Client)) {
+    pub fn hand_over(&mut self, core: &mut Core, reactor: &mut Reactor, mut adopt: impl FnMut(StreamId, &Client)) {
         while let Some(id) = self.linked.pop() {
+            reactor.stream(id).into_iter().for_each(|stream| stream.set_input_limit(LARGE_BYTES));
             find(&mut self.entries, id).into_iter().for_each(|entry| adopt(id, &entry.session.pipeline.client));
             self.remove(core, id);
         }
@@ -218,49 +241,47 @@ impl Sessions {
             if has_released && matches!(session.pause, Pause::Output | Pause::Done) {
                 enqueue(&mut self.queue, session);
             }
+            if has_released && session.draws_output {
+                self.replied.push(id);
+            }
             session.is_holding = !session.pipeline.replies.is_empty();
             session.is_holding
         });
     }
 
-    /// After a flush: gives back to the budget what has been sent.
-    pub fn note_flush(&mut self, core: &Core, reactor: &mut Reactor) {
-        let before = self.output_drawn;
-        self.replied_large.sort_unstable_by_key(|id| id.index());
-        self.replied_large.dedup();
-        self.replied_large.retain(|&id| {
-            let Some(Entry { session, .. }) = find(&mut self.entries, id) else { return false };
-            let Some(stream) = reactor.stream(id) else { return false };
-            let left = stream.unsent() + session.pipeline.replies.reply_bytes();
-            if left < std::mem::replace(&mut session.output_left, left) || !session.pipeline.replies.is_empty() {
-                session.moved_at = core.now().instant;
-            }
-            redraw_output(&mut self.output_drawn, session, stream);
-            left > 0
-        });
-        let has_room = self.output_drawn < before.min(core.budget().buffers);
-        if has_room || std::mem::replace(&mut self.input_seen, self.input_drawn) > self.input_drawn {
+    /// Ends the turn with the reactor's flush, and settles both budgets around it.
+    pub fn flush(&mut self, core: &Core, reactor: &mut Reactor) {
+        let now = core.now().instant;
+        self.requests.supply(reactor, now);
+        // What a stream reads is noted only when it is served.
+        reactor.set_read_ahead(if self.has_deferred { 0 } else { self.requests.read_ahead() });
+        reactor.flush();
+        self.replied.extend_from_slice(reactor.blocked());
+        for id in self.replied.drain(..) {
+            let Some(Entry { session, .. }) = find(&mut self.entries, id) else { continue };
+            let held = session.pipeline.replies.reply_bytes();
+            session.draws_output = self.replies.note(id, reactor.unsent_buffer(id), held, now);
+        }
+        if self.replies.room() > self.least_room {
             self.retry_stalled();
         }
     }
 
     /// Closes the streams that keep others waiting for buffers.
     pub fn drop_hogs(&mut self, core: &mut Core, reactor: &mut Reactor) {
-        let is_output_short = self.output_drawn >= core.budget().buffers;
-        let waits_for_input =
-            |id: &StreamId| find(&mut self.entries, *id).is_some_and(|entry| entry.session.needed > LARGE_BYTES);
-        let is_input_short = self.stalled.iter().any(waits_for_input);
-        if self.stalled.is_empty() || !(is_output_short || is_input_short) {
-            return;
+        let now = core.now().instant;
+        let mut hogs = self.requests.reclaim(reactor, now);
+        if !self.stalled.is_empty() && self.least_room < ReplyRoom::Any {
+            hogs.append(&mut self.replies.hogs(now));
         }
-        for session in self.entries.iter().flatten().map(|entry| &entry.session) {
-            let is_hog = is_output_short && session.output_drawn > 0
-                || is_input_short && session.input_drawn > 0 && matches!(session.pause, Pause::Input | Pause::Output);
-            if is_hog && core.now().instant - session.moved_at >= HOG_TIME {
-                log::warn!("closing a connection that holds buffers and has stopped sending or reading");
-                core.counters_mut().connections_dropped += 1;
-                reactor.abort(session.id);
-            }
+        let count = self.count;
+        for id in hogs {
+            self.remove(core, id);
+            reactor.abort(id);
+        }
+        if let dropped @ 1.. = count - self.count {
+            log::warn!("closing {dropped} of the connections, which hold buffers and hardly send or read");
+            core.counters_mut().connections_dropped += dropped as u64;
         }
     }
 

@@ -7,7 +7,7 @@ use nmdb_core::{BucketSettings, Core, CoreSettings};
 use nmdb_disk::Disk;
 use nmdb_requests::Executor;
 use nmdb_services::{ClusterSettings, Identity, ServicesSettings};
-use nmdb_transport::reactor::Reactor;
+use nmdb_transport::reactor::{FileLimit, Reactor};
 
 use super::listeners::Listeners;
 use crate::config::{BucketConfig, Config};
@@ -26,6 +26,21 @@ pub fn open_disk(config: &Config) -> Result<(Option<Disk>, Identity)> {
     let (mut disk, worker) = nmdb_disk::open(database, config.budget.queue)?;
     disk.spawn(worker)?;
     Ok((Some(disk), identity))
+}
+
+/// Keeps connections from the files that the daemon needs itself. Returns how many clients may connect.
+pub fn limit_connections(config: &Config, reactor: &mut Reactor) -> usize {
+    let (limit, wanted) = (FileLimit::current(), config.connections_max as u64);
+    reactor.set_file_limit(limit);
+    if limit.connections_max() < wanted {
+        log::info!(
+            "the limit of {} open files leaves room for {} connections; `ulimit -n {}` allows all of max-connections",
+            limit.0,
+            limit.connections_max(),
+            FileLimit::for_connections(wanted).0
+        );
+    }
+    limit.connections_max().min(wanted) as usize
 }
 
 pub fn executor(config: &Config, disk: Option<Disk>) -> Result<Executor> {

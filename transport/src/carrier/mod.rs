@@ -17,9 +17,10 @@ use std::io;
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
-use nix::poll::PollFlags;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::Socket;
 
+use self::sys::Queue;
 use self::wait::Deadline;
 
 /// One end of a connection. Only `wait` blocks: what cannot be done now fails with `WouldBlock`.
@@ -48,9 +49,20 @@ pub trait Channel: Send {
         false
     }
 
+    /// Whether reads would now bring this much, or come to the end. A channel that cannot count says so if it has any.
+    fn has_arrived(&self, bytes: usize) -> bool {
+        self.socket().map_or_else(|| self.has_input(), |socket| has_arrived(socket, bytes))
+    }
+
     /// Whether output that was accepted would be lost if the channel were dropped now.
     fn has_output(&self) -> bool {
         false
+    }
+
+    /// Whether the peer has taken all that was written.
+    fn has_delivered(&self) -> bool {
+        let is_empty = |socket| sys::queued_bytes(socket, Queue::Undelivered).is_ok_and(|bytes| bytes == 0);
+        !self.has_output() && self.socket().is_none_or(is_empty)
     }
 
     /// What a client that has several channels can poll for input.
@@ -80,6 +92,15 @@ impl Channel for Socket {
     fn plain_socket(&self) -> Option<RawFd> {
         Some(self.as_raw_fd())
     }
+}
+
+fn has_arrived(socket: &Socket, bytes: usize) -> bool {
+    sys::queued_bytes(socket, Queue::Unread).is_ok_and(|unread| unread >= bytes) || has_hung_up(socket.as_fd())
+}
+
+/// Whether the peer has stopped sending, or the connection has broken.
+pub fn has_hung_up(socket: BorrowedFd<'_>) -> bool {
+    poll(&mut [PollFd::new(socket, PollFlags::from_bits_retain(libc::POLLRDHUP))], PollTimeout::ZERO) == Ok(1)
 }
 
 /// Whether the same call may succeed later.

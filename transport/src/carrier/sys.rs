@@ -27,6 +27,22 @@ pub fn receive(socket: &Socket, buffer: &mut Vec<u8>, max: usize) -> io::Result<
     Ok(count)
 }
 
+pub enum Queue {
+    Unread,
+    /// What the peer has not taken yet.
+    Undelivered,
+}
+
+pub fn queued_bytes(socket: &Socket, queue: Queue) -> io::Result<usize> {
+    let request = match queue {
+        Queue::Unread => libc::FIONREAD,
+        Queue::Undelivered => libc::TIOCOUTQ,
+    };
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: for both requests the kernel writes one `c_int`.
+    check(unsafe { libc::ioctl(socket.as_raw_fd(), request, &raw mut bytes) }).and_then(|_| check(bytes))
+}
+
 /// What the kernel says about one received datagram.
 #[derive(Clone, Copy, Default)]
 pub struct Received {

@@ -6,6 +6,7 @@
 //! call, and so do its writes.
 
 mod entry;
+mod files;
 mod libevent;
 mod listener;
 mod outlet;
@@ -18,13 +19,14 @@ mod streams;
 use std::io;
 use std::mem;
 use std::net::SocketAddr;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::time::Duration;
 
+pub use self::files::FileLimit;
 pub use self::listener::{ListenError, ListenerId};
 pub use self::outlet::Outlet;
-pub use self::stream::{Stream, StreamId};
+pub use self::stream::{Stream, StreamId, Unsent};
 pub use crate::carrier::datagram::Datagrams;
 pub use crate::carrier::peer::Peer;
 pub use crate::carrier::rdma::RdmaUsage;
@@ -37,7 +39,7 @@ use self::rdma::Rdma;
 use self::streams::Streams;
 use crate::Endpoint;
 use crate::carrier::datagram::{DatagramSocket, RETRY_INTERVAL};
-use crate::carrier::{Channel, is_transient, tcp, tipc, tls, unix};
+use crate::carrier::{Channel, has_hung_up, is_transient, tcp, tipc, tls, unix};
 
 /// The period of housekeeping: time limits, spare buffers and paused listeners. It runs only while there is any.
 const TICK: Duration = Duration::from_millis(250);
@@ -79,6 +81,9 @@ pub struct Reactor {
     accepts_paused: bool,
     /// Keeps a lasting shortage to one line in the log.
     shortage_logged: bool,
+    file_limit: FileLimit,
+    /// Connections that were closed because only reserved descriptors were free.
+    turned_away: u64,
     ready: Vec<Token>,
     event_loop: EventLoop,
 }
@@ -95,6 +100,8 @@ impl Reactor {
             ticking: false,
             accepts_paused: false,
             shortage_logged: false,
+            file_limit: FileLimit(u64::MAX),
+            turned_away: 0,
             ready: Vec::new(),
             event_loop,
         })
@@ -152,6 +159,16 @@ impl Reactor {
     /// The listener's endpoint, with the port that the kernel chose in place of 0.
     pub fn local_endpoint(&self, listener: ListenerId) -> Endpoint {
         self.listeners[listener.0].endpoint.clone()
+    }
+
+    /// From now on, a connection that would take one of this limit's reserved descriptors is closed at once.
+    pub fn set_file_limit(&mut self, limit: FileLimit) {
+        self.file_limit = limit;
+    }
+
+    /// How many have been closed so since the last call.
+    pub fn take_turned_away(&mut self) -> u64 {
+        mem::take(&mut self.turned_away)
     }
 
     /// Takes no more connections or datagrams. Streams go on, and datagrams can still be sent.
@@ -219,15 +236,19 @@ impl Reactor {
         let Source::Streams { socket, tls, .. } = source else { return self.streams.events.push(Event::Datagrams(id)) };
         for _ in 0..ACCEPTS_MAX {
             let accepted = socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC).and_then(|(socket, peer)| {
+                if socket.as_raw_fd() as u64 >= self.file_limit.first_reserved() {
+                    return Ok(None);
+                }
                 let channel: Box<dyn Channel> = match tls {
                     Some(tls) => Box::new(tls.accept(socket)?),
                     None => Box::new(socket),
                 };
                 let stream = self.streams.insert(&self.event_loop, channel, endpoint.carrier())?;
-                Ok(Event::Accepted { stream, listener: id, peer: peer.as_socket() })
+                Ok(Some(Event::Accepted { stream, listener: id, peer: peer.as_socket() }))
             });
             match accepted {
-                Ok(event) => self.streams.events.push(event),
+                Ok(Some(event)) => self.streams.events.push(event),
+                Ok(None) => self.turned_away += 1,
                 Err(error) if is_transient(&error) => return self.shortage_logged = false,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
@@ -274,7 +295,41 @@ impl Reactor {
     /// Whether the peer has stopped sending, although no [`Event::Ended`] could say so, because the input is at its limit.
     /// That case costs a system call.
     pub fn has_ended_unread(&self, id: StreamId) -> bool {
-        self.streams.has_ended_unread(id)
+        let entry = self.streams.entry(id).filter(|entry| !entry.stream.wants_input());
+        entry.and_then(|entry| entry.channel.descriptor()).is_some_and(has_hung_up)
+    }
+
+    /// Whether this much input waits unread, or else the stream's end. It costs a system call or two.
+    pub fn has_arrived(&self, id: StreamId, bytes: usize) -> bool {
+        self.streams.entry(id).is_some_and(|entry| entry.channel.has_arrived(bytes))
+    }
+
+    /// Whether the peer has taken all output, so that the kernel has room for more. It costs a system call.
+    pub fn has_delivered(&self, id: StreamId) -> bool {
+        self.streams.entry(id).is_some_and(|entry| entry.stream.unsent() == 0 && entry.channel.has_delivered())
+    }
+
+    /// Also of a stream that is closing.
+    pub fn unsent_buffer(&self, id: StreamId) -> Unsent {
+        self.streams.entry(id).map(|entry| entry.stream.unsent_buffer()).unwrap_or_default()
+    }
+
+    /// What all streams together may [read ahead](Stream::allow_read_ahead) in each turn. While their buffers take more
+    /// than this, none keeps an input buffer that is mostly empty.
+    #[inline]
+    pub fn set_read_ahead(&mut self, bytes: usize) {
+        self.streams.read_ahead = bytes;
+    }
+
+    /// Keeps at most this much in spare buffers, and never more than 32 MiB.
+    pub fn limit_spare_buffers(&mut self, bytes: usize) {
+        self.streams.pool.limit(bytes);
+    }
+
+    /// The streams, of those that were touched, whose output the last flush could not finish.
+    #[inline]
+    pub fn blocked(&self) -> &[StreamId] {
+        &self.streams.blocked
     }
 
     /// Ends a turn: writes once to each stream that was touched, and sends the queued datagrams.

@@ -6,7 +6,6 @@ const SMALLEST: u32 = 9;
 const CLASSES: usize = 13;
 /// The first classes, up to 128 KiB, stand in for each other.
 const SMALL_CLASSES: usize = 9;
-/// Beyond this, returned buffers are freed.
 const POOL_BYTES_MAX: usize = 32 << 20;
 pub const LARGEST_BYTES: usize = 1 << (SMALLEST as usize + CLASSES - 1);
 
@@ -20,13 +19,24 @@ struct Class {
     lent: usize,
 }
 
-#[derive(Default)]
 pub struct Pool {
     classes: [Class; CLASSES],
     bytes: usize,
+    /// Beyond this, returned buffers are freed.
+    bytes_max: usize,
+}
+
+impl Default for Pool {
+    fn default() -> Self {
+        Self { classes: Default::default(), bytes: 0, bytes_max: POOL_BYTES_MAX }
+    }
 }
 
 impl Pool {
+    pub fn limit(&mut self, bytes: usize) {
+        self.bytes_max = bytes.min(POOL_BYTES_MAX);
+    }
+
     pub fn bytes(&self) -> usize {
         self.bytes
     }
@@ -55,7 +65,7 @@ impl Pool {
         // that is asked for, and a large one is kept only if its size was asked for.
         let is_wanted = index < SMALL_CLASSES || class.lent > 0;
         class.lent = class.lent.saturating_sub(1);
-        if is_wanted && self.bytes + capacity <= POOL_BYTES_MAX {
+        if is_wanted && self.bytes + capacity <= self.bytes_max {
             buffer.clear();
             self.bytes += capacity;
             class.spare.push(buffer);

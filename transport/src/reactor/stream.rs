@@ -25,10 +25,19 @@ impl StreamId {
     }
 }
 
+/// The output that a stream has yet to send, and the size of the buffer that it lies in.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Unsent {
+    pub bytes: usize,
+    pub capacity: usize,
+}
+
 pub struct Stream {
     input: Vec<u8>,
     consumed: usize,
     input_limit: usize,
+    /// Between this and the limit, it reads only as far as the turn's read-ahead goes.
+    input_assured: usize,
     output: Vec<u8>,
     sent: usize,
     /// Guesses from recent traffic, which keep the buffers of a stream with small messages small.
@@ -43,6 +52,7 @@ impl Stream {
             input: Vec::new(),
             consumed: 0,
             input_limit: DEFAULT_INPUT_LIMIT,
+            input_assured: DEFAULT_INPUT_LIMIT,
             output: Vec::new(),
             sent: 0,
             read_size: 4 * READ_BYTES_MIN,
@@ -69,10 +79,22 @@ impl Stream {
         self.output.len() - self.sent
     }
 
+    #[inline]
+    pub fn unsent_buffer(&self) -> Unsent {
+        Unsent { bytes: self.unsent(), capacity: self.output.capacity() }
+    }
+
     /// The reactor reads only while the unconsumed input is shorter than this.
     #[inline]
     pub fn set_input_limit(&mut self, bytes: usize) {
-        self.input_limit = bytes;
+        (self.input_assured, self.input_limit) = (bytes, bytes);
+    }
+
+    /// Raises the limit to `bytes`, but what that adds comes out of the [read-ahead](super::Reactor::set_read_ahead).
+    /// The owner must be able to go on without it.
+    #[inline]
+    pub fn allow_read_ahead(&mut self, bytes: usize) {
+        self.input_limit = self.input_assured.max(bytes);
     }
 
     #[inline]
@@ -98,10 +120,13 @@ impl Stream {
         Some(self.read_size.min(self.input_limit)).filter(|&bytes| bytes > 2 * DEFAULT_INPUT_LIMIT).unwrap_or(0)
     }
 
-    /// Makes room for a read, and returns the buffer and how much to append, which is never zero while it wants input.
-    pub(super) fn prepare_read(&mut self, pool: &mut Pool) -> (&mut Vec<u8>, usize) {
+    /// Makes room for a read, and returns the buffer and how much to append, which may be nothing.
+    pub(super) fn prepare_read(&mut self, pool: &mut Pool, read_ahead: &mut usize) -> (&mut Vec<u8>, usize) {
         let held = self.input().len();
-        let allowed = (self.input_limit - held).min(TURN_BYTES_MAX);
+        let assured = self.input_assured.saturating_sub(held);
+        let ahead = self.read_size.min(self.input_limit - held).saturating_sub(assured).min(*read_ahead);
+        *read_ahead -= ahead;
+        let allowed = (assured + ahead).min(TURN_BYTES_MAX);
         let room = self.read_size.min(allowed);
         if self.input.capacity() - self.input.len() < room {
             if held + room > self.input.capacity() && held + room <= LARGEST_BYTES {
@@ -166,13 +191,22 @@ impl Stream {
 
     pub(super) fn discard_input(&mut self) {
         self.consumed = self.input.len();
-        self.input_limit = DEFAULT_INPUT_LIMIT;
+        (self.input_assured, self.input_limit) = (READ_BYTES_MIN, DEFAULT_INPUT_LIMIT);
     }
 
     /// Gives back the buffers that are empty, and the space of what has been consumed or sent.
     pub(super) fn release(&mut self, pool: &mut Pool) {
         release(&mut self.input, &mut self.consumed, pool);
         release(&mut self.output, &mut self.sent, pool);
+    }
+
+    /// Gives back an input buffer that is far larger than what the stream may keep in it.
+    pub(super) fn tighten(&mut self, pool: &mut Pool) {
+        if self.input.capacity() / 2 > self.input().len().max(self.input_assured) {
+            let tight = self.input().to_vec();
+            pool.give(mem::replace(&mut self.input, tight));
+            self.consumed = 0;
+        }
     }
 }
 

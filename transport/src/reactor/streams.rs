@@ -7,8 +7,6 @@ use std::collections::VecDeque;
 use std::io;
 use std::mem;
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-
 use super::Event;
 use super::entry::{Entry, Phase};
 use super::libevent::EventLoop;
@@ -44,14 +42,19 @@ pub struct Streams {
     /// Empty between calls, and kept for its capacity.
     transfers: Vec<Transfer>,
     closing: Vec<StreamId>,
-    pool: Pool,
+    pub pool: Pool,
     bytes: usize,
+    /// What all may read beyond their assured input in a turn, and what is left of that in this one.
+    pub read_ahead: usize,
+    read_ahead_left: usize,
+    /// Those that the last flush left with output.
+    pub blocked: Vec<StreamId>,
     pub events: Vec<Event>,
 }
 
 impl Streams {
     pub fn new() -> Self {
-        Self { ring: Ring::new(), ..Self::default() }
+        Self { ring: Ring::new(), read_ahead: usize::MAX, ..Self::default() }
     }
 
     pub fn insert(&mut self, events: &EventLoop, channel: Box<dyn Channel>, carrier: Carrier) -> io::Result<StreamId> {
@@ -83,13 +86,9 @@ impl Streams {
         Some(entry)
     }
 
-    pub fn has_ended_unread(&self, id: StreamId) -> bool {
-        let slot = self.slots.get(id.index()).filter(|slot| slot.generation == id.generation);
-        let entry = slot.and_then(|slot| slot.entry.as_ref()).filter(|entry| !entry.stream.wants_input());
-        entry.and_then(|entry| entry.channel.descriptor()).is_some_and(|socket| {
-            let hang_up = PollFd::new(socket, PollFlags::from_bits_retain(libc::POLLRDHUP));
-            poll(&mut [hang_up], PollTimeout::ZERO) == Ok(1)
-        })
+    /// Also of a stream that is closing.
+    pub fn entry(&self, id: StreamId) -> Option<&Entry> {
+        self.slots.get(id.index()).filter(|slot| slot.generation == id.generation)?.entry.as_ref()
     }
 
     pub fn close(&mut self, id: StreamId) {
@@ -118,6 +117,7 @@ impl Streams {
     /// The owner has handled the last turn's events, so the slots that they reported closed can be used again.
     pub fn begin_turn(&mut self) {
         self.free.extend(self.retired.drain(..mem::take(&mut self.reported)));
+        self.read_ahead_left = self.read_ahead;
     }
 
     /// Whether the next turn has work without waiting.
@@ -192,8 +192,10 @@ impl Streams {
             return entry.stop_reading();
         }
         entry.touch(index, &mut self.touched);
-        let (buffer, max) = entry.stream.prepare_read(&mut self.pool);
-        if batched && let Some(socket) = entry.channel.plain_socket() {
+        let (buffer, max) = entry.stream.prepare_read(&mut self.pool, &mut self.read_ahead_left);
+        if max == 0 {
+            return;
+        } else if batched && let Some(socket) = entry.channel.plain_socket() {
             let room = buffer.len()..buffer.len() + max;
             return self.transfers.push(Transfer::new(index, socket, (mem::take(buffer), room)));
         }
@@ -237,6 +239,7 @@ impl Streams {
     pub fn flush(&mut self) {
         let batched = self.ring.is_worthwhile(self.touched.len());
         let mut touched = mem::take(&mut self.touched);
+        self.blocked.clear();
         for index in touched.drain(..) {
             let Some(entry) = &mut self.slots[index as usize].entry else { continue };
             entry.touched = false;
@@ -253,12 +256,19 @@ impl Streams {
     }
 
     fn settle(&mut self, index: u32, written: io::Result<()>) {
-        let Some(entry) = &mut self.slots[index as usize].entry else { return };
+        let Slot { generation, entry: Some(entry) } = &mut self.slots[index as usize] else { return };
         let lives = written.and_then(|()| entry.settle(&mut self.pool));
+        if self.bytes > self.read_ahead {
+            entry.stream.tighten(&mut self.pool);
+        }
         entry.count(&mut self.bytes);
         if !lives.unwrap_or(false) {
-            self.remove(index);
-        } else if entry.reads() && entry.channel.has_input() {
+            return self.remove(index);
+        }
+        if entry.blocked {
+            self.blocked.push(StreamId { index, generation: *generation });
+        }
+        if entry.reads() && entry.channel.has_input() {
             self.readable.push(index);
         }
     }

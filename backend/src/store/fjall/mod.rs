@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use fjall::config::{PartitioningPolicy, PinningPolicy};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, LsmError, PersistMode};
+use nix::sys::resource::{Resource, getrlimit};
 
 use super::skip::boundary;
 use super::{Head, Store, StoreKind, Visit, decode_stamp};
@@ -68,7 +69,7 @@ fn open(path: &Path, memory_bytes: usize) -> Result<Arc<dyn Store>> {
     let memory_bytes = memory_bytes as u64;
     let memtable_bytes = (memory_bytes / 4).clamp(1 << 20, 64 << 20);
     let builder = Database::builder(path).manual_journal_persist(true).max_journaling_size(JOURNAL_BYTES_MAX);
-    let database = builder.cache_size(memory_bytes / 2).worker_threads(2).open()?;
+    let database = builder.cache_size(memory_bytes / 2).max_cached_files(Some(files_max())).worker_threads(2).open()?;
     // Indexes and filters are split into blocks that the cache holds, so that they count against it.
     let options = || {
         KeyspaceCreateOptions::default()
@@ -85,6 +86,11 @@ fn open(path: &Path, memory_bytes: usize) -> Result<Arc<dyn Store>> {
     File::open(&keyspaces).and_then(|folder| folder.sync_all()).doing("sync", &keyspaces)?;
     let unflushed_bytes_max = 2 * memtable_bytes;
     Ok(Arc::new(Fjall { records, database, unflushed_bytes_max, congested_since: Mutex::new(None) }))
+}
+
+/// Tables that are kept open: half of the files that the daemon keeps from its connections.
+fn files_max() -> usize {
+    getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft / 32).clamp(16, 900) as usize
 }
 
 /// `None` for a key that is too long to have been stored.

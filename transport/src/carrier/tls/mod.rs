@@ -23,6 +23,7 @@ const WRITE_BYTES_MAX: usize = 64 << 10;
 const RUSTLS_READ_BYTES: usize = 4096;
 /// Reads of the socket in one turn, which bounds the work that a peer can cause without sending plain text.
 const READS_MAX: usize = 64;
+const RECORD_BYTES_MAX: usize = 16 << 10;
 
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but aws-lc takes minutes to build")]
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
@@ -185,6 +186,13 @@ impl Channel for Session {
 
     fn has_input(&self) -> bool {
         self.has_input
+    }
+
+    /// Beside the socket, rustls may hold a part of one record, and the text of another.
+    fn has_arrived(&self, bytes: usize) -> bool {
+        let beyond_one = bytes.saturating_sub(RECORD_BYTES_MAX);
+        let unread = if self.has_input { beyond_one.saturating_sub(RECORD_BYTES_MAX) } else { beyond_one.max(1) };
+        super::has_arrived(&self.socket, unread)
     }
 
     fn has_output(&self) -> bool {

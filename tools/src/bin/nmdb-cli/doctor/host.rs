@@ -4,11 +4,9 @@ use std::path::Path;
 
 use indicatif::BinaryBytes;
 use nix::sys::resource::{Resource, getrlimit};
+use nmdb_transport::reactor::FileLimit;
 
 use super::{Config, Finding, Level};
-
-/// Descriptors for the journal, the store and the listeners.
-const OWN_FILES: u64 = 256;
 
 pub fn check(config: &Config) -> impl Iterator<Item = Finding> {
     let disk = config.directory.as_deref().map(|directory| disk(directory, config.journal_bytes));
@@ -18,9 +16,10 @@ pub fn check(config: &Config) -> impl Iterator<Item = Finding> {
 /// The daemon raises its soft limit to the hard one.
 fn files(connections: u64) -> Finding {
     let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(_, hard)| hard);
-    let needed = connections.saturating_add(OWN_FILES);
+    let needed = FileLimit::for_connections(connections).0;
+    let allowed = FileLimit(limit).connections_max().min(connections);
     let remedy = format!("use the systemd unit, run `ulimit -n {needed}`, or lower `max-connections`");
-    let text = format!("{limit} files may be open, for up to {connections} connections");
+    let text = format!("{limit} files may be open, for up to {allowed} of {connections} connections");
     Finding::ok("files", text).unless(limit >= needed, Level::Note, remedy)
 }
 
