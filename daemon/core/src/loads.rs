@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 
 use hashbrown::HashTable;
+use nmdb_backend::database::Database;
 use nmdb_backend::{KeyHash, KeyspaceId, Record};
 
 use crate::key::Key;
@@ -31,6 +32,8 @@ pub struct KeyLoad {
     keyspace: KeyspaceId,
     key: Box<[u8]>,
     pub result: Option<Loaded>,
+    /// How long the record was when the store was asked only for that.
+    length: Option<usize>,
     /// Commands that are parked until there is a result.
     pub waiters: Vec<Ticket>,
     holders: usize,
@@ -40,12 +43,45 @@ impl KeyLoad {
     pub fn bytes(&self) -> usize {
         LOAD_BYTES + self.key.len() + self.result.iter().flatten().flatten().map(Vec::len).sum::<usize>()
     }
+
+    /// What it takes once it has its result, if that is known.
+    pub fn weight(&self) -> Option<usize> {
+        Some(self.bytes() + if self.result.is_some() { 0 } else { self.length? })
+    }
 }
 
 pub struct Wanted {
     pub id: LoadId,
     pub keyspace: KeyspaceId,
     pub key: Box<[u8]>,
+}
+
+/// One question to the database thread.
+pub struct LoadBatch {
+    pub wanted: Vec<Wanted>,
+    /// It ends with the record that takes it to this.
+    pub bytes_max: usize,
+    /// Only the records' lengths come back.
+    pub only_weighs: bool,
+}
+
+pub enum Fetched {
+    Record(Loaded),
+    Length(usize),
+}
+
+impl LoadBatch {
+    pub fn fetch(self, database: &mut Database) -> Vec<(LoadId, Fetched)> {
+        let mut bytes = 0;
+        let results = self.wanted.into_iter().map_while(|wanted| {
+            let loaded = (bytes < self.bytes_max).then(|| database.load(wanted.keyspace, &wanted.key))?;
+            let length = loaded.iter().flatten().map(Vec::len).sum();
+            bytes += length;
+            let loaded = loaded.map_err(|error| error.to_string());
+            Some((wanted.id, if self.only_weighs { Fetched::Length(length) } else { Fetched::Record(loaded) }))
+        });
+        results.collect()
+    }
 }
 
 #[derive(Default)]
@@ -83,7 +119,8 @@ impl Loads {
         let is_it = |load: &KeyLoad| load.keyspace == keyspace && *load.key == *key;
         let entry = self.table.entry(hash.0, is_it, |load| load.id.hash.0).or_insert_with(|| {
             let id = LoadId { hash, number: self.next_number };
-            let load = KeyLoad { id, keyspace, key: key.into(), result: None, waiters: Vec::new(), holders: 0 };
+            let load =
+                KeyLoad { id, keyspace, key: key.into(), result: None, length: None, waiters: Vec::new(), holders: 0 };
             self.next_number += 1;
             self.bytes += load.bytes();
             self.queue.push_back(id);
@@ -111,6 +148,10 @@ impl Loads {
         load.result = Some(result);
         self.bytes += load.bytes();
         std::mem::take(&mut load.waiters)
+    }
+
+    pub fn note_length(&mut self, id: LoadId, length: usize) {
+        self.table.find_mut(id.hash.0, |load| load.id == id).into_iter().for_each(|load| load.length = Some(length));
     }
 
     /// Forgets every result, because the store was replaced. Whoever needs one waits for it again.

@@ -8,11 +8,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use nmdb_backend::Record;
+use nmdb_transport::RefusalKind;
 
 use crate::budget::Budget;
 use crate::halt::Halt;
 use crate::key::Key;
-use crate::loads::{LoadId, Loaded, Loads, Wanted, encoded};
+use crate::loads::{Fetched, LoadBatch, LoadId, Loaded, Loads, encoded};
 use crate::mailbox::{Mailbox, Pending, Query};
 use crate::waker::{Ticket, Waker, Woken};
 
@@ -47,6 +48,8 @@ struct Parked {
     ahead: Vec<LoadId>,
     /// How many of `needed` have no result yet.
     missing: usize,
+    /// It has asked for more records than can be held, and gets none.
+    is_too_large: bool,
     /// These stay until the command ends, since asking again might do something twice.
     waits: Vec<Box<dyn AnyWait>>,
     /// One of each type. Like the loads, it may be dropped between two runs.
@@ -138,8 +141,12 @@ impl Parking {
 
     /// Keeps a key's record for the command until it ends, and loads it if need be. Returns whether
     /// it is there already.
-    pub fn need(&mut self, ticket: &mut Option<Ticket>, key: Key<'_>) -> bool {
-        let (ticket, _) = self.entry(ticket);
+    pub fn need(&mut self, ticket: &mut Option<Ticket>, key: Key<'_>) -> Result<bool, Halt> {
+        let (ticket, parked) = self.entry(ticket);
+        if parked.is_too_large {
+            let cause = "the command needs more records at once than --memory allows; ask for fewer keys";
+            return Err(Halt::refuse(RefusalKind::Store, cause));
+        }
         let load = self.loads.hold(key);
         let is_missing = load.result.is_none();
         if is_missing {
@@ -148,7 +155,7 @@ impl Parking {
         let parked = self.parked.entry(ticket).or_default();
         parked.needed.push(load.id);
         parked.missing += usize::from(is_missing);
-        !is_missing
+        Ok(!is_missing)
     }
 
     pub fn load_ahead(&mut self, ticket: Ticket, key: Key<'_>) {
@@ -197,9 +204,13 @@ impl Parking {
     }
 
     /// Takes in what the store had, unless a write has overtaken it.
-    pub fn note_loaded(&mut self, id: LoadId, result: Loaded) {
-        if self.loads.get(id).is_some_and(|load| load.result.is_none()) {
-            self.settle(id, result);
+    pub fn note_fetched(&mut self, id: LoadId, fetched: Fetched) {
+        match fetched {
+            Fetched::Length(length) => self.loads.note_length(id, length),
+            Fetched::Record(result) if self.loads.get(id).is_some_and(|load| load.result.is_none()) => {
+                self.settle(id, result)
+            }
+            Fetched::Record(_) => {}
         }
     }
 
@@ -214,23 +225,28 @@ impl Parking {
         }
     }
 
-    /// The next loads to ask for, and the bytes that they may bring. Over the budget only the oldest command that
-    /// waits is served, so that one always gets to its end.
-    pub fn next_batch(&mut self, budget: &Budget) -> (Vec<Wanted>, usize) {
+    /// The next loads to ask for. Over the budget only the oldest command that waits is served, so that one always gets
+    /// to its end. If it looks too large, its records are weighed first, so that a refusal costs no memory.
+    pub fn next_batch(&mut self, budget: &Budget) -> Option<LoadBatch> {
         let room = budget.loads.saturating_sub(self.loads.bytes());
         if room > 0 {
-            return (self.loads.next_batch(None), room);
+            return Some(LoadBatch { wanted: self.loads.next_batch(None), bytes_max: room, only_weighs: false });
         }
-        let Some(oldest) = self.parked.values().find(|parked| parked.missing > 0) else { return (Vec::new(), 0) };
+        let (&ticket, oldest) = self.parked.iter_mut().find(|(_, parked)| parked.missing > 0)?;
         let mut distinct: Vec<_> = oldest.needed.iter().filter_map(|&id| self.loads.get(id)).collect();
         distinct.sort_unstable_by_key(|load| std::ptr::from_ref(*load));
         distinct.dedup_by_key(|load| load.id);
-        if distinct.iter().map(|load| load.bytes()).sum::<usize>() <= budget.message_bytes_max {
-            return (self.loads.next_batch(Some(&oldest.needed)), budget.loads / 4);
+        let known_bytes: usize = distinct.iter().filter_map(|load| load.weight()).sum();
+        if known_bytes > budget.message_bytes_max {
+            (oldest.is_too_large, oldest.missing) = (true, 0);
+            std::mem::take(&mut oldest.needed).into_iter().for_each(|id| self.loads.release(id, ticket));
+            self.woken.push(ticket);
+            return None;
         }
-        let cause = "the command needs more records at once than --memory allows; ask for fewer keys";
-        let missing: Vec<_> = distinct.iter().filter(|load| load.result.is_none()).map(|load| load.id).collect();
-        missing.into_iter().for_each(|id| self.settle(id, Err(cause.into())));
-        (Vec::new(), 0)
+        let unknown: Vec<_> = distinct.iter().filter(|load| load.weight().is_none()).map(|load| load.id).collect();
+        let mean_bytes = known_bytes / (distinct.len() - unknown.len()).max(1);
+        let only_weighs = known_bytes + mean_bytes * unknown.len() > budget.message_bytes_max;
+        let wanted = self.loads.next_batch(Some(if only_weighs { &unknown } else { &oldest.needed }));
+        Some(LoadBatch { wanted, bytes_max: budget.loads / 4, only_weighs })
     }
 }

@@ -26,7 +26,7 @@ impl Source for Stored {
         for key in keys {
             let key = run.core.key(keyspace, key);
             if run.own_bucket().cached(key).is_none() {
-                are_all_there &= run.core.preload(run.ticket, key);
+                are_all_there &= run.core.preload(run.ticket, key)?;
             }
         }
         if are_all_there { Ok(()) } else { Err(Halt::Park) }

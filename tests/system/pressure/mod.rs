@@ -1,6 +1,7 @@
 //! Clients that are many, slow or greedy, and must neither swell the daemon nor keep others out.
 
 mod files;
+mod loads;
 mod replies;
 mod requests;
 

@@ -26,7 +26,7 @@ use crate::coding::Coding;
 use crate::gauges::Gauges;
 use crate::group::Group;
 use crate::key::Key;
-use crate::loads::{LoadId, Loaded};
+use crate::loads::{Fetched, LoadId};
 use crate::log::Log;
 use crate::mailbox::Mailbox;
 use crate::observers::Observers;
@@ -69,7 +69,7 @@ pub struct Core {
     holds: Histogram,
     parking: Parking,
     /// The batch of loads that is under way.
-    loading: Option<Answer<Vec<(LoadId, Loaded)>>>,
+    loading: Option<Answer<Vec<(LoadId, Fetched)>>>,
     mailbox: Mailbox,
     following: Following,
     budget: Budget,

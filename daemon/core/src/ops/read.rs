@@ -43,7 +43,7 @@ impl Core {
     ) -> Result<Key<'k>, Halt> {
         let key = self.key(keyspace, bytes);
         if self.parking.loads.find(key).is_some_and(|load| !load.waiters.is_empty()) {
-            self.parking.need(ticket, key);
+            self.parking.need(ticket, key)?;
             return Err(Halt::Park);
         }
         Ok(key)
@@ -71,7 +71,7 @@ impl Core {
         if !self.buckets[bucket].may_store_more(key.keyspace) {
             return Ok(Location::Nowhere);
         }
-        if !self.parking.need(ticket, key) {
+        if !self.parking.need(ticket, key)? {
             return Err(Halt::Park);
         }
         match self.parking.loads.find(key).and_then(|load| load.result.as_ref()) {
@@ -135,7 +135,7 @@ impl Core {
     }
 
     /// Starts a load for the command, and returns whether its result is there.
-    pub fn preload(&mut self, ticket: &mut Option<Ticket>, key: Key<'_>) -> bool {
+    pub fn preload(&mut self, ticket: &mut Option<Ticket>, key: Key<'_>) -> Result<bool, Halt> {
         self.parking.need(ticket, key)
     }
 
@@ -173,26 +173,15 @@ impl Core {
         if self.loading.is_some() || !self.parking.loads.has_queue() {
             return;
         }
-        let (batch, room) = self.parking.next_batch(&self.budget);
-        if batch.is_empty() {
-            return;
-        }
-        self.loading = Some(self.ask(move |database| {
-            let mut bytes = 0;
-            let results = batch.into_iter().map_while(|wanted| {
-                let loaded = (bytes < room).then(|| database.load(wanted.keyspace, &wanted.key))?;
-                bytes += loaded.iter().flatten().map(Vec::len).sum::<usize>();
-                Some((wanted.id, loaded.map_err(|error| error.to_string())))
-            });
-            results.collect()
-        }));
+        let batch = self.parking.next_batch(&self.budget).filter(|batch| !batch.wanted.is_empty());
+        self.loading = batch.map(|batch| self.ask(move |database| batch.fetch(database)));
     }
 
     pub(super) fn take_loads(&mut self) {
         let Some(results) = self.loading.as_ref().and_then(|loading| loading.take()) else { return };
         self.loading = None;
         self.counters.loads += results.len() as u64;
-        results.into_iter().for_each(|(id, loaded)| self.parking.note_loaded(id, loaded));
+        results.into_iter().for_each(|(id, fetched)| self.parking.note_fetched(id, fetched));
     }
 }
 
