@@ -1,7 +1,7 @@
 //! What commands know, and keep, of a connection and of its bucket.
 
 use std::any::Any;
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::net::SocketAddr;
 use std::rc::Rc;
 
@@ -16,13 +16,29 @@ pub struct Tenant {
     pub password: RefCell<Option<Password>>,
     /// What memcached's counters were at the last `stats reset`.
     pub(crate) stats_base: RefCell<Vec<u64>>,
+    /// Whether memcached's `stats detail` is on, and what it has counted.
+    pub(crate) counts_prefixes: Cell<bool>,
+    pub(crate) prefix_counts: OnceCell<Box<dyn Any>>,
     /// The Redis commands' scripts.
     pub(crate) scripts: OnceCell<Rc<dyn Any>>,
 }
 
 impl Tenant {
     pub fn new(bucket: usize, password: Option<Password>) -> Rc<Self> {
-        Rc::new(Self { bucket, password: password.into(), stats_base: RefCell::default(), scripts: OnceCell::new() })
+        Rc::new(Self {
+            bucket,
+            password: password.into(),
+            stats_base: RefCell::default(),
+            counts_prefixes: Cell::default(),
+            prefix_counts: OnceCell::new(),
+            scripts: OnceCell::new(),
+        })
+    }
+
+    /// Its plain reads and writes must then be run as commands too.
+    #[inline]
+    pub fn counts_prefixes(&self) -> bool {
+        self.counts_prefixes.get()
     }
 
     pub fn has_password(&self) -> bool {

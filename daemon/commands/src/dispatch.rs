@@ -12,6 +12,32 @@ use crate::{basic, classic, memcached, redis};
 
 #[inline]
 pub fn run(view: &mut View<'_>, client: &mut Client, request: &Request<'_>, out: &mut impl Sink) -> Result<(), Halt> {
+    if client.tenant.counts_prefixes() {
+        return run_counted(view, client, request, out);
+    }
+    run_command(view, client, request, out)
+}
+
+#[cold]
+fn run_counted(
+    view: &mut View<'_>,
+    client: &mut Client,
+    request: &Request<'_>,
+    out: &mut dyn Sink,
+) -> Result<(), Halt> {
+    let mut counter = memcached::PrefixCounter::new(out);
+    run_command(view, client, request, &mut counter)?;
+    counter.finish(view, request);
+    Ok(())
+}
+
+#[inline(always)]
+fn run_command(
+    view: &mut View<'_>,
+    client: &mut Client,
+    request: &Request<'_>,
+    out: &mut impl Sink,
+) -> Result<(), Halt> {
     match *request {
         Request::Login { password } => log_in(view, client, password, out),
         Request::Redis(arguments) => redis::run(view, client, arguments, out),

@@ -57,7 +57,9 @@ impl Pipeline {
     pub fn shortcut(&self, engine: &Engine) -> Option<Shortcut> {
         let is_idle = self.ticket.is_none() && !self.replies.has_delegated();
         let is_usual = is_idle && self.client.is_logged_in && !engine.core.admission().is_passive();
-        engine.shortcut(self.client.bucket, self.client.database).filter(|_| is_usual)
+        engine
+            .shortcut(self.client.bucket, self.client.database)
+            .filter(|_| is_usual && !self.client.tenant.counts_prefixes())
     }
 
     /// Runs the request at the start of `input`. Its reply goes to `output`, or is held. One that is longer than

@@ -10,7 +10,7 @@ use nmdb_tests::raw::{connect, read_until_closed};
 use nmdb_tests::redis::latin1;
 use nmdb_tests::{Daemon, run};
 
-use super::{Stream, ask_text};
+use super::{Stream, ask_text, packet, read_packet};
 use crate::buckets::uncached;
 
 fn counters(stream: &mut Stream) -> BTreeMap<String, String> {
@@ -65,4 +65,29 @@ fn a_refused_listing_closes_the_connection() {
     let mut stream = connect(mirror.memcached());
     stream.write_all(b"lru_crawler metadump all\r\n").unwrap();
     assert_eq!(latin1(&read_until_closed(&mut stream)), "SERVER_ERROR this server is a mirror; ask the primary\r\n");
+}
+
+#[test]
+fn stats_detail_counts_prefixes_as_memcached_does_and_keeps_a_bounded_number() {
+    let daemons = [Daemon::builder().memcached(), Daemon::builder().config(uncached("memcached"))].map(|it| it.start());
+    let memcached = Peer::memcached();
+    let [cached, stored, theirs] = [daemons[0].memcached(), daemons[1].memcached(), memcached.address].map(|address| {
+        let (mut text, mut binary) = (BufReader::new(connect(address)), connect(address));
+        let mut replies = vec![ask_text(&mut text, "set a:0 0 0 1~v~stats detail~stats detail dump~stats detail on")];
+        ask_text(&mut text, "set a:1 0 0 1~v~add a:1 0 0 1~v~append a:1 0 0 1~v~set plain 0 0 1~v~get a:1~get a:2");
+        ask_text(&mut text, "gets a:0 a:1 a:2 plain~delete a:1~delete a:1~stats detail off~get a:0");
+        replies.push(ask_text(&mut text, "stats detail dump"));
+        binary.write_all(&packet(0x10, b"", b"detail dump", b"", 0)).unwrap();
+        replies.extend([(); 2].map(|()| latin1(&read_packet(&mut binary))));
+        replies.push(ask_text(&mut text, "stats reset~stats detail dump"));
+        replies
+    });
+    assert_eq!(theirs[1], "PREFIX a get 5 hit 3 set 3 del 2\r\nEND\r\nMN\r\n");
+    assert_eq!([&cached, &stored], [&theirs; 2]);
+
+    let mut text = BufReader::new(connect(daemons[0].memcached()));
+    let keys: String = (0..2000).map(|index| format!(" {index}:k")).collect();
+    let dump = ask_text(&mut text, &format!("stats detail on~get{keys}~get late:k 0:k~stats detail dump"));
+    assert_eq!(dump.matches("PREFIX").count(), 1024);
+    assert!(dump.contains("PREFIX 0 get 2 hit 0 "), "{dump}");
 }

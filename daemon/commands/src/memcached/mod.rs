@@ -2,11 +2,13 @@
 
 mod items;
 mod listing;
+mod prefixes;
 mod stats;
 
 use nmdb_transport::wire::memcached::{Command, Fetch, Message, Operation, Outcome, Part, Words};
 use nmdb_transport::{Expiry, Reply};
 
+pub use self::prefixes::PrefixCounter;
 use crate::basic::expires_ms;
 use crate::client::{Client, not_logged_in};
 use crate::sink::Sink;
@@ -29,7 +31,8 @@ pub fn run(view: &mut View<'_>, client: &mut Client, message: Message<'_>, out: 
         Command::OnKey(key, operation) => return on_key(view, &key.bytes(), operation, out),
         Command::GetMany { keys, touch } => get_many(view, keys, touch, out)?,
         Command::Flush { when } => flush(view, when)?,
-        Command::Stats { group } => stats::send(view, &client.tenant, group, out)?,
+        Command::Stats { group } => stats::send(view, client, group, out)?,
+        Command::Detail(detail) => prefixes::obey(view, &client.tenant, detail, out),
         Command::List { has_first_class: true } => return listing::send_part(view, client, out),
         Command::List { has_first_class: false } => {}
     }

@@ -5,9 +5,9 @@ use std::fmt::Display;
 
 use nmdb_backend::cache::Policy;
 use nmdb_transport::wire::memcached::Part;
-use nmdb_transport::{RefusalKind, Reply};
+use nmdb_transport::{Carrier, RefusalKind, Reply};
 
-use crate::client::{Client, Tenant};
+use crate::client::Client;
 use crate::figures::Figures;
 use crate::sink::Sink;
 use nmdb_view::{BucketFigures, Effect, Halt, View};
@@ -50,12 +50,14 @@ struct Reset(Vec<u64>);
 
 impl Effect for Reset {
     fn apply(self: Box<Self>, client: &mut dyn Any) {
-        Client::of_effect(client).tenant.stats_base.replace(self.0);
+        let tenant = &Client::of_effect(client).tenant;
+        tenant.stats_base.replace(self.0);
+        super::prefixes::clear(tenant);
     }
 }
 
-pub fn send(view: &mut View<'_>, tenant: &Tenant, group: &[u8], out: &mut dyn Sink) -> Result<(), Halt> {
-    let figures = Figures::read(view);
+pub fn send(view: &mut View<'_>, client: &Client, group: &[u8], out: &mut dyn Sink) -> Result<(), Halt> {
+    let (figures, tenant) = (Figures::read(view), &client.tenant);
     let mut send = |stats: &[(&str, &dyn Display)]| {
         for (name, value) in stats {
             out.send(Reply::Memcached(Part::Stat { name, value: &value.to_string() }));
@@ -85,18 +87,26 @@ pub fn send(view: &mut View<'_>, tenant: &Tenant, group: &[u8], out: &mut dyn Si
                 send(&[(name, &count.saturating_sub(base.get(index).copied().unwrap_or(0)))]);
             }
         }
-        b"settings" => send(&[
-            ("maxbytes", &figures.bucket.memory_bytes),
-            ("maxconns", &view.connections_max()),
-            ("evictions", &if view.eviction() == Policy::None { "off" } else { "on" }),
-            ("num_threads", &1),
-            ("cas_enabled", &"yes"),
-            ("auth_enabled_sasl", &if tenant.has_password() { "yes" } else { "no" }),
-            ("auth_enabled_ascii", &if tenant.has_password() { "yes" } else { "no" }),
-            ("shutdown_command", &"no"),
-            ("flush_enabled", &"yes"),
-            ("item_size_max", &view.budget().value_bytes_max),
-        ]),
+        b"settings" => {
+            send(&[
+                ("maxbytes", &figures.bucket.memory_bytes),
+                ("maxconns", &view.connections_max()),
+                ("evictions", &if view.eviction() == Policy::None { "off" } else { "on" }),
+                ("num_threads", &1),
+                ("cas_enabled", &"yes"),
+                ("auth_enabled_sasl", &if tenant.has_password() { "yes" } else { "no" }),
+                ("auth_enabled_ascii", &if tenant.has_password() { "yes" } else { "no" }),
+                ("shutdown_command", &"no"),
+                ("flush_enabled", &"yes"),
+                ("item_size_max", &view.budget().value_bytes_max),
+                ("stat_key_prefix", &':'),
+                ("detail_enabled", &if tenant.counts_prefixes() { "yes" } else { "no" }),
+            ]);
+            // memcached has either ports or such a socket, so this is what it tells any client of a port.
+            if client.carrier != Carrier::Unix {
+                send(&[("domain_socket", &"NULL")]);
+            }
+        }
         b"reset" => _ = view.effect_mut(|| Reset(counters(&figures).into_iter().map(|(_, count)| count).collect())),
         // There are no slab classes to list.
         b"items" | b"slabs" | b"sizes" => {}

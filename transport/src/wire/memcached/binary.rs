@@ -1,7 +1,7 @@
 //! memcached's binary protocol. A packet is a 24-byte header, extras, a key and a value.
 
 use super::command::expiry;
-use super::{Command, Count, Fetch, KEY_BYTES_MAX, Key, Mode, Operation, Outcome, Remove, Status, Store};
+use super::{Command, Count, Detail, Fetch, KEY_BYTES_MAX, Key, Mode, Operation, Outcome, Remove, Status, Store};
 use super::{Parse, Parsed, Stop, is_oversized};
 use crate::wire::text::digits;
 use crate::wire::{Limits, Tag};
@@ -184,7 +184,10 @@ fn command<'a>(verb: Verb, extras: &[u8], key: &'a [u8], value: &'a [u8], versio
             Operation::Count(Count { delta: big_endian(&extras[..8]), down, version, touch: None, create })
         }
         (Verb::Flush, 0 | 4, 0, 0) => return Some(Command::Flush { when: when(extras) }),
-        (Verb::Stats, 0, _, 0) => return Some(Command::Stats { group: key }),
+        (Verb::Stats, 0, _, 0) => {
+            let detail = key.strip_prefix(b"detail ").and_then(Detail::parse);
+            return Some(detail.map_or(Command::Stats { group: key }, Command::Detail));
+        }
         (Verb::Version, 0, 0, 0) => return Some(Command::Version),
         (Verb::Nothing | Verb::Mechanisms, 0, 0, 0) | (Verb::Verbosity, 4, 0, 0) => return Some(Command::Nothing),
         (Verb::Quit, 0, 0, 0) => return Some(Command::Quit),

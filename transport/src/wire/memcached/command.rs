@@ -17,6 +17,8 @@ pub enum Command<'a> {
     Flush { when: Expiry },
     /// Answered by a `Part::Stat` for each figure, then `Done`.
     Stats { group: &'a [u8] },
+    /// Answered by `Done`, which a dump precedes with `Part::Prefixes`.
+    Detail(Detail),
     /// Answered by a `Part::Listed` for each key, then `Done`. All items count as one slab class, the first.
     List { has_first_class: bool },
     /// Answered by `Done`.
@@ -148,6 +150,26 @@ pub enum Part<'a> {
     Stat { name: &'a str, value: &'a str },
     Outcome(&'a Outcome<'a>),
     Listed(&'a Listed<'a>),
+    Prefixes { lines: &'a str },
+}
+
+/// What follows `stats detail`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detail {
+    On,
+    Off,
+    Dump,
+}
+
+impl Detail {
+    pub(super) fn parse(word: &[u8]) -> Option<Self> {
+        match word {
+            b"on" => Some(Self::On),
+            b"off" => Some(Self::Off),
+            b"dump" => Some(Self::Dump),
+            _ => None,
+        }
+    }
 }
 
 /// An item in a listing. Times are in Unix seconds.

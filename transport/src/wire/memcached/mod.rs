@@ -10,7 +10,7 @@ mod meta;
 mod text;
 
 pub use command::{
-    Cached, Command, Count, Fetch, Key, Listed, Mode, Operation, Outcome, Part, Remove, Status, Store, Words,
+    Cached, Command, Count, Detail, Fetch, Key, Listed, Mode, Operation, Outcome, Part, Remove, Status, Store, Words,
 };
 
 use super::text::LineFinder;
@@ -176,6 +176,12 @@ impl Wire for Memcached {
                 return match echo {
                     Echo::Binary(echo) => binary::put_stat(echo, name, value, out),
                     _ => text::put_stat(name, value, out),
+                };
+            }
+            Reply::Memcached(Part::Prefixes { lines }) => {
+                return match echo {
+                    Echo::Binary(echo) => binary::put_stat(echo, "detailed", &format!("{lines}END\r\n"), out),
+                    _ => out.extend_from_slice(lines.as_bytes()),
                 };
             }
             Reply::Memcached(Part::Listed(listed)) => return text::put_listed(listed, out),

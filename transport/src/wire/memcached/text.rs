@@ -4,7 +4,8 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use super::command::expiry;
 use super::{
-    Cached, Command, Count, Fetch, KEY_BYTES_MAX, Key, Listed, Mode, Operation, Outcome, Remove, Status, Store, Words,
+    Cached, Command, Count, Detail, Fetch, KEY_BYTES_MAX, Key, Listed, Mode, Operation, Outcome, Remove, Status, Store,
+    Words,
 };
 use super::{Parse, Parsed, Stop, is_oversized, meta};
 use crate::wire::text::{digits, ends_with_http_version, is_http, put_line, put_number, trim_line};
@@ -226,6 +227,11 @@ fn parse_other<'a>(line: Line<'a>, name: &[u8], arguments: &[&'a [u8]]) -> Parse
         (b"verbosity", &[level] | &[level, _]) => {
             unsigned(level).ok_or_else(|| line.malformed(BAD_FORMAT))?;
             fixed(Command::Nothing, "OK\r\n")
+        }
+        (b"stats", [b"detail", rest @ ..]) => {
+            let detail = rest.first().and_then(|word| Detail::parse(word));
+            let detail = detail.ok_or_else(|| line.malformed("usage: stats detail on|off|dump"))?;
+            answered(Command::Detail(detail), Form::Fixed(if detail == Detail::Dump { "END\r\n" } else { "OK\r\n" }))
         }
         (b"stats", _) => {
             let group = arguments.first().copied().unwrap_or_default();
