@@ -4,6 +4,8 @@ use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::process::Command;
 
+use tempfile::TempDir;
+
 use crate::raw::free_address;
 use crate::{Process, wait_for};
 
@@ -16,6 +18,8 @@ pub fn installed(path: &str) -> PathBuf {
 pub struct Peer {
     pub address: SocketAddr,
     _process: Process,
+    /// Where it runs, since a Valkey replica writes files even with saving off.
+    _directory: TempDir,
 }
 
 impl Peer {
@@ -45,12 +49,14 @@ impl Peer {
     fn start(program: PathBuf, args: &[&str]) -> Self {
         wait_for("the peer finds a free port", || {
             let address = free_address();
-            let mut process = Process::spawn(Command::new(&program).args(args).arg(address.port().to_string()));
+            let (directory, mut command) = (TempDir::new().expect("a temporary directory"), Command::new(&program));
+            let mut process =
+                Process::spawn(command.current_dir(&directory).args(args).arg(address.port().to_string()));
             let listens = wait_for("the peer listens", || match process.exit_status() {
                 Some(_) => Some(false),
                 None => TcpStream::connect(address).ok().map(|_| true),
             });
-            listens.then_some(Self { address, _process: process })
+            listens.then_some(Self { address, _process: process, _directory: directory })
         })
     }
 }
