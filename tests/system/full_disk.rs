@@ -1,19 +1,31 @@
 //! Deleting works on a full disk, and makes room.
 
+use std::fs::File;
 use std::io::Write;
 use std::time::Duration;
 
+use nmdb_client::Level;
+use nmdb_tests::cluster::Cluster;
+use nmdb_tests::mirrors::{assert_same_records, await_mirrors, count_filled, fill, mirror_of};
 use nmdb_tests::redis::Redis;
-use nmdb_tests::{Daemon, Disk, wait_until};
+use nmdb_tests::{Builder, Daemon, Disk, wait_until};
 
 const VALUE_BYTES: usize = 20_000;
 
+fn on(disk: &Disk, builder: Builder) -> Builder {
+    builder.redis().args(["--memory", "32M", "--journal-size", "16M"]).directory(disk.path("database"))
+}
+
 fn start(disk: &Disk, store: &str) -> Daemon {
-    Daemon::builder()
-        .redis()
-        .args(["-b", store, "--memory", "32M", "--journal-size", "16M"])
-        .directory(disk.path("database"))
-        .start()
+    on(disk, Daemon::builder()).args(["-b", store]).start()
+}
+
+/// Once the store has everything, another program takes all that is free.
+fn take_last_block(disk: &Disk, daemon: &Daemon) {
+    wait_until("the store has all writes", || daemon.status()["store"]["applied"] == daemon.status()["sequence"]);
+    let mut ballast = File::options().append(true).create(true).open(disk.path("ballast")).unwrap();
+    while ballast.write_all(&[0; 64 << 10]).is_ok() {}
+    wait_until("the disk counts as full", || daemon.status()["journal"]["failure"].is_string());
 }
 
 /// Sets `PREFIX0`, `PREFIX1` and so on until the disk is full and stays so, and returns how many it set.
@@ -82,19 +94,46 @@ fn deletions_make_room_on_a_disk_that_another_program_has_filled_to_the_last_blo
         let mut daemon = start(&disk, store);
         let mut client = daemon.client();
         (0..200).for_each(|number| client.set(format!("key{number}"), [b'v'; VALUE_BYTES]).unwrap());
-        wait_until("the store has them", || daemon.status()["store"]["applied"] == daemon.status()["sequence"]);
-        let mut ballast = std::fs::File::create(disk.path("ballast")).unwrap();
-        while ballast.write_all(&[0; 64 << 10]).is_ok() {}
-        wait_until("writes are refused", || client.set("probe", "v").is_err());
+        take_last_block(&disk, &daemon);
+        assert!(client.set("probe", "v").is_err());
 
         delete(&daemon, "key", 10..200);
         await_room(&daemon);
         daemon.restart();
         assert_eq!(client.keys("key*").count(), 10);
-        while ballast.write_all(&[0; 64 << 10]).is_ok() {}
-        wait_until("writes are refused again", || client.set("probe", "v").is_err());
+        take_last_block(&disk, &daemon);
         assert_eq!(Redis::connect(daemon.redis()).ask("FLUSHALL"), "OK");
         daemon.restart();
         assert_eq!(daemon.status()["keys"], 0);
     }
+}
+
+#[test]
+fn a_mirror_on_a_full_disk_acknowledges_deletions() {
+    let Some(disks) = Disk::new(96).zip(Disk::new(96)) else { return };
+    let primary = on(&disks.0, Daemon::builder()).args(["--min-mirrors", "1"]).start();
+    let mirror = on(&disks.1, mirror_of(&primary)).start();
+    await_mirrors(&primary, 1);
+    fill(&mut primary.client(), "key", 200, &[b'v'; VALUE_BYTES], Level::Sync);
+    take_last_block(&disks.0, &primary);
+    take_last_block(&disks.1, &mirror);
+    delete(&primary, "key", 10..200);
+    await_room(&primary);
+    assert_same_records(&primary, &mirror);
+}
+
+#[test]
+fn a_node_on_a_full_disk_gives_slots_away_and_so_makes_room() {
+    let Some(disk) = Disk::new(96) else { return };
+    let mut cluster = Cluster::with_nodes(1, || on(&disk, Daemon::builder()));
+    cluster.operate("create --mirrors 0 --forecast off");
+    let value = [b'v'; VALUE_BYTES];
+    fill(&mut cluster.client(), "key", 200, &value, Level::Sync);
+    take_last_block(&disk, &cluster.nodes[0].daemon);
+    cluster.add(Daemon::builder(), &[]);
+    cluster.operate("rebalance");
+    let full = &cluster.nodes[0].daemon;
+    wait_until("it has deleted what it gave away", || full.status()["keys"].as_u64() < Some(150));
+    wait_until("it takes writes", || full.status()["journal"]["failure"].is_null());
+    assert_eq!(count_filled(&mut cluster.client(), "key", 200, &value), 200);
 }
