@@ -23,7 +23,7 @@ pub enum Command {
     Follow {
         /// HOST:PORT or rdma://HOST:PORT
         primary: Endpoint,
-        /// Replace this server's data even if PRIMARY has another history or an older epoch
+        /// Replace this server's data if it is damaged, or even if PRIMARY lacks writes or has another history
         #[arg(long)]
         force: bool,
     },
