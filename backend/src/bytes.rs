@@ -49,6 +49,20 @@ impl<'a> Reader<'a> {
         None
     }
 
+    /// A `u64` in LEB128.
+    #[inline]
+    pub fn varint64(&mut self) -> Option<u64> {
+        let mut number = 0;
+        for shift in (0..64).step_by(7) {
+            let byte = self.u8()?;
+            number |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Some(number);
+            }
+        }
+        None
+    }
+
     /// A varint length and that many bytes.
     #[inline]
     pub fn blob(&mut self) -> Option<&'a [u8]> {
@@ -58,7 +72,12 @@ impl<'a> Reader<'a> {
 }
 
 #[inline(always)]
-pub fn put_varint(out: &mut Vec<u8>, mut number: u32) {
+pub fn put_varint(out: &mut Vec<u8>, number: u32) {
+    put_varint64(out, number.into());
+}
+
+#[inline(always)]
+pub fn put_varint64(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
         number >>= 7;

@@ -19,6 +19,8 @@ impl Catalog {
     pub const EPOCHS_MAX: usize = 1024;
     /// The note of this name holds a little-endian `u64`, and all later versions are above it.
     pub const VERSION_NOTE: &str = "version-floor";
+    /// The note of this name comes before the first entry that format 1 cannot hold. Its one byte is the format.
+    pub const FORMAT_NOTE: &str = "format";
 
     #[inline(always)]
     pub fn apply(&mut self, entry: &Entry<'_>) {
@@ -95,6 +97,11 @@ impl Catalog {
         keyspace < self.unused_keyspace() && !self.keyspaces.values().any(|&id| id == keyspace)
     }
 
+    /// What a reader of the log must know.
+    pub fn format(&self) -> u32 {
+        self.note(Self::FORMAT_NOTE).and_then(<[u8]>::first).map_or(1, |&format| format.into())
+    }
+
     pub fn epochs(&self) -> &[Epoch] {
         &self.epochs
     }
@@ -107,6 +114,10 @@ impl Catalog {
         let from = self.notes.range::<str, _>((Bound::Included(prefix), Bound::Unbounded));
         from.map(|(name, value)| (name.as_str(), value.as_slice()))
             .take_while(move |(name, _)| name.starts_with(prefix))
+    }
+
+    pub fn raise_version(&mut self, version: u64) {
+        self.highest_version = self.highest_version.max(version);
     }
 
     #[inline]

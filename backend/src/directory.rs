@@ -3,13 +3,15 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use nix::sys::statvfs::fstatvfs;
 
 use crate::error::{Doing, Error, Result};
 use crate::store::{STORES, StoreKind};
 
-pub const FORMAT_VERSION: u32 = 1;
+/// The newest format. A directory has the first until its log needs more.
+pub const FORMAT_VERSION: u32 = 2;
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT_PREFIX: &str = "nmdb database format ";
 const STORE_PREFIX: &str = "store ";
@@ -20,6 +22,8 @@ pub struct Directory {
     path: PathBuf,
     /// The lock is on the directory itself.
     handle: File,
+    /// As its file states it.
+    format: AtomicU32,
 }
 
 impl Directory {
@@ -48,7 +52,7 @@ impl Directory {
     fn lock(path: &Path) -> Result<Self> {
         let handle = File::open(path).doing("open", path)?;
         match handle.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), handle }),
+            Ok(()) => Ok(Self { path: path.to_owned(), handle, format: AtomicU32::new(1) }),
             Err(TryLockError::WouldBlock) => Err(Error::InUse(path.to_owned())),
             Err(TryLockError::Error(cause)) => Err(cause).doing("lock", path),
         }
@@ -63,9 +67,10 @@ impl Directory {
         };
         let field = |prefix| text.lines().find_map(|line| line.strip_prefix(prefix)).map(str::trim);
         let found = field(FORMAT_PREFIX).unwrap_or(text.trim());
-        if found.parse() != Ok(FORMAT_VERSION) {
+        let Ok(format @ 1..=FORMAT_VERSION) = found.parse() else {
             return Err(Error::Format { path, found: found.to_owned(), known: FORMAT_VERSION });
-        }
+        };
+        self.format.store(format, Ordering::Relaxed);
         field(STORE_PREFIX).map(|store| Some(store.to_owned())).ok_or(Error::Damaged(path))
     }
 
@@ -79,9 +84,22 @@ impl Directory {
             return Err(Error::Damaged(self.path.join(FORMAT_FILE)));
         }
         populate(self)?;
-        let text = format!("{FORMAT_PREFIX}{FORMAT_VERSION}\n{STORE_PREFIX}{}\n", kind.name);
-        self.replace(FORMAT_FILE, text.as_bytes())?;
+        self.state_format(1, kind)?;
         sync_directory(&self.path.join(".."))
+    }
+
+    fn state_format(&self, format: u32, kind: &StoreKind) -> Result<()> {
+        let text = format!("{FORMAT_PREFIX}{format}\n{STORE_PREFIX}{}\n", kind.name);
+        self.replace(FORMAT_FILE, text.as_bytes()).map(|()| self.format.store(format, Ordering::Relaxed))
+    }
+
+    pub fn format(&self) -> u32 {
+        self.format.load(Ordering::Relaxed)
+    }
+
+    /// From here on, a release that knows only a lower format refuses the directory.
+    pub fn raise_format(&self, format: u32) -> Result<()> {
+        if format > self.format() { self.state_format(format, self.store_kind()?) } else { Ok(()) }
     }
 
     pub fn path(&self) -> &Path {

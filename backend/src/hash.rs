@@ -1,4 +1,4 @@
-//! The stored form of a hash: one record's value, holding the fields in the order they were added.
+//! The stored form of a small hash: one record's value, holding the fields in the order they were added.
 //!
 //! ```text
 //! hash  = 0x00 field*  |  0x01 key_expiry:u64 field*
@@ -11,9 +11,11 @@
 
 use hashbrown::HashMap;
 
+use crate::Record;
 use crate::bytes::{Reader, put_blob, put_varint};
-use crate::{Kind, Record};
 
+/// Every write of a small hash writes all of it, so beyond this it becomes a tree.
+pub const SMALL_BYTES_MAX: usize = 4 << 10;
 const PLAIN: u8 = 0;
 const ALL_FIELDS_EXPIRE: u8 = 1;
 /// After this many searches through its fields, a [`FieldMap`] builds an index.
@@ -28,6 +30,11 @@ pub struct Field<'a> {
 }
 
 impl<'a> Field<'a> {
+    #[inline]
+    pub fn is_live(&self, now_ms: u64) -> bool {
+        self.expires_ms == 0 || self.expires_ms > now_ms
+    }
+
     #[inline]
     fn decode(reader: &mut Reader<'a>) -> Option<Self> {
         let head = reader.varint()?;
@@ -65,8 +72,7 @@ impl<'a> Hash<'a> {
     /// The fields that have not expired.
     pub fn fields(&self) -> impl Iterator<Item = Field<'a>> + use<'a> {
         let (mut reader, now_ms) = (Reader(self.fields), self.now_ms);
-        std::iter::from_fn(move || Field::decode(&mut reader))
-            .filter(move |field| field.expires_ms == 0 || field.expires_ms > now_ms)
+        std::iter::from_fn(move || Field::decode(&mut reader)).filter(move |field| field.is_live(now_ms))
     }
 
     pub fn get(&self, name: &[u8]) -> Option<Field<'a>> {
@@ -130,9 +136,13 @@ impl<'a> FieldMap<'a> {
         self.position(name).and_then(|at| self.fields[at].take())
     }
 
+    pub fn fields(&self) -> impl Iterator<Item = Field<'a>> {
+        self.fields.iter().flatten().copied()
+    }
+
     /// `None` if no field is left, since an empty hash is no key at all.
     pub fn pack(&self) -> Option<Packed> {
-        let fields = || self.fields.iter().flatten();
+        let fields = || self.fields();
         let or_never = |expires_ms| if expires_ms == 0 { u64::MAX } else { expires_ms };
         let last_ms = fields().map(|field| or_never(field.expires_ms)).max()?;
         let mut value = Vec::with_capacity(fields().map(|field| field.name.len() + field.value.len() + 4).sum());
@@ -146,24 +156,6 @@ impl<'a> FieldMap<'a> {
         };
         fields().for_each(|field| field.encode(&mut value));
         Some(Packed { value, expires_ms })
-    }
-}
-
-impl Record<'_> {
-    /// The expiry that was set on the key, with 0 for none. A hash's record may end sooner, with its fields.
-    pub fn key_expires_ms(&self) -> u64 {
-        match self.kind {
-            Kind::String => self.expires_ms,
-            Kind::Hash => Hash::new(self, 0).expires_ms,
-        }
-    }
-
-    /// A copy of the value, and the record's expiry, once the key's expiry is `expires_ms`.
-    pub fn with_key_expiry(&self, expires_ms: u64, now_ms: u64) -> Packed {
-        match self.kind {
-            Kind::String => Packed { value: self.value.into(), expires_ms },
-            Kind::Hash => FieldMap::new(Hash { expires_ms, ..Hash::new(self, now_ms) }).pack().unwrap_or(Packed::GONE),
-        }
     }
 }
 

@@ -22,6 +22,7 @@ fn main() -> ExitCode {
     let done = config::read(std::env::args_os()).and_then(|action| match action {
         Action::Serve(config) => serve(&config),
         Action::Salvage(directory) => salvage(&directory),
+        Action::CheckData(directory) => check_data(&directory),
         Action::Print { text, status } => {
             println!("{}", text.trim_end());
             Ok(status)
@@ -45,6 +46,12 @@ fn serve(config: &Config) -> Result<ExitCode> {
     server.finish()?;
     log::info!("stopped");
     Ok(ExitCode::SUCCESS)
+}
+
+fn check_data(directory: &std::path::Path) -> Result<ExitCode> {
+    let checked = nmdb_backend::database::check(directory, Now::read().unix_ms)?;
+    println!("{checked}");
+    Ok(if checked.fault_count == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 fn salvage(directory: &std::path::Path) -> Result<ExitCode> {

@@ -30,6 +30,7 @@ fn marks() -> Watermarks {
 fn samples(run: &[u8]) -> Vec<(Message<'_>, u8, Vec<u64>, &[u8])> {
     let term = Term { number: 2, by: 1 };
     let standing = Standing {
+        format: Some(2),
         id: NodeId { disk: 1, run: 9 },
         address: "a:1".into(),
         role: Role::Mirror { of: None },

@@ -1,12 +1,14 @@
 //! An item's bytes: a small header, the key, the value.
 //!
 //! The header is a byte of bits, a 16-bit stamp, a 48-bit version, three varints (keyspace, key
-//! length, value length) and the record's optional fields. That is 12 bytes for a small string.
+//! length, value length), the kind of anything but a string, and the record's optional fields.
+//! That is 12 bytes for a small string.
 
 use crate::bytes::{Reader, put_varint};
 use crate::record::has;
-use crate::{KeyspaceId, Record};
+use crate::{KeyspaceId, Kind, Record};
 
+const KIND: u8 = 1;
 /// The version is too far from the cache's base for 48 bits, and two more bytes follow the lengths.
 const LONG_VERSION: u8 = 1 << 5;
 const CACHE_ONLY: u8 = 1 << 6;
@@ -37,6 +39,7 @@ impl<'a> Item<'a> {
     fn fixed_header(&self, version_base: u64) -> ([u8; FIXED_BYTES], u16) {
         let version = self.record.version.wrapping_sub(version_base);
         let bits = self.record.present()
+            | if self.record.kind == Kind::String { 0 } else { KIND }
             | if version >> 48 != 0 { LONG_VERSION } else { 0 }
             | if self.residence == Residence::CacheOnly { CACHE_ONLY } else { 0 };
         let mut fixed = [bits; FIXED_BYTES];
@@ -49,7 +52,8 @@ impl<'a> Item<'a> {
     pub(super) fn short_header(&self, version_base: u64) -> Option<[u8; FIXED_BYTES + 3]> {
         let (fixed, _) = self.fixed_header(version_base);
         let numbers = [self.keyspace.0 as usize, self.key.len(), self.record.value.len()];
-        if fixed[0] & (LONG_VERSION | has::OPTIONAL_FIELDS) != 0 || numbers[0] | numbers[1] | numbers[2] >= 0x80 {
+        if fixed[0] & (KIND | LONG_VERSION | has::OPTIONAL_FIELDS) != 0 || numbers[0] | numbers[1] | numbers[2] >= 0x80
+        {
             return None;
         }
         let mut header = [0; _];
@@ -69,6 +73,9 @@ impl<'a> Item<'a> {
         put_varint(header, self.record.value.len() as u32);
         if high_version != 0 {
             header.extend_from_slice(&high_version.to_le_bytes());
+        }
+        if self.record.kind != Kind::String {
+            header.push(self.record.kind as u8);
         }
         self.record.encode_optional(header);
     }
@@ -94,15 +101,21 @@ impl<'a> Item<'a> {
     fn read(bits: u8, reader: &mut Reader<'a>, version_base: u64) -> Option<Self> {
         let mut version = u64::from(reader.u32()?) | u64::from(u16::from_le_bytes(reader.array()?)) << 32;
         let (keyspace, key_bytes, value_bytes) = (reader.varint()?, reader.varint()?, reader.varint()?);
-        if bits & LONG_VERSION != 0 {
-            version |= u64::from(u16::from_le_bytes(reader.array()?)) << 48;
+        let mut kind = Kind::String;
+        if bits & (LONG_VERSION | KIND) != 0 {
+            if bits & LONG_VERSION != 0 {
+                version |= u64::from(u16::from_le_bytes(reader.array()?)) << 48;
+            }
+            if bits & KIND != 0 {
+                kind = *Kind::ALL.get(usize::from(reader.u8()?))?;
+            }
         }
         let record = Record::decode_optional(bits, reader)?;
         let (key, value) = (reader.take(key_bytes as usize)?, reader.take(value_bytes as usize)?);
         Some(Self {
             keyspace: KeyspaceId(keyspace),
             key,
-            record: Record { value, version: version.wrapping_add(version_base), ..record },
+            record: Record { value, kind, version: version.wrapping_add(version_base), ..record },
             residence: if bits & CACHE_ONLY != 0 { Residence::CacheOnly } else { Residence::Stored },
         })
     }

@@ -178,6 +178,12 @@ impl Cache {
         }
     }
 
+    /// For an item that is about to be searched, a page say.
+    #[inline]
+    pub fn prefetch_whole(&self, cell: Cell) {
+        self.arena.prefetch(cell, 4 * PREFETCH_BYTES);
+    }
+
     #[inline(always)]
     pub fn item(&self, cell: Cell) -> Item<'_> {
         Item::decode(self.arena.get(cell), self.version_base)

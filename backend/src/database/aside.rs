@@ -111,6 +111,9 @@ fn describe_record(line: &mut Value, record: Record<'_>) {
     } else {
         line["value"] = text(record.value);
     }
+    if !record.kind.is_in_format_1() {
+        line["kind"] = record.kind.name().into();
+    }
     let numbers = [("flags", record.flags.into()), ("expires_ms", record.expires_ms), ("codec", record.codec.into())];
     numbers.into_iter().filter(|(_, number)| *number != 0).for_each(|(name, number)| line[name] = number.into());
 }

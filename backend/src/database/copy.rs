@@ -15,14 +15,15 @@ use crate::entry::entries;
 use crate::error::{Doing, Error, Result};
 use crate::journal::segment::Name;
 use crate::journal::{Inventory, Journal};
+use crate::patch::apply_encoded;
 use crate::store::{Damage, Store};
-use crate::{Catalog, Change, Sequence, StoredKey};
+use crate::{Catalog, Change, Kind, Sequence, StoredKey};
 
 const INSTALL_FILE: &str = "checkpoint.install";
 
 /// A full copy that is not whole yet.
 pub struct Staging {
-    store: Arc<dyn Store>,
+    pub(super) store: Arc<dyn Store>,
     pub(super) catalog: Catalog,
     pub(super) census: Census,
 }
@@ -80,6 +81,11 @@ impl Database {
                 encoded.clear();
                 record.inspect(|record| record.encode(&mut encoded));
                 let key = StoredKey::new(keyspace, key);
+                if record.is_some_and(|record| record.kind == Kind::Patch) {
+                    // A page that the copy has not got to yet will come with the patch in it.
+                    let Some(page) = staging.store.get(&key)? else { continue };
+                    encoded = apply_encoded(Some(&page), [&encoded[..]]);
+                }
                 staging.census.write(&*staging.store, &mut sweep, &key, record.map(|_| &encoded[..]))?;
             }
         }
@@ -101,6 +107,7 @@ impl Database {
 
     pub(super) fn switch_to(&mut self, staging: Staging, at: Sequence) -> Result<()> {
         let Staging { store, catalog, census } = staging;
+        self.directory.raise_format(catalog.format())?;
         store.set_stamp(at)?;
         store.sync()?;
         let checkpoint =

@@ -6,6 +6,7 @@
 //! round is synced, so the checkpoint and the journal always add up to everything.
 
 mod aside;
+mod check;
 mod copy;
 mod count;
 mod digest;
@@ -21,6 +22,7 @@ mod tests;
 
 use std::sync::Arc;
 
+pub use check::{Checked, check, page_range};
 pub use copy::Staging;
 pub use count::Count;
 pub use digest::{Digest, DigestRange};
@@ -154,13 +156,16 @@ impl Database {
         self.recent.take_in(run, &mut self.catalog)
     }
 
+    /// Has the directory state the format that the log needs.
+    pub fn raise_format(&self) -> Result<()> {
+        self.directory.raise_format(self.catalog.format())
+    }
+
     /// The encoded record, expired or not.
     pub fn load(&self, keyspace: KeyspaceId, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        let pending = self.layers().find_map(|layer| layer.get(keyspace, key));
-        match pending.map(|write| write.record.map(<[u8]>::to_vec)) {
-            Some(record) => Ok(record),
-            None => self.store()?.get(&StoredKey::new(keyspace, key)),
-        }
+        let newest = self.layers().filter_map(|layer| Some((layer, layer.get(keyspace, key)?)));
+        let writes = newest.flat_map(|(layer, write)| layer.history(write.offset));
+        pending::outcome(writes, || self.store()?.get(&StoredKey::new(keyspace, key)))
     }
 
     /// The newest catalog that no cut can take back.

@@ -2,12 +2,15 @@
 //!
 //! Entries lie in one region, each behind a byte of marks. A newer entry of the same length
 //! overwrites the old one, so a key that is written many times costs memory and store work once.
+//!
+//! A patch leaves the older entry where it is, and has that one's offset in place of its own sequence.
 
 use crate::entry::{Parts, entries};
 use crate::error::{Error, Result};
+use crate::patch::apply_encoded;
 use crate::region::{HUGE_PAGE_BYTES, Region};
 use crate::table::SetTable;
-use crate::{Catalog, Change, Entry, KeyHash, KeyHasher, KeyspaceId, Sequence, Slot, StoredKey};
+use crate::{Catalog, Change, Entry, KeyHash, KeyHasher, KeyspaceId, Kind, Record, Sequence, Slot, StoredKey};
 
 pub mod mark {
     /// A newer entry for the key lies elsewhere.
@@ -36,6 +39,31 @@ pub struct Write<'a> {
     pub record: Option<&'a [u8]>,
 }
 
+impl Write<'_> {
+    #[inline]
+    pub fn is_patch(&self) -> bool {
+        self.record.is_some_and(is_patch)
+    }
+}
+
+#[inline]
+fn is_patch(record: &[u8]) -> bool {
+    Record::kind_of(record) == Some(Kind::Patch)
+}
+
+/// What a key's writes, newest first, make of it. If they are all patches, `stored` is asked for the page.
+pub fn outcome<'a>(
+    writes: impl Iterator<Item = Write<'a>>,
+    stored: impl FnOnce() -> Result<Option<Vec<u8>>>,
+) -> Result<Option<Vec<u8>>> {
+    let (mut writes, mut patches) = (writes.peekable(), Vec::new());
+    while let Some(patch) = writes.next_if(Write::is_patch) {
+        patches.extend(patch.record);
+    }
+    let base = writes.next().map_or_else(stored, |write| Ok(write.record.map(<[u8]>::to_vec)))?;
+    Ok(if patches.is_empty() { base } else { Some(apply_encoded(base.as_deref(), patches.into_iter().rev())) })
+}
+
 /// An encoded entry with its key's hash.
 type Waiting<'a> = (KeyHash, &'a [u8]);
 
@@ -50,6 +78,8 @@ pub struct Pending {
     table: SetTable,
     region: Region,
     end: usize,
+    /// How many entries lie in the region.
+    entries: usize,
     slots: Vec<SlotList>,
     /// The last sequence taken in.
     pub last: Sequence,
@@ -72,6 +102,7 @@ impl Pending {
             table: SetTable::new(bytes).map_err(Error::Memory)?,
             region: Region::default(),
             end: FIRST_OFFSET,
+            entries: 0,
             slots: vec![SlotList::default(); Slot::COUNT],
             last,
             resolved: FIRST_OFFSET,
@@ -87,13 +118,21 @@ impl Pending {
     }
 
     pub fn bytes(&self) -> usize {
-        // The slot lists take 8 bytes a key, and up to as much again in spare capacity.
-        self.end + self.keys() * (10 + 16)
+        // The slot lists take 8 bytes an entry, and up to as much again in spare capacity.
+        self.end + self.keys() * 10 + self.entries * 16
     }
 
     #[inline(always)]
     pub fn at(&self, offset: usize) -> Write<'_> {
         write_at(&self.region, offset)
+    }
+
+    /// A write and, while that is a patch, the writes of its key before it.
+    pub fn history(&self, offset: usize) -> impl Iterator<Item = Write<'_>> {
+        std::iter::successors(Some(self.at(offset)), |write| {
+            let before = usize::from_le_bytes(*self.region[write.offset + 2..].first_chunk()?);
+            (write.is_patch() && before != 0).then(|| self.at(before))
+        })
     }
 
     pub fn set_marks(&mut self, offset: usize, marks: u8) {
@@ -116,9 +155,11 @@ impl Pending {
 
     /// Takes in the writes of the table that follows this one. Nothing is known of the store for their keys.
     pub fn absorb(&mut self, newer: &Self) -> Result<()> {
-        for Write { offset, end, keyspace, key, .. } in newer.writes() {
+        for Write { offset, keyspace, key, .. } in newer.writes() {
             let hash = self.hasher.hash(keyspace, key);
-            self.put(hash, keyspace, key, &newer.region[offset + 1..end]).map_err(Error::Memory)?;
+            for Write { offset, end, .. } in newer.history(offset).collect::<Vec<_>>().into_iter().rev() {
+                self.put(hash, &newer.region[offset + 1..end]).map_err(Error::Memory)?;
+            }
             self.find(hash, keyspace, key).inspect(|(_, offset)| self.set_marks(*offset as usize, 0));
         }
         (self.last, self.resolved) = (newer.last, FIRST_OFFSET);
@@ -171,17 +212,17 @@ impl Pending {
                 .for_each(|line| self.region.prefetch(offset as usize + line.min(entry.len())));
         }
         let (hash, entry) = std::mem::replace(&mut ring[count % (2 * PREFETCH_LEAD)], new);
-        let Some(Parts { keyspace, key, .. }) = Entry::split(entry) else { return Ok(()) };
-        self.put(hash, keyspace, key, entry).map_err(Error::Memory)
+        self.put(hash, entry).map_err(Error::Memory)
     }
 
-    fn put(&mut self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8], entry: &[u8]) -> std::io::Result<()> {
-        let (mut offset, mut marks) = (self.end, 0);
+    fn put(&mut self, hash: KeyHash, entry: &[u8]) -> std::io::Result<()> {
+        let Some(Parts { keyspace, key, record, .. }) = Entry::split(entry) else { return Ok(()) };
+        let (mut offset, mut marks, mut before, is_patch) = (self.end, 0, 0, record.is_some_and(is_patch));
         match self.find(hash, keyspace, key) {
             Some((place, old)) => {
                 let old = self.at(old as usize);
-                marks = old.marks;
-                if old.end - old.offset == 1 + entry.len() {
+                (marks, before) = (old.marks, old.offset);
+                if old.end - old.offset == 1 + entry.len() && !is_patch {
                     offset = old.offset;
                 } else {
                     self.set_marks(old.offset, mark::REPLACED);
@@ -191,7 +232,7 @@ impl Pending {
             None => self.table.insert(hash, offset as u64)?,
         }
         if offset == self.end {
-            self.end += 1 + entry.len();
+            (self.end, self.entries) = (self.end + 1 + entry.len(), self.entries + 1);
             if self.end > self.region.len() {
                 self.region.reserve(self.end)?;
                 self.region.use_huge_pages(self.end >= 4 * HUGE_PAGE_BYTES);
@@ -202,6 +243,9 @@ impl Pending {
         }
         self.region[offset] = marks;
         self.region[offset + 1..][..entry.len()].copy_from_slice(entry);
+        if is_patch {
+            self.region[offset + 2..][..size_of::<usize>()].copy_from_slice(&before.to_le_bytes());
+        }
         Ok(())
     }
 

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::Database;
-use super::pending::{Pending, mark};
+use super::pending::{Pending, Write, mark, outcome};
 use crate::error::{Error, Result};
 use crate::store::Store;
 use crate::{Catalog, Record, Sequence, Slot, StoredKey};
@@ -151,6 +151,12 @@ impl Database {
                 next.1 += 1;
                 continue;
             }
+            let key = StoredKey::in_slot(write.keyspace, Slot(slot as u16), write.key);
+            // A page that is damaged stays so, and must not hold up the round.
+            let page =
+                || store.get(&key).or_else(|it| if matches!(it, Error::Corrupt(_)) { Ok(None) } else { Err(it) });
+            let patched = write.is_patch().then(|| outcome(round.frozen.history(offset), page)).transpose()?.flatten();
+            let write = Write { record: patched.as_deref().or(write.record), ..write };
             let length = write.record.map_or(0, <[u8]>::len);
             if !round.catalog.is_flushed(write.keyspace) {
                 if length > SLICE_BYTES || (is_short && length > 0) {
@@ -159,7 +165,6 @@ impl Database {
                 // An expired record need not be stored, unless a newer write counts on its being there.
                 let is_expired = write.record.and_then(Record::decode).is_some_and(|record| record.is_expired(now_ms));
                 let is_garbage = is_expired && self.recent.get(write.keyspace, write.key).is_none();
-                let key = StoredKey::in_slot(write.keyspace, Slot(slot as u16), write.key);
                 self.census.write(&*store, &mut self.sweep, &key, write.record.filter(|_| !is_garbage))?;
             }
             round.frozen.set_marks(offset, write.marks | mark::APPLIED);

@@ -52,6 +52,11 @@ enum Gap<'a> {
 pub fn salvage(path: &Path, now_ms: u64) -> Result<Salvage> {
     super::copy::finish_install(&Directory::open_existing(path)?)?;
     let journal = journal::salvage(path)?;
+    Ok(Salvage { journal, store: open_offline(path)?.salvage_store(now_ms)? })
+}
+
+/// For work on a database that no server is using. Its store is not open yet.
+pub(super) fn open_offline(path: &Path) -> Result<Database> {
     let directory = Directory::open_existing(path)?;
     let settings = Settings {
         kind: directory.store_kind()?,
@@ -59,7 +64,7 @@ pub fn salvage(path: &Path, now_ms: u64) -> Result<Salvage> {
         pending_bytes_max: MEMORY_BYTES,
         journal_bytes_max: MEMORY_BYTES as u64,
     };
-    Ok(Salvage { journal, store: Database::read(directory, settings)?.salvage_store(now_ms)? })
+    Database::read(directory, settings)
 }
 
 impl Database {
@@ -178,9 +183,11 @@ impl Database {
         })?;
         staging.catalog = self.catalog.clone();
         staged?;
-        let mut recent = self.recent.writes();
-        recent
-            .try_for_each(|write| self.stage_record(staging, &StoredKey::new(write.keyspace, write.key), write.record))
+        self.recent.writes().try_for_each(|write| {
+            let key = StoredKey::new(write.keyspace, write.key);
+            let record = super::pending::outcome(self.recent.history(write.offset), || staging.store.get(&key))?;
+            self.stage_record(staging, &key, record.as_deref())
+        })
     }
 
     /// The old store is linked under its new name first, so that a crash leaves it in use or kept.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use super::Database;
+use super::pending::Write;
 use crate::error::Result;
 use crate::{Record, Sequence, StoredKey};
 
@@ -94,7 +95,10 @@ impl Database {
                 }
                 Source::Store { start, length } => Some((start, length)),
                 Source::Pending { is_recent, offset } => {
-                    let record = self.layers().nth(usize::from(!is_recent)).and_then(|layer| layer.at(offset).record);
+                    let write = self.layers().nth(usize::from(!is_recent)).map(|layer| layer.at(offset));
+                    let patched = write.filter(Write::is_patch).map(|_| self.load(key.keyspace(), key.key()));
+                    let patched = patched.transpose()?.flatten();
+                    let record = patched.as_deref().or(write.and_then(|write| write.record));
                     let wanted = if scan.with_values { usize::MAX } else { FIELDS_BYTES };
                     record.map(|record| (record[..record.len().min(wanted)].to_vec(), record.len()))
                 }

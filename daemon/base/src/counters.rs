@@ -77,6 +77,7 @@ counters! {
     messages_rdma: "Requests over RDMA.",
     writes: "Atomic groups of writes that entered the log.",
     loads: "Keys that were asked of the store.",
+    pages_reclaimed: "Pages and owner records that were deleted because their collection had gone.",
     write_stalls: "Times that a write waited because the journal or the store was behind.",
     writes_refused: "Writes refused because the disk was full or failing.",
     replies_unconfirmed: "Replies replaced by an error because a write was not confirmed in time.",

@@ -22,7 +22,8 @@ pub fn string(record: Record<'_>) -> Result<Record<'_>, Halt> {
     if record.kind == Kind::String {
         return Ok(record);
     }
-    Err(Halt::refuse(RefusalKind::WrongKind, "the key holds a hash, which only the Redis protocol can read"))
+    let message = format!("the key holds a {}, which only the Redis protocol can read", record.kind.name());
+    Err(Halt::refuse(RefusalKind::WrongKind, message))
 }
 
 /// A live string as a reply has it.

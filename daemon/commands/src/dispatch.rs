@@ -7,6 +7,7 @@ use nmdb_view::{Halt, View};
 
 use crate::client::{Client, not_logged_in};
 use crate::queries::{Admin, Asker, MayLink};
+use crate::show::show;
 use crate::sink::Sink;
 use crate::{basic, classic, memcached, redis};
 
@@ -71,7 +72,10 @@ fn asker(client: &Client) -> Asker {
 }
 
 fn admin(view: &mut View<'_>, client: &Client, json: &[u8], out: &mut dyn Sink) -> Result<(), Halt> {
-    let answer = view.wait_for(Admin { asker: asker(client), json: json.into() })??;
+    let answer = match serde_json::from_slice(json) {
+        Ok(request) => show(view, request)?,
+        Err(_) => view.wait_for(Admin { asker: asker(client), json: json.into() })??,
+    };
     out.send(Reply::Bytes(answer.to_string().as_bytes()));
     Ok(())
 }

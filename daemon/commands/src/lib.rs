@@ -12,6 +12,7 @@ mod memcached;
 mod password;
 pub mod queries;
 mod redis;
+mod show;
 mod sink;
 mod subject;
 

@@ -63,6 +63,8 @@ pub struct Admission {
     slots: Option<Box<SlotTable>>,
     is_read_only: bool,
     is_passive: bool,
+    /// The address of a mirror that cannot read the newest format.
+    older_mirror: Option<String>,
 }
 
 pub fn unavailable() -> Refusal {
@@ -109,7 +111,15 @@ impl Admission {
     pub(crate) fn new(lease_clock: fn() -> Duration) -> Self {
         let role =
             RolePermits { is_primary: true, reads: Permit::Open, writes: Permit::Open, allows_stale_reads: true };
-        Self { role, lease_until: None, lease_clock, slots: None, is_read_only: false, is_passive: false }
+        Self {
+            role,
+            lease_until: None,
+            lease_clock,
+            slots: None,
+            is_read_only: false,
+            is_passive: false,
+            older_mirror: None,
+        }
     }
 
     pub fn set_role(&mut self, role: RolePermits) {
@@ -122,6 +132,14 @@ impl Admission {
 
     pub fn set_read_only(&mut self, is_read_only: bool) {
         self.is_read_only = is_read_only;
+    }
+
+    pub fn set_older_mirror(&mut self, address: Option<String>) {
+        self.older_mirror = address;
+    }
+
+    pub fn older_mirror(&self) -> Option<&str> {
+        self.older_mirror.as_deref()
     }
 
     pub fn set_passive(&mut self, is_passive: bool) {
@@ -210,6 +228,11 @@ impl Admission {
     #[inline(always)]
     pub fn admit_key(&mut self, key: &[u8], has_keys_here: bool, may_be_stale: bool) -> Result<(), Halt> {
         self.slots.as_mut().map_or(Ok(()), |table| table.admit(key, has_keys_here, may_be_stale))
+    }
+
+    /// It counts as no use of the slot.
+    pub fn is_served(&self, slot: Slot) -> bool {
+        self.slots.as_ref().is_none_or(|table| table.permits[usize::from(slot.0)].state == SlotState::Served)
     }
 
     /// As `admit_key`, for a command with one key and no need of the reason.

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result};
 use nmdb_backend::cache::{self, Cache, Item, Policy, Residence, Tally};
+use nmdb_backend::page::OWNERS_NUMBER;
 use nmdb_backend::{KeyHasher, KeyspaceId, Watermarks};
 use nmdb_base::CommandCounts;
 use nmdb_transport::{Level, Scope};
@@ -10,6 +11,8 @@ use crate::key::Key;
 
 /// `SELECT` takes the numbers below this.
 pub const DATABASES: usize = 16;
+/// The numbers of a bucket's keyspaces: those, and then the hidden ones of pages and owners.
+pub const KEYSPACES: usize = OWNERS_NUMBER as usize + 1;
 /// Copies from a source lie in keyspaces from here up, which the catalog never reaches.
 const FIRST_SOURCE_KEYSPACE: u32 = 1 << 27;
 
@@ -28,8 +31,8 @@ pub struct BucketSettings {
 pub struct Bucket {
     pub(crate) settings: BucketSettings,
     pub(crate) cache: Cache,
-    /// By `SELECT` number. One that was never written to has none.
-    pub(crate) keyspaces: [Option<KeyspaceId>; DATABASES],
+    /// By number. One that was never written to has none.
+    pub(crate) keyspaces: [Option<KeyspaceId>; KEYSPACES],
     pub(crate) has_store: bool,
     /// What the latest flush needs, since a miss may be due to it.
     pub(crate) flush_need: Watermarks,
@@ -56,7 +59,7 @@ impl Bucket {
             idle_s: settings.idle_s,
         };
         let cache = Cache::new(limits, shared.hasher.clone(), shared.typical_version);
-        let (mut cache, mut keyspaces) = (cache.context("cannot map memory for the cache")?, [None; DATABASES]);
+        let (mut cache, mut keyspaces) = (cache.context("cannot map memory for the cache")?, [None; KEYSPACES]);
         if settings.has_source {
             cache.open_keyspace(*keyspaces[0].insert(KeyspaceId(FIRST_SOURCE_KEYSPACE + index as u32)), true);
         }
@@ -93,13 +96,19 @@ impl Bucket {
         self.keyspaces[usize::from(number)]
     }
 
+    /// Those that clients see.
     pub fn keyspaces(&self) -> impl DoubleEndedIterator<Item = KeyspaceId> {
+        self.keyspaces[..DATABASES].iter().flatten().copied()
+    }
+
+    /// The hidden ones too.
+    pub fn all_keyspaces(&self) -> impl DoubleEndedIterator<Item = KeyspaceId> {
         self.keyspaces.iter().flatten().copied()
     }
 
     /// The `SELECT` number that has this keyspace.
     pub fn number_of(&self, keyspace: KeyspaceId) -> Option<u8> {
-        self.keyspaces.iter().position(|&id| id == Some(keyspace)).map(|number| number as u8)
+        self.keyspaces[..DATABASES].iter().position(|&id| id == Some(keyspace)).map(|number| number as u8)
     }
 
     pub fn hits(&self) -> u64 {
@@ -156,8 +165,11 @@ impl Bucket {
         self.has_store && scope != Scope::CacheOnly && self.cache.tally(key.keyspace).is_some_and(may_store)
     }
 
-    /// Gives a `SELECT` number a keyspace, or none, in place of any that it had.
+    /// Gives a number a keyspace, or none, in place of any that it had. If that is another number's, the two swap.
     pub(crate) fn assign(&mut self, number: u8, keyspace: Option<KeyspaceId>, is_empty: bool) {
+        if let Some(other) = keyspace.and_then(|id| self.number_of(id)).filter(|_| usize::from(number) < DATABASES) {
+            return self.keyspaces.swap(number.into(), other.into());
+        }
         // The log may name one for data from before the bucket had a source.
         let Some(slot) = self.keyspaces.get_mut(usize::from(number)).filter(|_| !self.settings.has_source) else {
             return;

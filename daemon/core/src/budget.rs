@@ -24,6 +24,8 @@ pub struct Budget {
     pub value_bytes_max: usize,
     /// One request, one reply, and the writes of one atomic group.
     pub message_bytes_max: usize,
+    /// The elements of collections in one reply. Their pages may have to be held beside it.
+    pub elements_bytes_max: usize,
 }
 
 impl Budget {
@@ -39,6 +41,7 @@ impl Budget {
             key_bytes_max: store.map_or(KEY_BYTES_MAX, |store| store.key_bytes_max.min(KEY_BYTES_MAX)),
             value_bytes_max,
             message_bytes_max: (2 * value_bytes_max + 2 * KEY_BYTES_MAX).max(total / 4).clamp(32 << 20, 2047 << 20),
+            elements_bytes_max: (total / 4).clamp(8 << 20, 2047 << 20),
         }
     }
 

@@ -10,6 +10,8 @@ pub struct Coding {
     pub classes: Classes,
     /// For a compressed value on its way into an entry or an item.
     pub buffer: Vec<u8>,
+    /// If not, no stored record is compressed.
+    pub has_dictionaries: bool,
     /// Rises with each `follow`.
     pub revision: u64,
 }
@@ -19,6 +21,7 @@ impl Coding {
     pub fn follow(&mut self, catalog: &Catalog) {
         self.codecs.learn(catalog);
         self.classes = Classes::of(catalog);
+        self.has_dictionaries = Codecs::listed(catalog).next().is_some();
         self.revision += 1;
     }
 

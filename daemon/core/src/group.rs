@@ -25,6 +25,8 @@ pub struct Group {
     pub assigned: Vec<(u8, KeyspaceId)>,
     /// One of them had a keyspace before.
     pub has_flushed: bool,
+    /// Two of them have swapped theirs.
+    pub has_swapped: bool,
 }
 
 #[inline]
@@ -50,7 +52,7 @@ impl Group {
     pub fn clear(&mut self) {
         self.writes.clear();
         self.assigned.clear();
-        self.has_flushed = false;
+        (self.has_flushed, self.has_swapped) = (false, false);
         if std::mem::take(&mut self.indexed) > 0 {
             (self.index, self.writes) = Default::default();
         }

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 
 use hashbrown::HashTable;
 use nmdb_backend::database::Database;
+use nmdb_backend::patch::apply_encoded;
 use nmdb_backend::{KeyHash, KeyspaceId, Record};
 
 use crate::key::Key;
@@ -37,6 +38,8 @@ pub struct KeyLoad {
     /// Commands that are parked until there is a result.
     pub waiters: Vec<Ticket>,
     holders: usize,
+    /// Encoded patches that have come since the load began, and that its result may lack.
+    patches: Vec<Vec<u8>>,
 }
 
 impl KeyLoad {
@@ -119,8 +122,16 @@ impl Loads {
         let is_it = |load: &KeyLoad| load.keyspace == keyspace && *load.key == *key;
         let entry = self.table.entry(hash.0, is_it, |load| load.id.hash.0).or_insert_with(|| {
             let id = LoadId { hash, number: self.next_number };
-            let load =
-                KeyLoad { id, keyspace, key: key.into(), result: None, length: None, waiters: Vec::new(), holders: 0 };
+            let load = KeyLoad {
+                id,
+                keyspace,
+                key: key.into(),
+                result: None,
+                length: None,
+                waiters: Vec::new(),
+                holders: 0,
+                patches: Vec::new(),
+            };
             self.next_number += 1;
             self.bytes += load.bytes();
             self.queue.push_back(id);
@@ -141,11 +152,25 @@ impl Loads {
         }
     }
 
+    /// Keeps a held page current, or one that is on its way.
+    pub fn note_patch(&mut self, key: Key<'_>, patch: Record<'_>) {
+        let Some(id) = self.find(key).map(|load| load.id) else { return };
+        let Some(load) = self.table.find_mut(id.hash.0, |load| load.id == id) else { return };
+        load.patches.push(patch.to_vec());
+        if let Some(result) = load.result.clone() {
+            self.settle(id, result);
+        }
+    }
+
     /// Gives a load its result, and returns who waited for it.
     pub fn settle(&mut self, id: LoadId, result: Loaded) -> Vec<Ticket> {
         let Some(load) = self.table.find_mut(id.hash.0, |load| load.id == id) else { return Vec::new() };
         self.bytes -= load.bytes();
-        load.result = Some(result);
+        let patches = std::mem::take(&mut load.patches);
+        let patched = |page: Vec<u8>| {
+            if patches.is_empty() { page } else { apply_encoded(Some(&page), patches.iter().map(Vec::as_slice)) }
+        };
+        load.result = Some(result.map(|record| record.map(patched)));
         self.bytes += load.bytes();
         std::mem::take(&mut load.waiters)
     }
@@ -156,6 +181,7 @@ impl Loads {
 
     /// Forgets every result, because the store was replaced. Whoever needs one waits for it again.
     pub fn void_all(&mut self) {
+        self.table.iter_mut().for_each(|load| load.patches.clear());
         for load in self.table.iter_mut().filter(|load| load.result.is_some()) {
             self.bytes -= load.bytes();
             load.result = None;
@@ -182,9 +208,5 @@ impl Loads {
 }
 
 pub fn encoded(record: Option<Record<'_>>) -> Loaded {
-    Ok(record.map(|record| {
-        let mut bytes = Vec::with_capacity(record.encoded_length());
-        record.encode(&mut bytes);
-        bytes
-    }))
+    Ok(record.map(|record| record.to_vec()))
 }

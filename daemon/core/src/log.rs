@@ -29,12 +29,20 @@ impl LogReader {
     }
 }
 
+/// A group that several commands add to. They have taken effect, but it has not entered the log yet.
+struct OpenGroup {
+    start: usize,
+    mix: Mix,
+    level: Level,
+}
+
 pub struct Log {
     sequence: Sequence,
     /// The turn's journaled entries, and behind them those of the group that is being written.
     pub buffer: Vec<u8>,
-    /// Where that group starts.
+    /// Where that group starts. While one is open, this is where the running command's entries start.
     group_start: usize,
+    open: Option<OpenGroup>,
     /// The last sequence in `buffer`.
     buffered: Sequence,
     wants_sync: bool,
@@ -51,6 +59,7 @@ impl Log {
             sequence: last,
             buffer: Batch::buffer(0),
             group_start: Batch::EMPTY_BYTES,
+            open: None,
             buffered: last,
             wants_sync: false,
             readers: Vec::new(),
@@ -92,10 +101,49 @@ impl Log {
         }
     }
 
+    /// Makes whatever is entered next part of one group, up to `close_group`.
+    #[inline]
+    pub fn open_group(&mut self) {
+        self.open.get_or_insert(OpenGroup { start: self.group_start, mix: Mix::default(), level: Level::Cache });
+    }
+
+    #[inline]
+    pub fn open_bytes(&self) -> usize {
+        self.open.as_ref().map_or(0, |open| self.buffer.len() - open.start)
+    }
+
+    /// `last` is the mix of the entries that were added behind those of the last command.
+    pub fn close_group(&mut self, last: Mix) {
+        if let Some(OpenGroup { start, mix, level }) = self.open.take() {
+            self.group_start = start;
+            self.enter(self.sequence.next(), mix.with(last), level);
+        }
+    }
+
+    #[inline(never)]
+    fn join(&mut self, mix: Mix, level: Level) -> Watermarks {
+        let (sequence, mut need) = (self.sequence.next(), Watermarks::default());
+        let is_journaled = self.disk.is_some() && mix.last_journaled != Sequence(0);
+        if let Some(open) = &mut self.open {
+            (open.mix, open.level) =
+                (open.mix.with(mix), if is_journaled { open.level.max(level) } else { open.level });
+        }
+        self.group_start = self.buffer.len();
+        if is_journaled {
+            *if level == Level::Sync { &mut need.synced } else { &mut need.written } = sequence;
+        } else if self.mirrored.is_some() {
+            need.cached = sequence;
+        }
+        need
+    }
+
     /// Enters the groups at the end of `buffer`, the last of which has `sequence`. Returns what a reply that
     /// depends on them needs.
     #[inline(always)]
     pub fn enter(&mut self, sequence: Sequence, mix: Mix, level: Level) -> Watermarks {
+        if self.open.is_some() {
+            return self.join(mix, level);
+        }
         let (start, mut need) = (self.group_start, Watermarks::default());
         self.sequence = sequence;
         for reader in &self.readers {
@@ -177,6 +225,11 @@ pub struct Mix {
 }
 
 impl Mix {
+    fn with(self, other: Self) -> Self {
+        let last_journaled = self.last_journaled.max(other.last_journaled);
+        Self { last_journaled, has_cache_only: self.has_cache_only || other.has_cache_only }
+    }
+
     #[inline(always)]
     pub fn add(&mut self, entry: &Entry<'_>) {
         if entry.change.is_journaled() {

@@ -54,6 +54,15 @@ struct Parked {
     waits: Vec<Box<dyn AnyWait>>,
     /// One of each type. Like the loads, it may be dropped between two runs.
     memory: Vec<Box<dyn Any>>,
+    /// The same, for what would cost too much to make again.
+    lasting: Vec<Box<dyn Any>>,
+}
+
+fn of_type<T: Any + Default>(memory: &mut Vec<Box<dyn Any>>) -> &mut T {
+    if !memory.iter().any(|kept| kept.is::<T>()) {
+        memory.push(Box::new(T::default()));
+    }
+    memory.iter_mut().find_map(|kept| kept.downcast_mut()).expect("it is there by now")
 }
 
 #[derive(Default)]
@@ -89,11 +98,22 @@ impl Parking {
     }
 
     pub fn memory<T: Any + Default>(&mut self, ticket: &mut Option<Ticket>) -> &mut T {
-        let memory = &mut self.entry(ticket).1.memory;
-        if !memory.iter().any(|kept| kept.is::<T>()) {
-            memory.push(Box::new(T::default()));
-        }
-        memory.iter_mut().find_map(|kept| kept.downcast_mut()).expect("it is there by now")
+        of_type(&mut self.entry(ticket).1.memory)
+    }
+
+    pub fn lasting_memory<T: Any + Default>(&mut self, ticket: &mut Option<Ticket>) -> &mut T {
+        of_type(&mut self.entry(ticket).1.lasting)
+    }
+
+    pub fn wake_at(&mut self, ticket: &mut Option<Ticket>, deadline: Instant) {
+        let (ticket, _) = self.entry(ticket);
+        self.deadlines.insert((deadline, ticket));
+    }
+
+    pub fn release_loads(&mut self, ticket: &mut Option<Ticket>) {
+        let (ticket, parked) = self.entry(ticket);
+        (parked.missing, parked.is_too_large) = (0, false);
+        std::mem::take(&mut parked.needed).into_iter().for_each(|id| self.loads.release(id, ticket));
     }
 
     pub fn wait_for<Q: Query<Answer: Clone> + Clone + PartialEq>(
@@ -175,11 +195,11 @@ impl Parking {
     /// Frees all that the command can ask for again. Returns whether anything is left.
     pub fn suspend(&mut self, ticket: Ticket) -> bool {
         let Some(mut parked) = self.parked.remove(&ticket) else { return false };
-        let waits = std::mem::take(&mut parked.waits);
+        let (waits, lasting) = (std::mem::take(&mut parked.waits), std::mem::take(&mut parked.lasting));
         self.forget(ticket, parked);
-        let has_waits = !waits.is_empty();
-        self.parked.extend(has_waits.then(|| (ticket, Parked { waits, ..Parked::default() })));
-        has_waits
+        let is_any_left = !waits.is_empty() || !lasting.is_empty();
+        self.parked.extend(is_any_left.then(|| (ticket, Parked { waits, lasting, ..Parked::default() })));
+        is_any_left
     }
 
     pub fn release(&mut self, ticket: Ticket) {

@@ -15,13 +15,19 @@ pub struct Unconfirmed {
     keys: HashMap<KeyHash, Watermarks>,
     /// What all of them need together.
     all: Watermarks,
+    /// What any key needs, since whole keyspaces have changed places.
+    any: Option<Watermarks>,
     kept: usize,
 }
 
 impl Unconfirmed {
     #[inline]
     pub fn need_of(&self, hash: KeyHash) -> Option<Watermarks> {
-        if self.keys.is_empty() { None } else { self.keys.get(&hash).copied() }
+        if self.keys.is_empty() {
+            None
+        } else {
+            self.keys.get(&hash).map(|&need| need.max(self.any.unwrap_or(need))).or(self.any)
+        }
     }
 
     /// For a reply that looked at a whole keyspace.
@@ -36,14 +42,21 @@ impl Unconfirmed {
         self.all = self.all.max(need);
     }
 
+    pub fn add_to_all_keys(&mut self, need: Watermarks) {
+        self.add(std::iter::once(KeyHash(0)), need);
+        self.any = Some(need);
+    }
+
     pub fn confirm(&mut self, acknowledged: &Watermarks) {
         if self.keys.is_empty() {
             return;
         }
         if acknowledged.covers(&self.all) {
             self.keys.clear();
+            self.any = None;
         } else if self.keys.len() >= 2 * self.kept + PRUNE_SLACK {
             self.keys.retain(|_, need| !acknowledged.covers(need));
+            self.any.take_if(|need| acknowledged.covers(need));
         } else {
             return;
         }

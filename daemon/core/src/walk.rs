@@ -196,7 +196,7 @@ impl Walk {
         let Some(Part::Cached { bucket, cursor, with_copies }) = self.parts.front_mut() else { return Ok(()) };
         let (now_ms, mut outcome) = (core.now().unix_ms, Ok(()));
         let (bucket, codecs) = core.bucket_and_codecs(*bucket);
-        let has_any = *with_copies || bucket.keyspaces().any(|keyspace| bucket.tally(keyspace).cache_only > 0);
+        let has_any = *with_copies || bucket.all_keyspaces().any(|keyspace| bucket.tally(keyspace).cache_only > 0);
         let slice = || {
             bucket.cache().walk(*cursor, self.pace.records, |item| {
                 let (keyspace, key, is_stored) = (item.keyspace, item.key, item.residence == Residence::Stored);

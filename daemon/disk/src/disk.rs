@@ -60,10 +60,10 @@ pub fn open(mut database: Database, queue_bytes_max: usize) -> Result<(Disk, Wor
     let appender = database.start_journal().map_err(|error| error.to_string());
     let fullness = database.fullness().map(|full| full.to_string());
     let failure = appender.as_ref().err().cloned().inspect(|cause| log::error!("the journal fails: {cause}"));
-    let (channel, worker_end) = channel()?;
+    let ((channel, worker_end), format) = (channel()?, database.directory.format());
     let disk = Disk {
         channel,
-        progress: Progress { synced: last, touched, has_room: true, fullness, ..Progress::default() },
+        progress: Progress { synced: last, touched, has_room: true, fullness, format, ..Progress::default() },
         after_batch: Vec::new(),
         appender,
         written: last,

@@ -108,6 +108,8 @@ pub struct Progress {
     pub fullness: Option<String>,
     /// What has been found wrong with the store.
     pub damage: Option<String>,
+    /// As the directory states it.
+    pub format: u32,
     pub figures: DiskFigures,
 }
 

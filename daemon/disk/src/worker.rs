@@ -156,6 +156,8 @@ impl Worker {
         self.now = now;
         self.take_jobs()?;
         self.tend_space();
+        // Whoever needs the format waits, and a disk that takes no writes is reported through the journal.
+        let _ = self.database.raise_format().inspect_err(|error| log::debug!("cannot raise the format: {error}"));
         let is_filling = self.tend_journal();
         self.tend_side_work()?;
         let is_more =
@@ -405,6 +407,7 @@ impl Worker {
             shortage: cause(&self.troubles.spare).or_else(|| cause(&self.troubles.store)),
             fullness: database.fullness().map(|full| full.to_string()),
             damage: database.damage().map(str::to_owned),
+            format: database.directory.format(),
             figures: self.reported.figures.clone(),
         };
         let is_new_stage =

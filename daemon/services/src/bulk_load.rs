@@ -1,15 +1,19 @@
 //! Bulk loads for `restore` and `import`: runs of records, each written as a client's write would be.
+//!
+//! The client numbers its collections from 1, and sends each one's pages before its head. They get new ids here.
 
 use std::time::{Duration, Instant};
 
+use nmdb_backend::collection::{Collection, home_of};
 use nmdb_backend::entry::entries;
-use nmdb_backend::{Change, Watermarks};
+use nmdb_backend::page::{Home, PAGES_NUMBER, PageKey};
+use nmdb_backend::{Change, KeyspaceId, Kind, Record, Slot, Watermarks};
 use nmdb_commands::Client;
-use nmdb_core::{Core, DATABASES, Halt};
+use nmdb_core::{Building, Core, Halt};
 use nmdb_mirror::replication::{Ack, LOAD_PROTOCOL, Message};
-use nmdb_transport::Scope;
 use nmdb_transport::reactor::{Event, Reactor, StreamId};
-use nmdb_view::{Engine, Origin};
+use nmdb_transport::{RefusalKind, Scope};
+use nmdb_view::{Engine, Origin, View};
 
 use crate::peers::{self, Framing, PeerStream};
 use crate::postgres::BACKLOG_NUMBER;
@@ -19,6 +23,47 @@ use crate::service::{Access, Context, Service};
 const TURN_ENTRIES_MAX: usize = 512;
 /// A client that leaves this much of its answers unread gets no more done.
 const OUTPUT_BYTES_MAX: usize = 64 << 10;
+
+/// How many collections with pages one load may bring.
+const COLLECTIONS_MAX: u64 = 1 << 32;
+
+/// The ids that are set aside for a load's collections.
+struct Ids {
+    before_first: u64,
+    _building: Building,
+    /// By bucket, where the pages so far have gone. A flush takes them away.
+    keyspaces: Vec<Option<KeyspaceId>>,
+    /// That of the last page.
+    last: Home,
+}
+
+fn refuse<T>(message: impl Into<String>) -> Result<T, Halt> {
+    Err(Halt::refuse(RefusalKind::Malformed, message.into()))
+}
+
+impl Ids {
+    fn new(core: &mut Core) -> Self {
+        let before_first = core.catalog().highest_version();
+        core.use_version(before_first + COLLECTIONS_MAX);
+        let _building = core.begin_building(before_first + 1..before_first + COLLECTIONS_MAX);
+        Self { before_first, _building, keyspaces: vec![None; core.buckets().len()], last: Home::default() }
+    }
+
+    /// Writes a page, or a head that has pages.
+    fn write(&mut self, view: &mut View<'_>, key: &[u8], record: Record<'_>, is_stored: bool) -> Result<Home, Halt> {
+        let home = |number, slot| match number {
+            1..COLLECTIONS_MAX if slot == Slot::of(key) => Ok(Home { id: self.before_first + number, slot, is_stored }),
+            _ => refuse("a collection's number or slot is wrong"),
+        };
+        if let Some(page) = PageKey::decode(key).filter(|page| record.kind == Kind::Page && page.number > 0) {
+            let home = home(page.collection, page.slot)?;
+            return view.restore_page(&home, page.number, record.value, home != self.last).map(|()| home);
+        }
+        let Some(mut head) = Collection::decode(&record) else { return refuse("a page's key, or a head, is garbled") };
+        *head.home_mut() = home(head.home().id, head.home().slot)?;
+        view.restore_head(key, &head).map(|()| self.last)
+    }
+}
 
 struct BulkLoad {
     stream: PeerStream,
@@ -31,6 +76,7 @@ struct BulkLoad {
     /// The client has sent all, and waits since then for this to be acknowledged.
     ending: Option<(Watermarks, Instant)>,
     has_work: bool,
+    ids: Option<Ids>,
 }
 
 pub struct BulkLoads {
@@ -58,6 +104,7 @@ impl Service for BulkLoads {
             run: None,
             ending: None,
             has_work: true,
+            ids: None,
         });
     }
 
@@ -133,7 +180,6 @@ impl BulkLoad {
     }
 
     fn write(&mut self, engine: &mut Engine, change: Change<'_>) -> Result<(), Halt> {
-        let refuse = |message| Err(Halt::refuse(nmdb_transport::RefusalKind::Malformed, message));
         let (scope, key, record) = match change {
             Change::Stored { key, record: Some(record), .. } => (Scope::Async, key, record),
             Change::Cached { key, record: Some(record), .. } => (Scope::CacheOnly, key, record),
@@ -142,7 +188,7 @@ impl BulkLoad {
                 let bucket = if name.is_empty() { Some(self.own_bucket) } else { named };
                 return match bucket.filter(|&bucket| self.own_bucket == 0 || bucket == self.own_bucket) {
                     None => refuse(format!("this connection reaches no bucket named {name:?}; add it to the config")),
-                    Some(_) if usize::from(number) >= DATABASES && number != BACKLOG_NUMBER => {
+                    Some(_) if number > PAGES_NUMBER && number != BACKLOG_NUMBER => {
                         refuse(format!("there is no database {number}"))
                     }
                     Some(bucket) => {
@@ -151,21 +197,39 @@ impl BulkLoad {
                     }
                 };
             }
-            _ => return refuse("a load takes only records".into()),
+            _ => return refuse("a load takes only records"),
         };
         if record.codec != 0 {
-            return refuse("a load takes only uncompressed records".into());
+            return refuse("a load takes only uncompressed records");
         }
         // A backup's lazy writes may have reached the table since, and are not made again.
         if self.place.1 == BACKLOG_NUMBER {
             return Ok(());
         } else if engine.core.bucket(self.place.0).settings().has_source {
-            return refuse("the bucket has a table; load the rows into PostgreSQL".into());
+            return refuse("the bucket has a table; load the rows into PostgreSQL");
         }
-        let mut ticket = None;
-        let mut view = engine.view(&mut ticket, Origin::local(self.place.0, self.place.1, scope));
-        let written = view.put(key, record).map(|_| _ = view.commit());
+        let ((bucket, number), mut ticket) = (self.place, None);
+        let pages = engine.core.bucket(bucket).keyspace(PAGES_NUMBER);
+        let is_stored = scope == Scope::Async && engine.core.has_store();
+        if (number == PAGES_NUMBER) != (record.kind == Kind::Page) || record.kind == Kind::Patch {
+            return refuse("a record is of a kind that its keyspace does not have");
+        }
+        let is_paged = record.kind == Kind::Page || home_of(&record).is_some();
+        let ids = is_paged.then(|| self.ids.get_or_insert_with(|| Ids::new(&mut engine.core)));
+        if ids.as_ref().is_some_and(|ids| ids.keyspaces[bucket].is_some() && ids.keyspaces[bucket] != pages) {
+            return refuse("the bucket was flushed meanwhile; start again");
+        }
+        let mut view = engine.view(&mut ticket, Origin::local(bucket, number % PAGES_NUMBER, scope));
+        let written = match ids {
+            None => view.put(key, record).map(|_| _ = view.commit()),
+            Some(ids) => {
+                ids.write(&mut view, key, record, is_stored).inspect(|_| _ = view.commit()).map(|last| ids.last = last)
+            }
+        };
         engine.core.release(&mut ticket);
+        if let Some(ids) = self.ids.as_mut().filter(|_| is_paged) {
+            ids.keyspaces[bucket] = engine.core.bucket(bucket).keyspace(PAGES_NUMBER);
+        }
         written
     }
 }

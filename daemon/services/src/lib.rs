@@ -12,6 +12,7 @@ mod memory;
 mod monitor;
 mod peers;
 mod postgres;
+mod reaper;
 mod replication;
 mod resident;
 mod service;

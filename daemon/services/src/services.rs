@@ -20,6 +20,7 @@ use crate::delayed_flush::DelayedFlush;
 use crate::memory::Heap;
 use crate::monitor::Monitor;
 use crate::postgres::Postgres;
+use crate::reaper::Reaper;
 use crate::replication::{Identity, Replication, ReplicationSettings};
 use crate::service::{Context, Service};
 use crate::status::{self, StatusRequests};
@@ -57,6 +58,7 @@ impl Services {
         all.extend(Postgres::start(settings.tables, cx)?.map(|postgres| Box::new(postgres) as _));
         all.push(Box::new(BulkLoads::new(cx.core())));
         all.push(Box::new(DelayedFlush));
+        all.push(Box::new(Reaper::new(cx.core())));
         all.push(Box::new(Warming::new(cx.core())));
         all.push(Box::new(Compression::new(settings.compress)));
         all.push(Box::new(Monitor::new(cx.core())));

@@ -33,7 +33,7 @@ impl Warming {
     pub fn new(core: &Core) -> Self {
         let mut cold = Vec::new();
         for (index, bucket) in core.buckets().iter().enumerate().rev() {
-            for keyspace in bucket.keyspaces().rev().filter(|&keyspace| bucket.may_store_more(keyspace)) {
+            for keyspace in bucket.all_keyspaces().rev().filter(|&keyspace| bucket.may_store_more(keyspace)) {
                 let walk = Walk::new([Part::stored(keyspace)], PACE, Values::AsHeld).only_current();
                 cold.push(ColdKeyspace { bucket: index, keyspace, walk, losses: bucket.tally(keyspace).losses });
             }

@@ -31,6 +31,7 @@ const VALUE_BYTES_MAX: usize = 512 << 20;
 pub enum Action {
     Serve(Box<Config>),
     Salvage(PathBuf),
+    CheckData(PathBuf),
     Print { text: String, status: ExitCode },
 }
 
@@ -84,6 +85,8 @@ pub fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Action> {
         Action::Print { text: "the configuration is valid".into(), status: ExitCode::SUCCESS }
     } else if options.describe {
         Action::Print { text: description::describe(&config).to_string(), status: ExitCode::SUCCESS }
+    } else if options.check_data {
+        Action::CheckData(config.directory)
     } else if options.salvage {
         Action::Salvage(config.directory)
     } else {

@@ -35,6 +35,11 @@ pub struct Options {
     #[serde(skip)]
     pub salvage: bool,
 
+    /// Check that every collection in the database has all its pages and no others, and exit
+    #[arg(long, conflicts_with = "salvage")]
+    #[serde(skip)]
+    pub check_data: bool,
+
     /// The database directory, made if missing [default: database]
     #[arg(short, long, value_name = "DIR")]
     pub database: Option<PathBuf>,

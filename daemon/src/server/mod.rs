@@ -214,7 +214,9 @@ impl Server {
     fn serve(&mut self) {
         let cx = &mut self.parts.lend();
         cx.turn.has_clients = self.sessions.has_work();
+        cx.core().share_group();
         self.sessions.serve(cx.executor, cx.reactor);
+        cx.core().close_group();
         self.sessions.hand_over(cx.executor.core(), cx.reactor, |stream, client| self.services.adopt(stream, client));
         self.services.serve(cx);
     }

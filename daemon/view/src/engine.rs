@@ -67,6 +67,9 @@ impl Engine {
             means_to_write: false,
             has_used_source: false,
             has_keys_here: false,
+            is_shrinking: false,
+            jobs_met: 0,
+            job: None,
         };
         View::new(run, self.sources[bucket].as_deref())
     }
@@ -80,7 +83,7 @@ impl Engine {
     }
 
     /// Gives each listing and count of a parked command a slice. Returns whether writers that were made to wait for
-    /// a count should be tried again.
+    /// a long command should be tried again.
     #[inline]
     pub fn advance(&mut self) -> bool {
         self.workspace.tasks.advance(&mut self.core);

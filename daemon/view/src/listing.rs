@@ -197,8 +197,9 @@ impl Listing {
         self.failure.clone().map_or(Ok(()), Err)?;
         let (keyspace, covered, bucket) = (self.request.keyspace, &self.covered, core.bucket(self.bucket));
         let is_live = |summary: &Summary| !(1..=core.now().unix_ms).contains(&summary.expires_ms);
-        let is_wanted =
-            |summary: &Summary| is_live(summary) && self.request.kind.is_none_or(|kind| kind == summary.kind);
+        let is_wanted = |summary: &Summary| {
+            is_live(summary) && self.request.kind.is_none_or(|kind| kind.name() == summary.kind.name())
+        };
         let mut own = BTreeMap::new();
         for change in core.staged_changes() {
             if let Change::Stored { keyspace: space, key, record } | Change::Cached { keyspace: space, key, record } =

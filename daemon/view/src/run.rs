@@ -40,6 +40,11 @@ pub struct Run<'a> {
     /// The client takes the cluster for one server.
     pub(crate) is_unaware: bool,
     pub(crate) has_keys_here: bool,
+    /// What it is writing makes a collection smaller, which a full disk allows.
+    pub(crate) is_shrinking: bool,
+    /// How many of the command's jobs the run has come to, and the one that it is doing a slice of.
+    pub(crate) jobs_met: usize,
+    pub(crate) job: Option<usize>,
 }
 
 impl Run<'_> {
@@ -113,20 +118,25 @@ impl Run<'_> {
 
     #[inline]
     pub fn check_sizes(&self, key: &[u8], value_bytes: usize) -> Result<(), Halt> {
-        let (budget, group_bytes) = (self.core.budget(), self.core.staged_bytes() + key.len() + value_bytes);
-        let (what, bytes, limit, remedy) = if value_bytes > budget.value_bytes_max {
-            ("a value", value_bytes, budget.value_bytes_max, "store less or raise --max-value")
+        let budget = self.core.budget();
+        if value_bytes > budget.value_bytes_max {
+            Err(too_large("a value", value_bytes, budget.value_bytes_max, "store less or raise --max-value"))
         } else if key.len() > budget.key_bytes_max {
-            ("a key", key.len(), budget.key_bytes_max, "use a shorter one")
-        } else if group_bytes > budget.message_bytes_max {
-            ("an atomic write", group_bytes, budget.message_bytes_max, "split it or raise --memory")
+            Err(too_large("a key", key.len(), budget.key_bytes_max, "use a shorter one"))
         } else {
-            return Ok(());
-        };
-        Err(Halt::refuse(
-            RefusalKind::TooLarge,
-            format!("{what} of {bytes} bytes exceeds the limit of {limit}; {remedy}"),
-        ))
+            self.check_group_size(key.len() + value_bytes)
+        }
+    }
+
+    /// Whether the command's writes may grow by this much.
+    #[inline]
+    pub(crate) fn check_group_size(&self, more_bytes: usize) -> Result<(), Halt> {
+        let (bytes, limit) = (self.core.staged_bytes() + more_bytes, self.core.budget().message_bytes_max);
+        if bytes > limit {
+            Err(too_large("an atomic write", bytes, limit, "split it or raise --memory"))
+        } else {
+            Ok(())
+        }
     }
 
     #[inline]
@@ -141,4 +151,9 @@ impl Run<'_> {
     pub fn assign(&mut self, number: u8) -> Result<KeyspaceId, Halt> {
         self.admit_to_journal(Purpose::Flush).map(|()| self.core.stage_keyspace(self.bucket, number))
     }
+}
+
+#[cold]
+fn too_large(what: &str, bytes: usize, limit: usize, remedy: &str) -> Halt {
+    Halt::refuse(RefusalKind::TooLarge, format!("{what} of {bytes} bytes exceeds the limit of {limit}; {remedy}"))
 }

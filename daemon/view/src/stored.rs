@@ -7,7 +7,6 @@ use nmdb_transport::{Level, Scope};
 
 use crate::run::{Located, Run};
 use crate::source::{Amendment, Confirmation, Source};
-use crate::workspace::LongReads;
 
 pub struct Stored;
 
@@ -42,20 +41,7 @@ impl Source for Stored {
 
     #[inline]
     fn write(&mut self, run: &mut Run<'_>, key: &[u8], record: Option<Record<'_>>) -> Result<u64, Halt> {
-        let version = new_version(run);
-        let record =
-            record.filter(|record| !record.is_expired(run.now_ms())).map(|record| Record { version, ..record });
-        let keyspace = match run.keyspace() {
-            Some(keyspace) => keyspace,
-            None if record.is_none() => return Ok(version),
-            None => run.assign(run.database)?,
-        };
-        let key = run.enter_key(keyspace, key)?;
-        let is_stored = run.level() > Level::Cache;
-        if !is_stored && run.own_bucket().displaces_stored(run.scope, key) {
-            stage(run, key, None, true)?;
-        }
-        stage(run, key, record, is_stored).map(|()| version)
+        write_at_level(run, key, record, run.level() > Level::Cache)
     }
 
     /// Where a cache-only value shadows a stored one, both change.
@@ -91,6 +77,25 @@ impl Source for Stored {
     }
 }
 
+#[inline]
+pub fn write_at_level(run: &mut Run<'_>, key: &[u8], record: Option<Record<'_>>, is_stored: bool) -> Result<u64, Halt> {
+    let version = new_version(run);
+    let record = record.filter(|record| !record.is_expired(run.now_ms())).map(|record| Record { version, ..record });
+    if record.is_some_and(|record| !record.kind.is_in_format_1()) {
+        run.core.require_newest_format(run.ticket)?;
+    }
+    let keyspace = match run.keyspace() {
+        Some(keyspace) => keyspace,
+        None if record.is_none() => return Ok(version),
+        None => run.assign(run.database)?,
+    };
+    let key = run.enter_key(keyspace, key)?;
+    if !is_stored && run.own_bucket().displaces_stored(run.scope, key) {
+        stage(run, key, None, true)?;
+    }
+    stage(run, key, record, is_stored).map(|()| version)
+}
+
 /// The keyspace, if it may store keys that are not cached.
 #[inline]
 fn cold_keyspace(run: &mut Run<'_>) -> Option<KeyspaceId> {
@@ -98,7 +103,7 @@ fn cold_keyspace(run: &mut Run<'_>) -> Option<KeyspaceId> {
 }
 
 #[inline]
-fn new_version(run: &mut Run<'_>) -> u64 {
+pub fn new_version(run: &mut Run<'_>) -> u64 {
     run.last_version += 1;
     run.last_version
 }
@@ -131,7 +136,7 @@ pub fn locate_committed(run: &mut Run<'_>, key: Key<'_>, is_use: bool) -> Result
 }
 
 #[inline]
-fn stage(run: &mut Run<'_>, key: Key<'_>, record: Option<Record<'_>>, is_stored: bool) -> Result<(), Halt> {
+pub fn stage(run: &mut Run<'_>, key: Key<'_>, record: Option<Record<'_>>, is_stored: bool) -> Result<(), Halt> {
     match record {
         Some(record) if run.core.is_compressible(run.bucket, key.bytes, &record) => {
             stage_compressed(run, key, record, is_stored)
@@ -151,23 +156,15 @@ fn stage_compressed(run: &mut Run<'_>, key: Key<'_>, record: Record<'_>, is_stor
 
 #[inline]
 fn stage_as_is(run: &mut Run<'_>, key: Key<'_>, record: Option<Record<'_>>, is_stored: bool) -> Result<(), Halt> {
-    if is_stored {
-        run.admit_to_journal(if record.is_some() { Purpose::Write } else { Purpose::Deletion })?;
-        if !run.workspace.pauses.is_empty() && must_wait_for_count(run, key.keyspace) {
-            return Err(Halt::Stall);
-        }
+    if !run.workspace.pauses.is_empty() && run.workspace.pauses.hold_up(*run.ticket, key, run.core.now().instant) {
+        return Err(Halt::Stall);
+    } else if is_stored {
+        run.admit_to_journal(if record.is_some() && !run.is_shrinking { Purpose::Write } else { Purpose::Deletion })?;
     } else if let Some(record) = record {
         run.core.admit_to_cache(run.bucket, key, record.value.len())?;
     }
     run.core.stage(key, record, is_stored);
     Ok(())
-}
-
-/// A command that has paused any writers never waits for another, or two could wait for each other.
-#[cold]
-fn must_wait_for_count(run: &Run<'_>, keyspace: KeyspaceId) -> bool {
-    let has_pause = |reads: &LongReads| reads.counts.iter().any(|count| count.borrow().has_pause());
-    run.workspace.pauses.has(keyspace) && !run.core.recall(*run.ticket).is_some_and(has_pause)
 }
 
 /// A record that no longer borrows the core.

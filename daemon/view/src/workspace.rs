@@ -5,10 +5,11 @@ use std::rc::Rc;
 
 use nmdb_backend::Record;
 
-use crate::count::{Counting, Pauses};
+use crate::count::Counting;
 use crate::cursor::Cursors;
 use crate::effects::Effects;
 use crate::listing::Listing;
+use crate::pauses::Pauses;
 use crate::tasks::Tasks;
 use crate::usage::Usage;
 use crate::watch::Watches;
@@ -22,6 +23,8 @@ pub struct Workspace {
     pub supplied: (Record<'static>, Vec<u8>),
     /// For a compressed value on its way into an entry.
     pub buffer: Vec<u8>,
+    /// For a head on its way there.
+    pub head: Vec<u8>,
     pub cursors: Cursors,
     pub watches: Watches,
     pub tasks: Tasks,

@@ -7,6 +7,7 @@
 use std::time::Duration;
 
 use nmdb_backend::Sequence;
+use nmdb_backend::directory::FORMAT_VERSION;
 use serde::Serialize;
 
 use super::backlog::ReplicationBacklog;
@@ -70,6 +71,8 @@ pub struct Feed {
     pub link: LinkId,
     /// `None` for a snapshot.
     pub mirror: Option<(NodeId, String)>,
+    /// The newest format that the mirror can read.
+    pub format: u32,
     pub ack: Ack,
     pub sent: Sequence,
     phase: Phase,
@@ -98,6 +101,7 @@ impl Feed {
         let mut feed = Self {
             link,
             mirror,
+            format: FORMAT_VERSION,
             ack: Ack::default(),
             sent: end,
             phase: Phase::CacheSent { exact_at: end },

@@ -22,6 +22,8 @@ pub struct LogState<'a> {
     pub has_data: bool,
     /// Whether damage has been found in the store.
     pub is_damaged: bool,
+    /// What a reader of the log must know.
+    pub format: u32,
 }
 
 /// The answer to [`Host::read_journal`] or [`Host::scan_store`].

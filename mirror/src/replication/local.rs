@@ -66,6 +66,7 @@ impl Local {
     pub fn standing_at(&self, log: LogState<'_>) -> Standing {
         let cache_only = if log.journaled.0 == self.saved.copied_at { self.saved.copied_cache_only } else { 0 };
         Standing {
+            format: Some(nmdb_backend::directory::FORMAT_VERSION),
             id: NodeId { disk: self.saved.disk, run: self.options.run },
             address: self.options.address.clone(),
             role: self.role.clone(),

@@ -107,6 +107,9 @@ pub struct Standing {
     pub sequence: u64,
     /// Whether no cache-only entry up to there was missed.
     pub cache_is_whole: bool,
+    /// The newest format that it can read. Release 1.0.0 does not say, and reads the first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub format: Option<u32>,
     /// The last sequence that is not cache-only. Release 1.0.0 does not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub journaled: Option<u64>,

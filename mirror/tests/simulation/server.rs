@@ -250,6 +250,7 @@ impl Host for Plugged<'_> {
         let Server { contents, disk, .. } = &*self.server;
         let has_data = !contents.stored.is_empty() && self.flaw != Some(Flaw::CopiesAnyHistory);
         LogState {
+            format: 1,
             epochs: &contents.epochs,
             term: contents.term,
             marks: self.server.marks(),

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use nmdb_backend::hash::Packed;
+use nmdb_backend::page::Stop;
 use nmdb_backend::{Kind, Record};
 use nmdb_transport::Reply;
 use nmdb_transport::wire::resp::Part;
@@ -20,6 +21,7 @@ pub struct Context<'a, 'v> {
     pub out: Out<'a>,
     /// The command is part of a transaction or a script.
     pub is_nested: bool,
+    pub is_scripted: bool,
 }
 
 /// A command's name, then its arguments. Their number agrees with the command's arity.
@@ -41,6 +43,12 @@ impl From<Halt> for Failure {
     }
 }
 
+impl From<Stop> for Failure {
+    fn from(stop: Stop) -> Self {
+        Self::Halt(nmdb_view::halt(stop))
+    }
+}
+
 pub const fn error(text: &'static str) -> Failure {
     Failure::Error(Cow::Borrowed(text))
 }
@@ -55,6 +63,12 @@ pub fn complaint(text: impl std::fmt::Display) -> Failure {
 
 pub fn wrong_arity(name: &str) -> Failure {
     complaint(format_args!("wrong number of arguments for '{name}' command"))
+}
+
+/// For a subcommand whose words make no sense.
+pub fn bad_subcommand(words: Words) -> Failure {
+    let (name, parent) = (shown(words[1]), shown(words[0]).to_uppercase());
+    complaint(format_args!("unknown subcommand or wrong number of arguments for '{name}'. Try {parent} HELP."))
 }
 
 /// The start of a client's word, for an error message.
@@ -99,6 +113,14 @@ impl Out<'_> {
         self.send(bytes.map_or(Reply::NotFound, Reply::Bytes))
     }
 
+    pub fn double(&mut self, number: f64) -> Outcome {
+        self.part(Part::Double(number))
+    }
+
+    pub fn double_or_null(&mut self, number: Option<f64>) -> Outcome {
+        self.send(number.map_or(Reply::NotFound, |number| Reply::Redis(Part::Double(number))))
+    }
+
     pub fn array(&mut self, length: usize) -> Outcome {
         self.part(Part::Array(length))
     }
@@ -118,15 +140,11 @@ pub fn record<'a>(view: &'a mut View, key: &[u8]) -> Outcome<Option<Record<'a>>>
     Ok(view.get(key)?.map(|found| found.record))
 }
 
-pub fn record_of_kind<'a>(view: &'a mut View, key: &[u8], kind: Kind) -> Outcome<Option<Record<'a>>> {
+pub fn string<'a>(view: &'a mut View, key: &[u8]) -> Outcome<Option<Record<'a>>> {
     match record(view, key)? {
-        Some(record) if record.kind != kind => Err(WRONG_KIND),
+        Some(record) if record.kind != Kind::String => Err(WRONG_KIND),
         record => Ok(record),
     }
-}
-
-pub fn string<'a>(view: &'a mut View, key: &[u8]) -> Outcome<Option<Record<'a>>> {
-    record_of_kind(view, key, Kind::String)
 }
 
 /// A record that no longer borrows the view, so that it can be changed and written back.

@@ -37,36 +37,56 @@ fn put_set(out: &mut Out, names: &[&str]) -> Outcome {
 }
 
 /// One half of a key specification.
-fn put_rule(out: &mut Out, title: &str, kind: &str, numbers: &[(&str, isize)]) -> Outcome {
+fn put_rule(out: &mut Out, title: &str, kind: &str, keyword: Option<&str>, numbers: &[(&str, isize)]) -> Outcome {
     out.bulk(title)?;
     out.part(Part::Map(2))?;
     ["type", kind, "spec"].iter().try_for_each(|word| out.bulk(word))?;
-    out.part(Part::Map(numbers.len()))?;
+    out.part(Part::Map(numbers.len() + usize::from(keyword.is_some())))?;
+    keyword.into_iter().flat_map(|keyword| ["keyword", keyword]).try_for_each(|word| out.bulk(word))?;
     numbers.iter().try_for_each(|&(name, number)| out.bulk(name).and_then(|()| out.integer(number)))
 }
 
-fn put_key_specifications(out: &mut Out, command: &Command) -> Outcome {
-    let (index, kind, numbers) = match command.keys {
-        Keys::None => return out.part(Part::Set(0)),
+/// Where the search for keys starts: at an index, or after a keyword that is looked for from an index on.
+type Begin = (Option<&'static str>, usize);
+type Find = (&'static str, [(&'static str, isize); 3]);
+
+fn key_specifications(keys: Keys) -> Vec<(Begin, Find)> {
+    let range = |last, step, limit| ("range", [("lastkey", last), ("keystep", step as isize), ("limit", limit)]);
+    let counted = |step: usize| ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", step as isize)]);
+    let one = range(0, 1usize, 0);
+    match keys {
+        Keys::None => Vec::new(),
         Keys::Range { first, last, step } => {
-            let last = if last < 0 { last } else { last - first as isize };
-            (first, "range", [("lastkey", last), ("keystep", step as isize), ("limit", 0)])
+            vec![((None, first), range(if last < 0 { last } else { last - first as isize }, step, 0))]
         }
-        Keys::Counted { at, step } => (at, "keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", step as isize)]),
-    };
-    out.part(Part::Set(1))?;
-    out.part(Part::Map(3))?;
-    out.bulk("flags")?;
-    put_set(out, if command.has(flag::READ) { &["RO", "access"] } else { &["RW", "access", "update"] })?;
-    put_rule(out, "begin_search", "index", &[("index", index as isize)])?;
-    put_rule(out, "find_keys", kind, &numbers)
+        Keys::Counted { at, step } => vec![((None, at), counted(step))],
+        Keys::FirstAndCounted => vec![((None, 1), one), ((None, 2), counted(1))],
+        Keys::FirstAndStore { from } => {
+            vec![((None, 1), one), ((Some("STORE"), from), one), ((Some("STOREDIST"), from), one)]
+        }
+        Keys::Streams { from } => vec![((Some("STREAMS"), from), range(-1, 1, 2))],
+    }
+}
+
+fn put_key_specifications(out: &mut Out, command: &Command) -> Outcome {
+    let specifications = key_specifications(command.keys);
+    out.part(Part::Set(specifications.len()))?;
+    specifications.into_iter().try_for_each(|((keyword, index), (kind, numbers))| {
+        out.part(Part::Map(3))?;
+        out.bulk("flags")?;
+        put_set(out, if command.has(flag::READ) { &["RO", "access"] } else { &["RW", "access", "update"] })?;
+        let (begin, name) = if keyword.is_some() { ("keyword", "startfrom") } else { ("index", "index") };
+        put_rule(out, "begin_search", begin, keyword, &[(name, index as isize)])?;
+        put_rule(out, "find_keys", kind, None, &numbers)
+    })
 }
 
 fn put_command(out: &mut Out, command: &Command) -> Outcome {
     let mut flags: Vec<_> = FLAG_NAMES.iter().filter(|(flag, _)| command.has(*flag)).map(|(_, name)| *name).collect();
-    flags.extend(matches!(command.keys, Keys::Counted { .. }).then_some("movablekeys"));
+    flags.extend((!matches!(command.keys, Keys::None | Keys::Range { .. })).then_some("movablekeys"));
     let positions = match command.keys {
         Keys::Range { first, last, step } => [first as isize, last, step as isize],
+        Keys::FirstAndCounted | Keys::FirstAndStore { .. } => [1; 3],
         _ => [0; 3],
     };
     out.array(10)?;

@@ -1,11 +1,13 @@
 //! Commands on keys of any kind, and on the databases that hold them.
 
+use nmdb_backend::collection::home_of;
+use nmdb_backend::page::Stop;
 use nmdb_backend::{Kind, Record};
 
+use super::collections::whole;
 use super::context::{Context, Draft, Failure, Outcome, SYNTAX, Words, error, record};
 use super::words::{Clock, Keyword, integer, is, operand, parse_integer};
-use nmdb_view::DATABASES;
-use nmdb_view::View;
+use nmdb_view::{DATABASES, Holding, Opened, View};
 
 const SAME_KEY: Failure = error("ERR source and destination objects are the same");
 
@@ -30,11 +32,7 @@ pub fn exists(cx: &mut Context, words: Words, is_use: bool) -> Outcome {
 }
 
 pub fn kind(cx: &mut Context, words: Words) -> Outcome {
-    cx.out.status(match cx.view.inspect(words[1])?.map(|record| record.kind) {
-        None => "none",
-        Some(Kind::String) => "string",
-        Some(Kind::Hash) => "hash",
-    })
+    cx.out.status(cx.view.inspect(words[1])?.map_or("none", |record| record.kind.name()))
 }
 
 /// Runs `work` in another database, and returns to the selected one whatever comes of it.
@@ -51,25 +49,34 @@ fn database(word: &[u8]) -> Outcome<u8> {
     number.ok_or(error("ERR DB index is out of range"))
 }
 
-/// Copies `source` to `target` in database `number`. False if it is missing, or the target is in the way.
-fn copy_key(view: &mut View, source: &[u8], number: u8, target: &[u8], replace: bool) -> Outcome<bool> {
-    let Some(copy) = record(view, source)?.map(Draft::of) else { return Ok(false) };
-    in_database(view, number, |view| {
-        let is_free = replace || record(view, target)?.is_none();
-        if is_free {
-            copy.store(view, target)?;
+/// Gives `target` in database `number` the value of `words[1]`, which is deleted if `moves`. False if that is missing,
+/// or the target is in the way.
+fn transfer(view: &mut View, words: Words, (number, target): (u8, &[u8]), replace: bool, moves: bool) -> Outcome<bool> {
+    if view.peek(words[1])?.is_none()
+        || !replace && in_database(view, number, |view| Ok(record(view, target)?.is_some()))?
+    {
+        return Ok(false);
+    }
+    match view.open(words[1])? {
+        Holding::Nothing => return Ok(false),
+        Holding::Other(record) => {
+            let copy = Draft::of(record);
+            in_database(view, number, |view| copy.store(view, target))?;
         }
-        Ok(is_free)
-    })
+        Holding::Collection(source) => {
+            let mut copy = whole::for_key(view, words, source, target, moves)?;
+            in_database(view, number, |view| Ok(view.save(target, &mut copy)?))?;
+        }
+    }
+    if moves {
+        view.delete(words[1])?;
+    }
+    Ok(true)
 }
 
 pub fn rename(cx: &mut Context, words: Words, replace: bool) -> Outcome {
-    let (source, target) = (words[1], words[2]);
-    record(cx.view, source)?.ok_or(error("ERR no such key"))?;
-    let moved = source != target && copy_key(cx.view, source, cx.view.database(), target, replace)?;
-    if moved {
-        cx.view.delete(source)?;
-    }
+    cx.view.peek(words[1])?.ok_or(error("ERR no such key"))?;
+    let moved = words[1] != words[2] && transfer(cx.view, words, (cx.view.database(), words[2]), replace, true)?;
     if replace { cx.out.ok() } else { cx.out.integer(moved) }
 }
 
@@ -85,7 +92,7 @@ pub fn copy(cx: &mut Context, words: Words) -> Outcome {
     if words[1] == words[2] && number == cx.view.database() {
         return Err(SAME_KEY);
     }
-    cx.out.integer(copy_key(cx.view, words[1], number, words[2], replace)?)
+    cx.out.integer(transfer(cx.view, words, (number, words[2]), replace, false)?)
 }
 
 pub fn move_key(cx: &mut Context, words: Words) -> Outcome {
@@ -93,11 +100,20 @@ pub fn move_key(cx: &mut Context, words: Words) -> Outcome {
     if number == cx.view.database() {
         return Err(SAME_KEY);
     }
-    let moved = copy_key(cx.view, words[1], number, words[1], false)?;
-    if moved {
-        cx.view.delete(words[1])?;
+    cx.out.integer(transfer(cx.view, words, (number, words[1]), false, true)?)
+}
+
+pub fn swapdb(cx: &mut Context, words: Words) -> Outcome {
+    if cx.view.is_in_cluster() {
+        return Err(error("ERR SWAPDB is not allowed in cluster mode"));
     }
-    cx.out.integer(moved)
+    parse_integer(words[1]).ok_or(error("ERR invalid first DB index"))?;
+    parse_integer(words[2]).ok_or(error("ERR invalid second DB index"))?;
+    let numbers = [database(words[1])?, database(words[2])?];
+    if numbers[0] != numbers[1] {
+        cx.view.swap(numbers)?;
+    }
+    cx.out.ok()
 }
 
 pub fn select(cx: &mut Context, words: Words) -> Outcome {
@@ -112,18 +128,21 @@ pub fn flush(cx: &mut Context, words: Words, all: bool) -> Outcome {
         [mode] if is(mode, "sync") || is(mode, "async") => {}
         _ => return Err(SYNTAX),
     }
-    let selected = cx.view.database();
-    (0..DATABASES as u8).filter(|&number| all || number == selected).try_for_each(|number| cx.view.flush(number))?;
+    if all { cx.view.flush_all() } else { cx.view.flush(cx.view.database()) }?;
     cx.out.ok()
 }
 
 /// The name under which Redis would hold the value. Tools use it to guess at sizes.
 pub fn object_encoding(cx: &mut Context, words: Words) -> Outcome {
     let name = cx.view.inspect(words[2])?.map(|record| match record.kind {
-        Kind::Hash => "listpack",
+        Kind::Stream => "stream",
+        Kind::List if home_of(&record).is_some() => "quicklist",
+        Kind::SortedSet if home_of(&record).is_some() => "skiplist",
+        _ if home_of(&record).is_some() => "hashtable",
         Kind::String if parse_integer(record.value).is_some() => "int",
         Kind::String if record.value.len() <= 44 => "embstr",
         Kind::String => "raw",
+        _ => "listpack",
     });
     cx.out.bulk_or_null(name.map(str::as_bytes))
 }
@@ -139,13 +158,25 @@ pub fn object_number(cx: &mut Context, words: Words) -> Outcome {
 
 /// Opens a `DUMP` payload, and names its version. A record's stored form and a CRC-32 follow.
 const DUMP_MAGIC: &[u8] = b"nmdb\x01";
+/// The same for a collection, whose own form follows.
+const COLLECTION_MAGIC: &[u8] = b"nmdb\x02";
+const BAD_PAYLOAD: Failure = error("ERR DUMP payload version or checksum are wrong");
 
 pub fn dump(cx: &mut Context, words: Words) -> Outcome {
     let now_ms = cx.view.now_ms();
-    let Some(old) = record(cx.view, words[1])? else { return cx.out.null() };
-    let Draft { value, kind, flags, .. } = Draft::with_expiry(old, 0, now_ms);
-    let mut payload = DUMP_MAGIC.to_vec();
-    Record { kind, flags, ..Record::new(&value) }.encode(&mut payload);
+    let mut payload = Vec::new();
+    match cx.view.open(words[1])? {
+        Holding::Nothing => return cx.out.null(),
+        Holding::Collection(mut collection) => {
+            payload.extend(COLLECTION_MAGIC);
+            whole::dump(cx.view, &mut collection, &mut payload)?;
+        }
+        Holding::Other(old) => {
+            let Draft { value, kind, flags, .. } = Draft::with_expiry(old, 0, now_ms);
+            payload.extend(DUMP_MAGIC);
+            Record { kind, flags, ..Record::new(&value) }.encode(&mut payload);
+        }
+    }
     payload.extend(crc32fast::hash(&payload).to_le_bytes());
     cx.out.bulk(payload)
 }
@@ -177,12 +208,21 @@ pub fn restore(cx: &mut Context, words: Words) -> Outcome {
         0 => 0,
         _ => clock.read(words[2], 1, now_ms, words[0])?,
     };
-    let dumped = words[3]
-        .split_last_chunk()
-        .filter(|(body, checksum)| crc32fast::hash(body).to_le_bytes() == **checksum)
-        .and_then(|(body, _)| Record::decode(body.strip_prefix(DUMP_MAGIC)?))
-        .ok_or(error("ERR DUMP payload version or checksum are wrong"))?;
-    Draft::with_expiry(dumped, expires_ms, now_ms).store(cx.view, words[1])?;
+    let checked =
+        words[3].split_last_chunk().filter(|(body, checksum)| crc32fast::hash(body).to_le_bytes() == **checksum);
+    let (body, _) = checked.ok_or(BAD_PAYLOAD)?;
+    if let Some(dumped) = body.strip_prefix(COLLECTION_MAGIC) {
+        let mut collection = Opened::new(Kind::List, words[1]);
+        collection
+            .undump(cx.view, dumped)
+            .map_err(|stop| if matches!(stop, Stop::Damaged) { BAD_PAYLOAD } else { stop.into() })?;
+        collection.expires_ms = expires_ms;
+        cx.view.save(words[1], &mut collection)?;
+    } else {
+        let dumped =
+            body.strip_prefix(DUMP_MAGIC).and_then(Record::decode).filter(|record| record.kind.is_in_format_1());
+        Draft::with_expiry(dumped.ok_or(BAD_PAYLOAD)?, expires_ms, now_ms).store(cx.view, words[1])?;
+    }
     if let Some(idle_s) = idle_s {
         cx.view.set_idle(words[1], idle_s);
     }

@@ -3,13 +3,12 @@
 mod bits;
 mod claim;
 mod cluster;
+mod collections;
 mod connection;
 mod context;
 mod describe;
 mod expiry;
-mod fields;
 mod float;
-mod hashes;
 mod info;
 mod keys;
 mod lcs;
@@ -46,7 +45,7 @@ pub fn run(view: &mut View<'_>, client: &mut Client, arguments: Arguments<'_>, o
     let mut state = client.state.take().unwrap_or_else(|| Box::new(Connection::new(view, client)));
     let connection = (&mut *state as &mut dyn Any).downcast_mut::<Connection>().expect("a stream has one protocol");
     connection.begin_run();
-    let mut cx = Context { view, client, connection, out: Out(out), is_nested: false };
+    let mut cx = Context { view, client, connection, out: Out(out), is_nested: false, is_scripted: false };
     let outcome = with_words(arguments, |words| {
         let outcome = reply_or_halt(dispatch(&mut cx, words), cx.out.0);
         if matches!(outcome, Err(Halt::Elsewhere(_))) && cx.client.is_unaware {

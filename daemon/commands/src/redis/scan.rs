@@ -4,7 +4,7 @@ use nmdb_backend::Kind;
 use nmdb_transport::Reply;
 
 use super::context::{Context, Outcome, SYNTAX, Words, complaint, error, shown};
-use super::words::{Keyword, integer, operand};
+use super::words::{Keyword, integer, is, operand};
 use nmdb_view::{Filter, cursors_near};
 
 /// A larger `COUNT` is taken as this, so that one step of a scan stays short.
@@ -13,34 +13,31 @@ const COUNT_MAX: i64 = 100_000;
 pub struct ScanOptions<'a> {
     pub pattern: &'a [u8],
     pub with_values: bool,
-    count: usize,
+    pub count: usize,
     kind: Option<Kind>,
-    /// `TYPE` names a kind of value that Redis has and nmdb lacks.
-    foreign_kind: bool,
 }
 
 impl<'a> ScanOptions<'a> {
-    pub fn parse(mut words: Words<'a>, of_hash: bool) -> Outcome<Self> {
-        let mut options = Self { pattern: b"*", with_values: true, count: 10, kind: None, foreign_kind: false };
+    /// `of` is the kind of the collection that is scanned, if it is not a keyspace.
+    pub fn parse(mut words: Words<'a>, of: Option<Kind>) -> Outcome<Self> {
+        let mut options = Self { pattern: b"*", with_values: true, count: 10, kind: None };
         while let Some(option) = words.split_off_first() {
-            match Keyword::new(option).get() {
-                b"match" => options.pattern = operand(&mut words)?,
-                b"count" => match integer(operand(&mut words)?)? {
+            match (Keyword::new(option).get(), of) {
+                (b"match", _) => options.pattern = operand(&mut words)?,
+                (b"count", _) => match integer(operand(&mut words)?)? {
                     count @ 1.. => options.count = count.min(COUNT_MAX) as usize,
                     _ => return Err(SYNTAX),
                 },
-                b"type" if !of_hash => {
+                (b"type", None) => {
                     let name = operand(&mut words)?;
-                    options.kind = match Keyword::new(name).get() {
-                        b"string" => Some(Kind::String),
-                        b"hash" => Some(Kind::Hash),
-                        b"list" | b"set" | b"zset" | b"stream" => None,
-                        _ => return Err(complaint(format_args!("unknown type name '{}'", shown(name)))),
-                    };
-                    options.foreign_kind = options.kind.is_none();
+                    let kind =
+                        Kind::ALL.into_iter().take_while(|&kind| kind != Kind::Page).find(|kind| is(name, kind.name()));
+                    options.kind =
+                        Some(kind.ok_or_else(|| complaint(format_args!("unknown type name '{}'", shown(name))))?);
                 }
-                b"novalues" if of_hash => options.with_values = false,
-                b"novalues" => return Err(error("ERR NOVALUES option can only be used in HSCAN")),
+                (b"novalues", Some(Kind::Hash)) | (b"noscores", Some(Kind::SortedSet)) => options.with_values = false,
+                (b"novalues", _) => return Err(error("ERR NOVALUES option can only be used in HSCAN")),
+                (b"noscores", _) => return Err(error("ERR NOSCORES option can only be used in ZSCAN")),
                 _ => return Err(SYNTAX),
             }
         }
@@ -54,12 +51,8 @@ pub fn cursor(word: &[u8]) -> Outcome<u64> {
 
 pub fn scan(cx: &mut Context, words: Words) -> Outcome {
     let start = cursor(words[1])?;
-    let ScanOptions { pattern, count, kind, foreign_kind, .. } = ScanOptions::parse(&words[2..], false)?;
-    let (cursor, keys) = if foreign_kind {
-        (0, Vec::new())
-    } else {
-        cx.view.scan(start, count, &Filter { pattern: Some(pattern), kind })?
-    };
+    let ScanOptions { pattern, count, kind, .. } = ScanOptions::parse(&words[2..], None)?;
+    let (cursor, keys) = cx.view.scan(start, count, &Filter { pattern: Some(pattern), kind })?;
     cx.out.send(Reply::Keys { cursor, keys: &keys })
 }
 

@@ -2,7 +2,7 @@
 
 use std::any::Any;
 
-use nmdb_transport::wire::resp::{OwnedArguments, Part};
+use nmdb_transport::wire::resp::{KeyPositions, OwnedArguments, Part};
 
 use super::claim::Claim;
 use super::context::{Context, Outcome, Words, complaint, error};
@@ -10,7 +10,7 @@ use super::keys::in_database;
 use super::table::{Command, flag};
 use super::{Connection, reply_or_halt, with_words};
 use nmdb_view::Budget;
-use nmdb_view::{Effect, View, Watch};
+use nmdb_view::{Effect, Halt, View, Watch};
 
 /// What a watch counts as, beside its key.
 const WATCH_OVERHEAD_BYTES: usize = 128;
@@ -126,10 +126,27 @@ fn run_queued(cx: &mut Context, transaction: &Transaction, watched: &Watched) ->
     preload(cx.view, transaction)?;
     cx.out.array(transaction.commands.len())?;
     cx.is_nested = true;
-    for (command, arguments) in &transaction.commands {
-        with_words(arguments.iter(), |words| reply_or_halt(command.run(cx, words), cx.out.0))?;
+    for (index, (command, arguments)) in transaction.commands.iter().enumerate() {
+        let ran = with_words(arguments.iter(), |words| reply_or_halt(command.run(cx, words), cx.out.0));
+        if ran == Err(Halt::Park) {
+            rehearse(cx, &transaction.commands[index + 1..]);
+        }
+        ran?;
     }
     Ok(())
+}
+
+/// Runs the quick commands behind one that has parked, each by itself and for nothing but the loads that it starts.
+fn rehearse(cx: &mut Context, commands: &[(&'static Command, OwnedArguments)]) {
+    let until_select = commands.iter().take_while(|(command, _)| !command.has(flag::SELECTS));
+    let is_quick =
+        |command: &Command| command.has(flag::FAST) && matches!(command.keys, KeyPositions::Range { last: 1, .. });
+    for (command, arguments) in until_select.filter(|(command, _)| is_quick(command)) {
+        if cx.view.may_have_to_load_pages() {
+            cx.view.forget_writes();
+            let _ = with_words(arguments.iter(), |words| command.run(cx, words));
+        }
+    }
 }
 
 /// Asks for the keys of all commands at once, as each round trip runs the transaction again.

@@ -28,13 +28,15 @@ pub fn is(word: &[u8], name: &str) -> bool {
 
 /// A word in lower case, for matching against names. One too long for any name comes out empty.
 pub struct Keyword {
-    bytes: [u8; 16],
+    bytes: [u8; Self::BYTES_MAX],
     length: usize,
 }
 
 impl Keyword {
+    pub const BYTES_MAX: usize = 16;
+
     pub fn new(word: &[u8]) -> Self {
-        let mut bytes = [0; 16];
+        let mut bytes = [0; Self::BYTES_MAX];
         let length = if word.len() <= bytes.len() { word.len() } else { 0 };
         bytes[..length].copy_from_slice(&word[..length]);
         bytes.make_ascii_lowercase();

@@ -11,7 +11,7 @@ use nmdb_disk::{Answer, Disk, Job, MirrorJob, Question, Rewritten};
 use nmdb_transport::Level;
 
 use super::Core;
-use crate::bucket::DATABASES;
+use crate::bucket::KEYSPACES;
 use crate::log::Mix;
 use crate::unconfirmed::Unconfirmed;
 
@@ -208,7 +208,7 @@ impl Core {
         self.following.rewrites += 1;
         self.log.start_again(last);
         for bucket in &mut self.buckets {
-            (0..DATABASES as u8).for_each(|number| bucket.assign(number, None, false));
+            (0..KEYSPACES as u8).for_each(|number| bucket.assign(number, None, false));
             bucket.flush_need = Watermarks::default();
         }
         (self.catalog, self.unconfirmed, self.loading) = (catalog, Unconfirmed::default(), None);

@@ -3,6 +3,8 @@
 mod cache;
 mod confirm;
 mod follow;
+mod format;
+mod pages;
 mod read;
 mod shortcut;
 mod wait;
@@ -17,6 +19,8 @@ use nmdb_disk::{Answer, Contents, Disk, DiskEvent};
 
 pub use self::cache::KeyCount;
 use self::follow::Following;
+use self::pages::Paging;
+pub use self::pages::{Building, WholePages};
 pub use self::read::{Location, Reads};
 pub use self::shortcut::{Freshness, Shortcut};
 use crate::admission::Admission;
@@ -60,6 +64,9 @@ pub struct Core {
     log: Log,
     /// The running command's writes.
     group: Group,
+    paging: Paging,
+    /// The log and the directory are both known to have it.
+    has_newest_format: bool,
     observers: Observers,
     admission: Admission,
     unconfirmed: Unconfirmed,
@@ -99,6 +106,8 @@ impl Core {
             coding: Coding::default(),
             log: Log::new(last, disk),
             group: Group::default(),
+            paging: Paging::default(),
+            has_newest_format: false,
             observers: Observers::default(),
             admission: Admission::new(settings.lease_clock),
             unconfirmed: Unconfirmed::default(),
@@ -127,6 +136,7 @@ impl Core {
             named.into_iter().for_each(|bucket| bucket.assign(number, Some(keyspace), empty.contains(&keyspace)));
         }
         self.coding.follow(&self.catalog);
+        self.has_newest_format = false;
     }
 
     #[inline]

@@ -48,6 +48,21 @@ impl Core {
         self.parking.memory(ticket)
     }
 
+    /// As `memory`, but it stays until the command ends.
+    pub fn lasting_memory<T: Any + Default>(&mut self, ticket: &mut Option<Ticket>) -> &mut T {
+        self.parking.lasting_memory(ticket)
+    }
+
+    /// Has a command that parks run again after this time.
+    pub fn wake_after(&mut self, ticket: &mut Option<Ticket>, time: Duration) {
+        self.parking.wake_at(ticket, self.now.instant + time);
+    }
+
+    /// Lets go of the records that are held for a command which goes on to others.
+    pub fn release_loads(&mut self, ticket: &mut Option<Ticket>) {
+        self.parking.release_loads(ticket);
+    }
+
     /// As `memory`, if there is any.
     #[inline]
     pub fn recall<T: Any>(&self, ticket: Option<Ticket>) -> Option<&T> {

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use nmdb_backend::cache::{HEADER_BYTES_MAX, Item, Policy, Residence};
 use nmdb_backend::compression::{self, Undecodable};
 use nmdb_backend::entry::entries;
-use nmdb_backend::{Change, Entry, KeyHash, KeyspaceId, Record, Sequence, Watermarks};
+use nmdb_backend::{Change, Entry, KeyHash, KeyspaceId, Kind, Record, Sequence, Watermarks};
 use nmdb_disk::Purpose;
 use nmdb_transport::{Level, RefusalKind};
 
@@ -54,7 +54,8 @@ impl Core {
     /// A cache-only value has nowhere else to go, so it is refused if the cache could not take it.
     #[inline]
     pub fn admit_to_cache(&mut self, bucket: usize, key: Key<'_>, value_bytes: usize) -> Result<(), Halt> {
-        let (staged_bytes, bucket) = (self.staged_bytes(), &mut self.buckets[bucket]);
+        let (staged_bytes, bucket) =
+            (self.staged_bytes() + self.paging.open.committed_bytes(), &mut self.buckets[bucket]);
         if bucket.cache.admits(key.bytes.len() + value_bytes, staged_bytes) {
             return Ok(());
         }
@@ -74,7 +75,7 @@ impl Core {
 
     #[inline]
     pub fn staged_bytes(&self) -> usize {
-        self.log.buffer.len() - self.log.group_start()
+        self.log.buffer.len() - self.log.group_start() + self.paging.open.staged_bytes()
     }
 
     /// The running command's writes of keys, in their order.
@@ -108,6 +109,27 @@ impl Core {
         id
     }
 
+    /// Gives each of two `SELECT` numbers the other's keyspace, as part of the running command.
+    pub fn stage_swap(&mut self, bucket: usize, numbers: [u8; 2]) {
+        let ids = numbers.map(|it| self.staged_keyspace(bucket, it).unwrap_or_else(|| self.stage_keyspace(bucket, it)));
+        for (number, id) in numbers.into_iter().zip(ids.into_iter().rev()) {
+            let change = Change::Keyspace { bucket: self.buckets[bucket].name(), number, id };
+            Entry { sequence: self.log.sequence().next(), change }.encode(&mut self.log.buffer);
+            self.group.assigned.push((number, id));
+        }
+        (self.group.has_flushed, self.group.has_swapped) = (true, true);
+    }
+
+    /// Whether the running command has taken a keyspace from its number.
+    pub fn has_staged_flush(&self) -> bool {
+        self.group.has_flushed
+    }
+
+    /// Makes sure that no record gets this version or a lower one, though the running command may write none.
+    pub fn use_version(&mut self, version: u64) {
+        self.catalog.raise_version(version);
+    }
+
     /// Sets or removes a note of the catalog, as part of the running command.
     pub fn stage_note(&mut self, name: &str, value: Option<&[u8]>) {
         let change = Change::Note { name, value };
@@ -130,14 +152,24 @@ impl Core {
     /// what it needs for these.
     #[inline]
     pub fn commit_staged(&mut self, bucket: usize, level: Level, need: Watermarks) -> Watermarks {
-        let group = std::mem::take(&mut self.group);
+        let (group, has_pages) = (std::mem::take(&mut self.group), self.paging.open.staged_bytes() > 0);
+        if has_pages {
+            self.log.open_group();
+            self.paging.open.commit();
+        }
         let need = need.max(self.commit(group.hashes(), level));
         self.note_committed(group.hashes(), need);
         if group.has_flushed {
             self.buckets[bucket].flush_need = need;
         }
+        if group.has_swapped {
+            self.unconfirmed.add_to_all_keys(need);
+        }
         self.group = group;
         self.group.clear();
+        if !self.paging.open.is_empty() {
+            self.close_group_if_due();
+        }
         need
     }
 
@@ -146,6 +178,7 @@ impl Core {
         if self.staged_bytes() > 0 {
             self.log.buffer.truncate(self.log.group_start());
             self.group.clear();
+            self.paging.open.discard();
         }
     }
 
@@ -220,18 +253,20 @@ impl Core {
     }
 
     #[inline(always)]
-    fn apply(&mut self, entry: &Entry<'_>, hashes: &mut impl Iterator<Item = KeyHash>) {
+    pub(super) fn apply(&mut self, entry: &Entry<'_>, hashes: &mut impl Iterator<Item = KeyHash>) {
         self.catalog.apply(entry);
         match entry.change {
             Change::Stored { keyspace, key: bytes, record } | Change::Cached { keyspace, key: bytes, record } => {
                 let hash = hashes.next().unwrap_or_else(|| self.hasher.hash(keyspace, bytes));
                 let (key, is_journaled) = (Key { keyspace, bytes, hash }, entry.change.is_journaled());
                 let is_stored = is_journaled && self.has_store();
-                if is_journaled {
-                    self.parking.note_write(key, record);
-                }
                 if !self.observers.is_empty() {
                     self.tell_observers(key, record, is_stored);
+                }
+                if let Some(patch @ Record { kind: Kind::Patch, .. }) = record {
+                    return self.apply_patch(key, patch, is_stored);
+                } else if is_journaled {
+                    self.parking.note_write(key, record);
                 }
                 // The keyspace may be that of a bucket which this server's config lacks.
                 let mut caches = self.buckets.iter_mut().map(|bucket| &mut bucket.cache);
@@ -261,7 +296,7 @@ impl Core {
 }
 
 #[inline(always)]
-fn change<'a>(key: Key<'a>, record: Option<Record<'a>>, is_stored: bool) -> Change<'a> {
+pub(super) fn change<'a>(key: Key<'a>, record: Option<Record<'a>>, is_stored: bool) -> Change<'a> {
     let Key { keyspace, bytes: key, .. } = key;
     if is_stored { Change::Stored { keyspace, key, record } } else { Change::Cached { keyspace, key, record } }
 }

@@ -11,7 +11,8 @@ pub enum Protocol {
     Redis,
 }
 
-/// In these, `K` stands for a key, `F` for a field, `N` for a digit, and `T` for some milliseconds.
+/// In these, `K` stands for a key, `F` for a field, `N` for a digit, `L` for a word that fills a third of a page,
+/// and `T` for some milliseconds.
 const REDIS: &[&str] = &[
     "GET K",
     "SET K N",
@@ -44,6 +45,26 @@ const REDIS: &[&str] = &[
     "HGETALL K",
     "HDEL K F",
     "HPEXPIRE K T FIELDS 1 F",
+    "RPUSH K N L L",
+    "LPOP K",
+    "LMOVE K K LEFT RIGHT",
+    "LREM K 1 L",
+    "LRANGE K 0 -1",
+    "SADD K N L L",
+    "SMOVE K K L",
+    "SUNIONSTORE K K K",
+    "ZADD K N L N L",
+    "ZPOPMIN K",
+    "ZRANK K L",
+    "ZINTERSTORE K 2 K K",
+    "HSET K L L L L",
+    "XADD K 1-* F L",
+    "XGROUP CREATE K F 0",
+    "XREADGROUP GROUP F F COUNT 1 STREAMS K >",
+    "PFADD K N",
+    "GEOADD K N N L",
+    "SORT K ALPHA STORE K",
+    "SWAPDB 0 1",
     "KEYS k*",
     "WAIT 0 0",
     "CLIENT SETNAME F",
@@ -130,6 +151,7 @@ fn fill(word: &str, random: &mut Rng) -> String {
         "K" => format!("k{}", random.u8(..8)),
         "F" => random.char('a'..='c').to_string(),
         "N" => word.replace('N', &random.u8(..10).to_string()),
+        "L" => random.char('a'..='f').to_string().repeat(1400),
         "T" => random.u16(1..2000).to_string(),
         _ => word.into(),
     }

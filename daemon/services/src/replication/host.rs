@@ -53,6 +53,7 @@ pub struct NodeHost<'a> {
 
 pub fn log_state(core: &Core) -> LogState<'_> {
     LogState {
+        format: core.catalog().format(),
         epochs: core.catalog().epochs(),
         term: Term::from_note(core.catalog().note(Term::NOTE)),
         marks: core.local_watermarks(),

@@ -199,6 +199,7 @@ impl Replication {
     fn publish_admission(&mut self, now: Duration, core: &mut Core) -> bool {
         let (node, admission) = (&self.node, core.admission_mut());
         admission.set_lease(node.lease_until());
+        admission.set_older_mirror(node.older_mirror().map(str::to_owned));
         // A managed server serves nothing until it has been given a role.
         let allows_stale_reads = !(self.is_managed && *node.role() == Role::Mirror { of: None });
         let admitted = (node.admits_reads(now), node.admits_writes(now), allows_stale_reads, node.is_primary());

@@ -171,7 +171,7 @@ impl View<'_> {
                 counting
             });
         if is_isolated {
-            counting.borrow_mut().renew(run.core, &mut run.workspace.pauses);
+            counting.borrow_mut().renew(run.core, &mut run.workspace.pauses, *run.ticket);
         }
         let result = counting.borrow().result.clone();
         result.map(Some).ok_or_else(|| self.park_for(&counting))

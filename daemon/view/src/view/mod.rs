@@ -1,17 +1,23 @@
 //! The [`View`]: reading and writing keys, waiting, effects, and the end of a run.
 
+mod collections;
 mod keyspace;
+mod pages;
 mod server;
+mod slices;
 
 use std::cell::RefCell;
 
 use nmdb_backend::{Record, Watermarks};
 use nmdb_base::CommandCounts;
 use nmdb_core::{DATABASES, Halt, Location, Purpose, Query, Reads};
-use nmdb_transport::Scope;
+use nmdb_transport::{RefusalKind, Scope};
 
+pub use self::collections::{Holding, Opened};
 pub use self::keyspace::{Expiries, Glimpse};
+pub use self::pages::halt;
 pub use self::server::BucketFigures;
+pub use self::slices::Work;
 use crate::effects::{Effect, Effects};
 use crate::run::{Located, Run};
 use crate::source::{Amendment, Confirmation, Source};
@@ -58,6 +64,15 @@ fn resolve<'a>(run: &'a mut Run<'_>, located: Located, key: &[u8]) -> Result<Opt
             Some(Found { record: about.with_value(value), cached: !was_loaded })
         }
     })
+}
+
+#[inline(always)]
+fn count_read(reads: &mut Reads, found: Option<&Found<'_>>) {
+    *match found {
+        Some(Found { cached: true, .. }) => &mut reads.cached,
+        Some(Found { cached: false, .. }) => &mut reads.loaded,
+        None => &mut reads.absent,
+    } += 1;
 }
 
 impl<'a> View<'a> {
@@ -110,11 +125,7 @@ impl<'a> View<'a> {
     fn read(&mut self, key: &[u8], is_use: bool) -> Result<Option<Found<'_>>, Halt> {
         let located = self.locate(key, is_use)?;
         let found = resolve(&mut self.run, located, key)?;
-        *match found {
-            Some(Found { cached: true, .. }) => &mut self.reads.cached,
-            Some(Found { cached: false, .. }) => &mut self.reads.loaded,
-            None => &mut self.reads.absent,
-        } += 1;
+        count_read(&mut self.reads, found.as_ref());
         Ok(found)
     }
 
@@ -233,7 +244,31 @@ impl<'a> View<'a> {
     /// Empties a `SELECT` number, which is below `DATABASES`.
     pub fn flush(&mut self, number: u8) -> Result<(), Halt> {
         self.admit_write_of_bucket()?;
-        ask_source!(self.flush(&mut self.run, number))
+        ask_source!(self.flush(&mut self.run, number))?;
+        let is_used = |other: u8| other != number && self.run.core.staged_keyspace(self.run.bucket, other).is_some();
+        if (0..DATABASES as u8).any(is_used) { Ok(()) } else { self.flush_pages() }
+    }
+
+    /// Empties every `SELECT` number.
+    pub fn flush_all(&mut self) -> Result<(), Halt> {
+        self.admit_write_of_bucket()?;
+        (0..DATABASES as u8).try_for_each(|number| ask_source!(self.flush(&mut self.run, number)))?;
+        self.flush_pages()
+    }
+
+    /// Gives each of two `SELECT` numbers the other's keys.
+    pub fn swap(&mut self, numbers: [u8; 2]) -> Result<(), Halt> {
+        self.admit_write_of_bucket()?;
+        if self.source.is_some() {
+            return Err(Halt::refuse(RefusalKind::Malformed, "a bucket with a table has only one database"));
+        }
+        self.run.core.require_newest_format(self.run.ticket)?;
+        self.run.admit_to_journal(Purpose::Write).map(|()| self.run.core.stage_swap(self.run.bucket, numbers))
+    }
+
+    /// Throws away the writes so far, for a run that has halted and goes on only to start the loads that it will need.
+    pub fn forget_writes(&mut self) {
+        self.run.core.discard_staged();
     }
 
     /// Sets or removes a fact that is kept with the data, as the catalog's note of `prefix` and the bucket's name. In a

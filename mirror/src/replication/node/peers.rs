@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use nmdb_backend::Epoch;
+use nmdb_backend::directory::FORMAT_VERSION;
 
 use super::promotion::PromotionStage;
 use super::{Node, PROBE_INTERVAL};
@@ -98,6 +99,10 @@ impl Node {
         } else if self.local.source.feeds.len() >= Roster::NODES_MAX {
             return Err("this server already feeds as many mirrors and snapshots as it can");
         }
+        let format = peer.as_ref().map_or(FORMAT_VERSION, |peer| peer.format.unwrap_or(1));
+        if format < host.log().format {
+            return Err("this server's data has a format that the mirror's release cannot read; upgrade the mirror");
+        }
         let mirror = match peer {
             _ if start == Start::Snapshot => None,
             Some(peer) => Some((peer.id, peer.address)),
@@ -114,8 +119,15 @@ impl Node {
         }
         let source = &mut self.local.source;
         source.feeds.push(Feed::new(now, host, link, mirror, start, source.backlog.end()));
+        source.feeds.last_mut().into_iter().for_each(|feed| feed.format = format);
         source.beat_soon();
         Ok(())
+    }
+
+    /// The address of a mirror that follows this server, and cannot read the newest format.
+    pub fn older_mirror(&self) -> Option<&str> {
+        let older = self.local.source.feeds.iter().find(|feed| feed.format < FORMAT_VERSION)?;
+        older.mirror.as_ref().map(|(_, address)| address.as_str())
     }
 
     fn enrol(&mut self, host: &mut impl Host, address: &String) -> Result<(), &'static str> {

@@ -11,6 +11,7 @@ mod output;
 mod postgres;
 mod prompt;
 mod session;
+mod show;
 mod status;
 mod top;
 mod transfer;
@@ -36,6 +37,8 @@ struct Arguments {
 enum Command {
     #[command(flatten)]
     Data(data::Command),
+    /// Print a key's type and size, and a page of its elements
+    Show(show::Arguments),
     #[command(flatten)]
     Status(status::Command),
     /// Watch the server's load, its hottest and largest keys, and its slowest requests
@@ -56,6 +59,7 @@ enum Command {
 fn run(command: Command, session: &mut Session) -> anyhow::Result<Exit> {
     match command {
         Command::Data(command) => data::run(command, session),
+        Command::Show(arguments) => show::run(session, &arguments),
         Command::Status(command) => status::run(command, session),
         Command::Postgres(command) => postgres::run(command, session),
         Command::Top(arguments) => top::run(&arguments, session),

@@ -12,6 +12,9 @@ pub enum Part<'a> {
     /// An array of this many pairs, each opened by `Pair`. RESP2 flattens it.
     Pairs(usize),
     Pair,
+    /// A map of this many entries, each opened by `Key`. In RESP2 it is an array of pairs.
+    Keyed(usize),
+    Key,
     /// What an aborted transaction answers.
     NullArray,
     Status(&'a [u8]),
@@ -23,6 +26,8 @@ pub enum Part<'a> {
     Verbatim(&'a [u8; 3], &'a [u8]),
     BigNumber(&'a [u8]),
     Double(f64),
+    /// A double that is written out already.
+    Decimal(&'a [u8]),
     Boolean(bool),
     /// Sends nothing, but chooses RESP3 or RESP2 for what follows.
     UseResp3(bool),
@@ -66,13 +71,13 @@ pub(super) fn put_part(out: &mut Vec<u8>, part: Part<'_>, resp3: bool) {
         put_line(out, text);
     };
     match (part, resp3) {
-        (Part::Array(count), _) | (Part::Set(count), false) | (Part::Pairs(count), true) => {
+        (Part::Array(count), _) | (Part::Set(count) | Part::Keyed(count), false) | (Part::Pairs(count), true) => {
             put_header(out, b'*', count);
         }
         (Part::Map(count) | Part::Pairs(count), false) => put_header(out, b'*', 2 * count),
-        (Part::Map(count), true) => put_header(out, b'%', count),
+        (Part::Map(count) | Part::Keyed(count), true) => put_header(out, b'%', count),
         (Part::Set(count), true) => put_header(out, b'~', count),
-        (Part::Pair, true) => put_header(out, b'*', 2),
+        (Part::Pair, true) | (Part::Key, false) => put_header(out, b'*', 2),
         (Part::NullArray, false) => line(b'*', b"-1"),
         (Part::NullArray, true) => line(b'_', b""),
         (Part::Status(text), _) => line(b'+', text),
@@ -88,11 +93,12 @@ pub(super) fn put_part(out: &mut Vec<u8>, part: Part<'_>, resp3: bool) {
             put_line(out, digits);
         }
         (Part::BigNumber(digits), true) => line(b'(', digits),
-        (Part::Double(number), false) => put_bulk(out, format_double(number).as_bytes()),
-        (Part::Double(number), true) => line(b',', format_double(number).as_bytes()),
+        (Part::Double(number), _) => put_part(out, Part::Decimal(format_double(number).as_bytes()), resp3),
+        (Part::Decimal(text), false) => put_bulk(out, text),
+        (Part::Decimal(text), true) => line(b',', text),
         (Part::Boolean(value), false) => put_integer(out, value.into()),
         (Part::Boolean(value), true) => line(b'#', if value { b"t" } else { b"f" }),
-        (Part::Pair, false) | (Part::UseResp3(_) | Part::Queueing(_), _) => {}
+        (Part::Pair, false) | (Part::Key, true) | (Part::UseResp3(_) | Part::Queueing(_), _) => {}
     }
 }
 
@@ -100,7 +106,7 @@ pub(super) fn put_part(out: &mut Vec<u8>, part: Part<'_>, resp3: bool) {
 pub fn format_double(number: f64) -> String {
     const PLAIN_INTEGER_MAX: f64 = (1u64 << 62) as f64;
     if number.fract() == 0.0 && number.abs() <= PLAIN_INTEGER_MAX {
-        return format!("{number:.0}");
+        return if number == 0.0 { number.to_string() } else { (number as i64).to_string() };
     }
     let scientific = format!("{number:e}");
     let Some((mantissa, Ok(exponent))) = scientific.split_once('e').map(|(head, tail)| (head, tail.parse::<i32>()))

@@ -43,6 +43,16 @@ pub enum KeyPositions {
         at: usize,
         step: usize,
     },
+    /// Word 1, and as many after word 2 as that says.
+    FirstAndCounted,
+    /// Word 1, and the word after the last `STORE` or `STOREDIST` from word `from` on.
+    FirstAndStore {
+        from: usize,
+    },
+    /// Half of the words after the first `STREAMS` from word `from` on.
+    Streams {
+        from: usize,
+    },
 }
 
 #[derive(Clone, Debug, Default)]
@@ -275,7 +285,9 @@ impl Wire for Resp {
         let (name, mut at) = bulk(input, start)?;
         let (counted_at, mut next, mut last, step) =
             match self.keys_of.map_or(KeyPositions::None, |keys_of| keys_of(name)) {
-                KeyPositions::None => (0, 0, 0, 0),
+                KeyPositions::None | KeyPositions::Streams { .. } => (0, 0, 0, 0),
+                KeyPositions::FirstAndCounted => (2, 3, 0, 1),
+                KeyPositions::FirstAndStore { .. } => (0, 1, 1, 1),
                 KeyPositions::Range { first, last, step } => (0, first, last as usize, step),
                 KeyPositions::Counted { at, step } => (at, at + 1, 0, step),
             };

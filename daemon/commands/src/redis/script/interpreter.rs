@@ -126,7 +126,10 @@ impl Interpreter {
         }
         let mut builder = Builder::new(lua, self.resp3.get());
         let (view, client, connection) = (&mut *cx.view, &mut *cx.client, &mut *cx.connection);
-        command.run(&mut Context { view, client, connection, out: Out(&mut builder), is_nested: true }, &words)?;
+        command.run(
+            &mut Context { view, client, connection, out: Out(&mut builder), is_nested: true, is_scripted: true },
+            &words,
+        )?;
         Ok(builder.value)
     }
 

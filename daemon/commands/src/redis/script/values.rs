@@ -2,7 +2,7 @@
 
 use mlua::prelude::*;
 use nmdb_transport::Reply;
-use nmdb_transport::wire::resp::Part;
+use nmdb_transport::wire::resp::{Part, format_double};
 
 use super::budget::{Budget, NESTING_MAX};
 use crate::sink::Sink;
@@ -19,7 +19,8 @@ struct Open {
     missing: usize,
     /// For a map in RESP3: the key whose value comes next.
     key: Option<LuaValue>,
-    is_map: bool,
+    /// The field under which a map or a set is given in RESP3.
+    tag: Option<&'static str>,
 }
 
 /// Builds a Lua value from the parts of a reply.
@@ -35,14 +36,14 @@ impl<'a> Builder<'a> {
         Self { lua, resp3, open: Vec::new(), value: Ok(LuaNil) }
     }
 
-    fn begin(&mut self, missing: usize, is_map: bool) -> LuaResult<()> {
-        self.open.push(Open { table: self.lua.create_table()?, missing, key: None, is_map });
+    fn begin(&mut self, missing: usize, tag: Option<&'static str>) -> LuaResult<()> {
+        self.open.push(Open { table: self.lua.create_table()?, missing, key: None, tag });
         self.close()
     }
 
     fn close(&mut self) -> LuaResult<()> {
         match self.open.pop_if(|open| open.missing == 0) {
-            Some(Open { table, is_map: true, .. }) => self.add(tagged(self.lua, "map", table)?),
+            Some(Open { table, tag: Some(tag), .. }) => self.add(tagged(self.lua, tag, table)?),
             Some(Open { table, .. }) => self.add(LuaValue::Table(table)),
             None => Ok(()),
         }
@@ -55,7 +56,8 @@ impl<'a> Builder<'a> {
         };
         match open.key.take() {
             Some(key) => open.table.raw_set(key, value)?,
-            None if open.is_map => open.key = Some(value),
+            None if open.tag == Some("set") => open.table.raw_set(value, true)?,
+            None if open.tag.is_some() => open.key = Some(value),
             None => open.table.raw_push(value)?,
         }
         open.missing -= 1;
@@ -70,17 +72,26 @@ impl<'a> Builder<'a> {
             Reply::Integer(number) => self.add(LuaValue::Number(number as f64)),
             Reply::Bytes(bytes) | Reply::Redis(Part::Text(bytes)) => self.add(string(bytes)?),
             Reply::Keys { cursor, keys } => {
-                self.begin(2, false)?;
+                self.begin(2, None)?;
                 self.add(cursor.to_string().into_lua(lua)?)?;
-                self.begin(keys.len(), false)?;
+                self.begin(keys.len(), None)?;
                 keys.iter().try_for_each(|key| self.add(string(key)?))
             }
             Reply::Redis(Part::Status(text)) => self.add(tagged(lua, "ok", string(text)?)?),
-            Reply::Redis(Part::Array(count) | Part::Set(count)) => self.begin(count, false),
-            Reply::Redis(Part::Map(count)) => self.begin(2 * count, self.resp3),
-            Reply::Redis(Part::Pairs(count)) => self.begin(if self.resp3 { count } else { 2 * count }, false),
-            Reply::Redis(Part::Pair) if self.resp3 => self.begin(2, false),
-            Reply::Redis(Part::Pair) => Ok(()),
+            Reply::Redis(Part::Array(count)) => self.begin(count, None),
+            Reply::Redis(Part::Set(count)) => self.begin(count, self.resp3.then_some("set")),
+            Reply::Redis(Part::Keyed(count)) if !self.resp3 => self.begin(count, None),
+            Reply::Redis(Part::Map(count) | Part::Keyed(count)) => self.begin(2 * count, self.resp3.then_some("map")),
+            Reply::Redis(Part::Double(number)) if self.resp3 => self.add(tagged(lua, "double", number)?),
+            Reply::Redis(Part::Double(number)) => self.add(string(format_double(number).as_bytes())?),
+            Reply::Redis(Part::Decimal(text)) if self.resp3 => {
+                self.add(tagged(lua, "double", lua.coerce_number(string(text)?)?)?)
+            }
+            Reply::Redis(Part::Decimal(text)) => self.add(string(text)?),
+            Reply::Redis(Part::Key) if !self.resp3 => self.begin(2, None),
+            Reply::Redis(Part::Pairs(count)) => self.begin(if self.resp3 { count } else { 2 * count }, None),
+            Reply::Redis(Part::Pair) if self.resp3 => self.begin(2, None),
+            Reply::Redis(Part::Pair | Part::Key) => Ok(()),
             _ => self.add(if self.resp3 { LuaNil } else { LuaValue::Boolean(false) }),
         }
     }

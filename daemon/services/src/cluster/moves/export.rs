@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use nmdb_backend::entry::entries;
 use nmdb_backend::{Change, Entry, Record, Sequence, Slot, Watermarks};
-use nmdb_core::{Core, LogReader, Step, Values};
+use nmdb_core::{Core, LogReader, Step, Values, WholePages};
 use nmdb_mirror::cluster::{MoveState, Slots};
 use nmdb_transport::Level;
 use nmdb_transport::reactor::{Reactor, StreamId};
@@ -45,8 +45,8 @@ pub struct Export {
     phase: Phase,
     /// Buckets and `SELECT` numbers that the target has been told of.
     declared: Vec<(String, u8)>,
-    /// Until the freeze.
-    reader: Option<LogReader>,
+    /// Until the freeze. A patch would be of no use for a page that the walk leaves out.
+    reader: Option<(LogReader, WholePages)>,
     /// The log's entries for the slots that are not sent yet.
     tail: Vec<u8>,
     /// When the last of the keys that were left out expires.
@@ -84,7 +84,7 @@ impl Export {
             channel,
             phase,
             declared,
-            reader: Some(core.read_log()),
+            reader: Some((core.read_log(), core.log_whole_pages())),
             tail,
             skipped_until_ms: 0,
             moved_at,
@@ -183,7 +183,7 @@ impl Export {
     /// Takes the entries for the slots from all that the log has had since the last call.
     fn collect_tail(&mut self) -> Result<(), String> {
         let mut run = Vec::new();
-        self.reader.iter().for_each(|reader| reader.read(&mut run));
+        self.reader.iter().for_each(|(reader, _)| reader.read(&mut run));
         for (Entry { change, .. }, _) in entries(&run) {
             match change {
                 Change::Stored { key, .. } | Change::Cached { key, .. } if self.slots.contains(Slot::of(key)) => {}

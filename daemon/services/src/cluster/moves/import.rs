@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use nmdb_backend::entry::{check, entries};
 use nmdb_backend::{Catalog, Change, KeyspaceId, Slot, Watermarks};
-use nmdb_core::{Core, DATABASES};
+use nmdb_core::{Core, Halt, KEYSPACES};
 use nmdb_mirror::cluster::{PartitionId, Slots};
 use nmdb_transport::Level;
 use nmdb_transport::reactor::Reactor;
@@ -12,7 +12,7 @@ use nmdb_transport::wire::nmdb::Fields;
 use super::{frame, held, hold};
 use crate::cluster::channels::Channels;
 use crate::cluster::state::ClusterState;
-use crate::peers::{self, PeerStream};
+use crate::peers::{self, Frame, PeerStream};
 
 const GARBLED: &str = "the source sent a garbled message";
 
@@ -34,11 +34,13 @@ pub struct Import {
     phase: Phase,
     /// For each of the source's keyspaces, the one that stands for it here.
     keyspaces: HashMap<KeyspaceId, KeyspaceId>,
+    /// It waits until this server's directory and mirrors can have its records.
+    held: Option<Frame>,
 }
 
 impl Import {
     pub fn new(channel: PeerStream) -> Self {
-        Self { channel, id: (0, 0), phase: Phase::Greeting, keyspaces: HashMap::default() }
+        Self { channel, id: (0, 0), phase: Phase::Greeting, keyspaces: HashMap::default(), held: None }
     }
 
     pub fn slots(&self) -> Option<&Slots> {
@@ -99,9 +101,14 @@ impl Import {
             hold(core, &held.union(&slots));
             self.phase = Phase::Taking(slots);
         }
-        let Some(received) = self.channel.receive(reactor)? else {
+        let Some(received) = self.held.take().map_or_else(|| self.channel.receive(reactor), |held| Ok(Some(held)))?
+        else {
             return Ok(false);
         };
+        if received.kind() == frame::RUN && !has_format_for(core, received.payload())? {
+            self.held = Some(received);
+            return Ok(false);
+        }
         if self.keyspaces.values().any(|&id| core.catalog().is_flushed(id)) {
             return Err("it was flushed".into());
         }
@@ -134,6 +141,18 @@ impl Import {
     }
 }
 
+fn has_format_for(core: &mut Core, run: &[u8]) -> Result<bool, String> {
+    let is_new = |change| matches!(change, Change::Stored { record: Some(it), .. } | Change::Cached { record: Some(it), .. } if !it.kind.is_in_format_1());
+    let mut ticket = None;
+    let outcome = if entries(run).any(|(entry, _)| is_new(entry.change)) {
+        core.require_newest_format(&mut ticket)
+    } else {
+        Ok(())
+    };
+    core.release(&mut ticket);
+    if let Err(Halt::Refuse(refusal)) = &outcome { Err(refusal.to_string()) } else { Ok(outcome.is_ok()) }
+}
+
 fn take_run(
     core: &mut Core,
     run: &[u8],
@@ -163,7 +182,7 @@ fn take_run(
 
 /// The keyspace of a bucket's `SELECT` number, which is made if need be.
 fn keyspace(core: &mut Core, bucket: &str, number: u8) -> Result<KeyspaceId, String> {
-    let named = core.bucket_named(bucket).filter(|_| usize::from(number) < DATABASES);
+    let named = core.bucket_named(bucket).filter(|_| usize::from(number) < KEYSPACES);
     let named = named.ok_or_else(|| format!("there is no bucket {bucket:?} here; give all nodes the same buckets"))?;
     Ok(core.bucket(named).keyspace(number).unwrap_or_else(|| {
         let id = core.catalog().unused_keyspace();

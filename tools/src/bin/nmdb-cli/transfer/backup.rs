@@ -5,10 +5,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use nmdb_backend::entry::entries;
+use nmdb_backend::{Catalog, Change, Kind};
 use nmdb_mirror::replication::{Ack, Message, PROTOCOL, SLICE_BYTES, Start};
 use serde_json::json;
 
-use super::backup_file::{Part, Writer};
+use super::backup_file::{Part, Writer, raise_format};
 use super::peer::Peer;
 use super::{IN_KEYS, progress};
 use crate::Exit;
@@ -25,7 +26,7 @@ pub fn run(session: &mut Session, path: &Path) -> Result<Exit> {
     let bar = progress("backing up", session.client()?.status()?["keys"].as_u64(), IN_KEYS);
     let mut peer = Peer::open(session, PROTOCOL)?;
     peer.send(&Message::Start(Start::Snapshot))?;
-    let (mut consumed, mut reported, mut sequence) = (0, 0, 0);
+    let (mut consumed, mut reported, mut sequence, mut is_of_first_format) = (0, 0, 0, true);
     loop {
         let message = peer.receive()?;
         consumed += message.weight();
@@ -47,8 +48,14 @@ pub fn run(session: &mut Session, path: &Path) -> Result<Exit> {
         };
         if let Some((part, run)) = part {
             writer.write(part, run).with_context(cannot_write)?;
-            if matches!(part, Part::Records | Part::Cache) {
-                bar.inc(entries(run).count() as u64);
+            for (entry, _) in entries(run) {
+                match entry.change {
+                    Change::Note { name: Catalog::FORMAT_NOTE, .. } => is_of_first_format = false,
+                    Change::Stored { record: Some(record), .. } | Change::Cached { record: Some(record), .. } => {
+                        bar.inc((part != Part::Log && record.kind != Kind::Page).into());
+                    }
+                    _ => {}
+                }
             }
         }
         if consumed - reported >= SLICE_BYTES as u64 {
@@ -58,6 +65,9 @@ pub fn run(session: &mut Session, path: &Path) -> Result<Exit> {
     }
 
     let draft = writer.finish().with_context(cannot_write)?;
+    if !is_of_first_format {
+        raise_format(draft.as_file()).with_context(cannot_write)?;
+    }
     draft.as_file().sync_all().with_context(cannot_write)?;
     let bytes = draft.persist(path).with_context(cannot_write)?.metadata()?.len();
     File::open(folder).and_then(|folder| folder.sync_all()).with_context(cannot_write)?;

@@ -3,13 +3,15 @@
 //! A part is a kind, a little-endian `u32` length and a run of log entries. `docs/backup.md` says
 //! what the kinds mean.
 
+use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, Result, bail, ensure};
+use nmdb_backend::directory::FORMAT_VERSION;
 use nmdb_backend::entry;
 
 const PREFIX: &str = "nmdb backup format ";
-const VERSION: &str = "1";
 /// Higher levels gain little on records, and a slow reader holds the server's writers back.
 const ZSTD_LEVEL: i32 = 1;
 
@@ -27,7 +29,7 @@ pub struct Writer<W: Write>(zstd::Encoder<'static, W>);
 
 impl<W: Write> Writer<W> {
     pub fn new(mut file: W) -> io::Result<Self> {
-        writeln!(file, "{PREFIX}{VERSION}")?;
+        writeln!(file, "{PREFIX}1")?;
         let mut encoder = zstd::Encoder::new(file, ZSTD_LEVEL)?;
         encoder.include_checksum(true)?;
         Ok(Self(encoder))
@@ -45,6 +47,11 @@ impl<W: Write> Writer<W> {
     }
 }
 
+/// Changes the format that a finished file states from the first to the newest.
+pub fn raise_format(file: &File) -> io::Result<()> {
+    file.write_all_at(FORMAT_VERSION.to_string().as_bytes(), PREFIX.len() as u64)
+}
+
 /// Visits every part before the end. Only an `Ok` shows that what was visited is undamaged.
 pub fn read(file: impl Read, mut visit: impl FnMut(Part, &[u8]) -> Result<()>) -> Result<()> {
     const DAMAGED: &str = "the backup is damaged or cut short";
@@ -52,7 +59,8 @@ pub fn read(file: impl Read, mut visit: impl FnMut(Part, &[u8]) -> Result<()>) -
     file.by_ref().take(64).read_until(b'\n', &mut line)?;
     let version = line.strip_prefix(PREFIX.as_bytes()).context("this is not an nmdb backup")?.trim_ascii();
     let shown = version.escape_ascii();
-    ensure!(version == VERSION.as_bytes(), "the backup has format {shown}, and this release reads {VERSION}");
+    let is_known = (1..=FORMAT_VERSION).any(|known| version == known.to_string().as_bytes());
+    ensure!(is_known, "the backup has format {shown}, and this release reads up to {FORMAT_VERSION}");
     let (mut decoder, mut run) = (zstd::Decoder::with_buffer(file)?, Vec::new());
     loop {
         let mut head = [0; 5];
@@ -107,7 +115,7 @@ mod tests {
 
     #[test]
     fn another_format_is_named() {
-        assert!(parts(b"nmdb backup format 2\n").unwrap_err().to_string().contains("format 2"));
+        assert!(parts(b"nmdb backup format 3\n").unwrap_err().to_string().contains("format 3"));
         assert!(parts(b"REDIS0011").unwrap_err().to_string().contains("not an nmdb backup"));
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use anyhow::{Context, Result, bail, ensure};
+use nmdb_backend::page::PAGES_NUMBER;
 use nmdb_backend::{Change, Entry, KeyspaceId, Record, Sequence};
 use nmdb_client::{Client, Endpoint, Options};
 use nmdb_mirror::replication::{LOAD_PROTOCOL, Message, SLICE_BYTES};
@@ -114,7 +115,7 @@ impl LoadStream {
 
     fn excess(&self, key: &[u8], record: &Record<'_>) -> Option<String> {
         let (key_bytes, value_bytes) = (key.len() as u64, record.value.len() as u64);
-        if value_bytes > self.value_bytes_max {
+        if value_bytes > self.value_bytes_max && record.kind.is_in_format_1() {
             Some(format!("its value has {value_bytes} bytes, and --max-value is {}", self.value_bytes_max))
         } else if key_bytes > self.key_bytes_max {
             Some(format!("the key has {key_bytes} bytes, and the server takes {}", self.key_bytes_max))
@@ -138,7 +139,7 @@ impl LoadStream {
             Entry { sequence: Sequence(0), change }.encode(&mut self.run);
         }
         Entry { sequence: Sequence(0), change }.encode(&mut self.run);
-        self.run_keys += 1;
+        self.run_keys += u64::from(number != PAGES_NUMBER);
         if self.run.len() >= SLICE_BYTES { self.send_run() } else { Ok(()) }
     }
 

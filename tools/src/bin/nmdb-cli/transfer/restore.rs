@@ -1,16 +1,20 @@
 //! Loads a backup. The file is read once to check it, before anything is written.
 //!
 //! A backup holds slices of the data and the log that ran while they were read. A key in that log
-//! has the value of its last entry there, so each key is written once, with its final value.
+//! has the value of its last entry there, so each key is written once, with its final value. A page
+//! is brought up to date with the log's patches. Heads come after all pages, so that no collection is seen in part.
 
 use std::collections::HashMap;
 use std::fs::File;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use nmdb_backend::collection::Collection;
 use nmdb_backend::compression::{self, Codecs};
 use nmdb_backend::entry::entries;
-use nmdb_backend::{Catalog, Change, KeyspaceId};
+use nmdb_backend::page::{OWNERS_NUMBER, PAGES_NUMBER, PageKey};
+use nmdb_backend::patch::Patched;
+use nmdb_backend::{Catalog, Change, KeyspaceId, Kind, Record, Slot};
 use serde_json::json;
 
 use super::backup_file::{self, Part};
@@ -30,6 +34,8 @@ struct Survey {
     /// Cache-only entries before this one may be out of date.
     cache_from: u64,
     has_cache_only: bool,
+    /// For each page, the encoded patches in the log since it was last there whole.
+    patches: HashMap<(KeyspaceId, Vec<u8>), Vec<Vec<u8>>>,
 }
 
 pub fn run(session: &mut Session, path: &Path, only_check: bool) -> Result<Exit> {
@@ -44,33 +50,59 @@ pub fn run(session: &mut Session, path: &Path, only_check: bool) -> Result<Exit>
     }
     let mut codecs = std::mem::take(&mut survey.codecs);
     let places: HashMap<_, _> = survey.catalog.keyspaces().map(|(bucket, number, id)| (id, (bucket, number))).collect();
-    let (mut loader, now_ms) = (Loader::open(session)?, now_ms());
-    file.read("restoring", |index, part, change| {
-        if let Some(Change::Stored { keyspace, key, record: Some(record) }) = change
-            && let Some(&place) = places.get(&keyspace).filter(|_| !record.is_expired(now_ms))
-            && survey.last_entries(keyspace, key).and_then(|(stored, _)| stored) == (part == Part::Log).then_some(index)
-        {
-            loader.store(place, key, codecs.plain(record)?)?;
-        }
-        Ok(())
-    })?;
-    // These shadow stored records, so they come second.
-    if survey.has_cache_only {
-        file.read("restoring the cache", |index, part, change| {
-            if let Some(Change::Cached { keyspace, key, record: Some(record) }) = change
-                && let Some(&place) = places.get(&keyspace).filter(|_| !record.is_expired(now_ms))
-                && let last =
-                    survey.last_entries(keyspace, key).map(|(_, any)| any).filter(|any| *any >= survey.cache_from)
-                && index >= survey.cache_from
-                && last == (part == Part::Log).then_some(index)
-            {
-                loader.cache(place, key, codecs.plain(record)?)?;
+    let (mut loader, mut numbers, now_ms) = (Loader::open(session)?, Numbers::default(), now_ms());
+    // Cache-only records shadow stored ones, so they come second.
+    let passes = [true, false].into_iter().filter(|&is_stored| is_stored || survey.has_cache_only);
+    let has_heads = survey.catalog.format() > 1;
+    for (is_stored, is_heads) in
+        passes.flat_map(|it| [(it, false), (it, true)]).filter(|(_, is_heads)| has_heads || !is_heads)
+    {
+        file.read(if is_stored { "restoring" } else { "restoring the cache" }, |index, part, change| {
+            let Some((keyspace, key, record)) =
+                change.and_then(|change| survey.final_record(index, part, change, is_stored))
+            else {
+                return Ok(());
+            };
+            let is_wanted = |(_, number): &&(_, u8)| *number != OWNERS_NUMBER && !record.is_expired(now_ms);
+            let Some(&place) =
+                places.get(&keyspace).filter(is_wanted).filter(|_| record.kind.is_collection() == is_heads)
+            else {
+                return Ok(());
+            };
+            let mut write = |key: &[u8], record: Record<'_>| {
+                if is_stored { loader.store(place, key, record) } else { loader.cache(place, key, record) }
+            };
+            let record = codecs.plain(record)?;
+            if let Some(page) = PageKey::decode(key).filter(|_| place.1 == PAGES_NUMBER) {
+                let mut patched = Patched::new(Some(record));
+                let patches = survey.patches.get(&(keyspace, key.to_vec())).into_iter().flatten();
+                patches.filter_map(|patch| Record::decode(patch)).for_each(|patch| patched.apply(&patch));
+                ensure!(
+                    patched.record().kind == Kind::Page,
+                    "a page of a collection was damaged when the backup was taken"
+                );
+                write(&PageKey { collection: numbers.of(page), ..page }.encode(), patched.record())
+            } else if let Some(mut head) = Collection::decode(&record).filter(Collection::has_pages) {
+                head.home_mut().id = numbers.of(head.home().owner());
+                write(key, head.encode(&mut Vec::new()))
+            } else {
+                write(key, record)
             }
-            Ok(())
         })?;
     }
     session.print(&json!({ "keys": loader.finish()? }))?;
     Ok(Exit::Done)
+}
+
+/// The numbers that collections go by on their way to the server.
+#[derive(Default)]
+struct Numbers(HashMap<(Slot, u64), u64>);
+
+impl Numbers {
+    fn of(&mut self, page: PageKey) -> u64 {
+        let next = self.0.len() as u64 + 1;
+        *self.0.entry((page.slot, page.collection)).or_insert(next)
+    }
 }
 
 impl Survey {
@@ -78,8 +110,11 @@ impl Survey {
         self.has_cache_only |= matches!(change, Some(Change::Cached { .. }));
         match change {
             None => self.cache_from = index,
-            Some(change @ (Change::Stored { keyspace, key, .. } | Change::Cached { keyspace, key, .. })) => {
-                if part == Part::Log {
+            Some(change @ (Change::Stored { keyspace, key, record } | Change::Cached { keyspace, key, record })) => {
+                if let Some(patch) = record.filter(|record| record.kind == Kind::Patch && part == Part::Log) {
+                    self.patches.entry((keyspace, key.to_vec())).or_default().push(patch.to_vec());
+                } else if part == Part::Log {
+                    self.patches.remove(&(keyspace, key.to_vec()));
                     let (stored, any) = self.logged.entry((keyspace, key.to_vec())).or_default();
                     (*stored, *any) = (change.is_journaled().then_some(index).or(*stored), index);
                 }
@@ -93,8 +128,25 @@ impl Survey {
         }
     }
 
-    fn last_entries(&self, keyspace: KeyspaceId, key: &[u8]) -> Option<(Option<u64>, u64)> {
-        self.logged.get(&(keyspace, key.to_vec())).copied()
+    /// The entry's record, if it is the one that its key ends up with in the store, or in the cache.
+    fn final_record<'a>(
+        &self,
+        index: u64,
+        part: Part,
+        change: Change<'a>,
+        is_stored: bool,
+    ) -> Option<(KeyspaceId, &'a [u8], Record<'a>)> {
+        let (Change::Stored { keyspace, key, record } | Change::Cached { keyspace, key, record }) = change else {
+            return None;
+        };
+        let logged = self.logged.get(&(keyspace, key.to_vec())).copied();
+        let last = if is_stored {
+            logged.and_then(|(stored, _)| stored)
+        } else {
+            logged.map(|(_, any)| any).filter(|any| *any >= self.cache_from)
+        };
+        let is_final = last == (part == Part::Log).then_some(index) && (is_stored || index >= self.cache_from);
+        Some((keyspace, key, record?)).filter(|_| is_final && change.is_journaled() == is_stored)
     }
 }
 

@@ -13,7 +13,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
-use nmdb_backend::Record;
+use nmdb_backend::collection::Collection;
+use nmdb_backend::page::{MemoryPages, PAGES_NUMBER};
+use nmdb_backend::{Kind, Record};
 use serde_json::json;
 
 use self::source::{Protocol, Source};
@@ -43,6 +45,8 @@ struct Sink<'a> {
     bucket: &'a str,
     bar: ProgressBar,
     skipped: u64,
+    /// Those of the collection that is being read.
+    pages: MemoryPages,
 }
 
 impl Sink<'_> {
@@ -53,6 +57,18 @@ impl Sink<'_> {
         }
         self.bar.inc(1);
         self.loader.store((self.bucket, number), key, record)
+    }
+
+    /// The collection is settled, and has its pages in `self.pages`.
+    fn store_collection(&mut self, number: u8, key: &[u8], collection: &Collection) -> Result<()> {
+        for (page, bytes) in std::mem::take(&mut self.pages.pages) {
+            self.loader.store(
+                (self.bucket, PAGES_NUMBER),
+                &page.encode(),
+                Record { kind: Kind::Page, ..Record::new(&bytes) },
+            )?;
+        }
+        self.store(number, key, collection.encode(&mut Vec::new()))
     }
 
     fn skip(&mut self, key: &[u8], why: &str) {
@@ -71,7 +87,13 @@ pub fn run(session: &mut Session, arguments: &Arguments) -> Result<Exit> {
     let Arguments { source, source_password_file, into } = arguments;
     let server = Source::parse(source, source_password_file.as_deref(), session.settings.timeout)?;
     let loader = Loader::open(session)?;
-    let mut sink = Sink { loader, bucket: into, bar: progress("importing", None, IN_KEYS), skipped: 0 };
+    let mut sink = Sink {
+        loader,
+        bucket: into,
+        bar: progress("importing", None, IN_KEYS),
+        skipped: 0,
+        pages: MemoryPages::default(),
+    };
     let imported = match &server {
         Some(server @ Source { protocol: Protocol::Redis { database }, .. }) => {
             redis::import(server, *database, &mut sink)

@@ -4,8 +4,8 @@ use anyhow::{Result, bail};
 
 use crate::transfer::import::source::{Connection, Source};
 
-/// `CLUSTER SLOTS` nests deepest.
-const DEPTH_MAX: usize = 4;
+/// `XINFO STREAM FULL` nests deepest.
+const DEPTH_MAX: usize = 8;
 
 pub enum Reply {
     Nil,

@@ -1,16 +1,22 @@
-//! Reads strings and hashes, with their expiry, from a running Redis or Valkey, or from all of its cluster.
+//! Reads all keys, with their expiry, from a running Redis or Valkey, or from all of its cluster.
 
 mod client;
 mod cluster;
+mod collections;
 
 use anyhow::{Context, Result, bail, ensure};
-use nmdb_backend::hash::{Field, FieldMap, Hash};
-use nmdb_backend::{Kind, Record};
+use nmdb_backend::collection::{Collection, Fields};
+use nmdb_backend::hash::{Field, FieldMap, Hash, SMALL_BYTES_MAX};
+use nmdb_backend::page::PAGES_NUMBER;
+use nmdb_backend::{Kind, Record, Slot};
 
 use self::client::{Redis, Reply};
+use self::collections::inconsistent;
 use super::Sink;
 use super::source::Source;
 use crate::transfer::now_ms;
+
+const CHANGED: &str = "it was given another type while it was read";
 
 /// Copies one database, or all.
 pub fn import(source: &Source, database: Option<u32>, sink: &mut Sink<'_>) -> Result<()> {
@@ -39,8 +45,7 @@ fn import_server(redis: &mut Redis, chosen: Option<u32>, sink: &mut Sink<'_>) ->
         if number != 0 {
             redis.call(&[b"SELECT", number.to_string().as_bytes()])?.into_bytes()?;
         }
-        // The server refuses numbers that it lacks, but takes the last for a backup's lazy writes and drops those.
-        let target = u8::try_from(number).ok().filter(|target| *target != u8::MAX);
+        let target = u8::try_from(number).ok().filter(|target| *target < PAGES_NUMBER);
         import_database(redis, target.with_context(|| format!("nmdb has no database {number}"))?, sink)?;
     }
     Ok(())
@@ -69,7 +74,7 @@ fn import_database(redis: &mut Redis, number: u8, sink: &mut Sink<'_>) -> Result
                 sink.store(number, key, Record { expires_ms, ..Record::new(&value.into_bytes()?) })?;
             }
         }
-        others.into_iter().try_for_each(|(key, expires_ms)| import_hash(redis, number, key, expires_ms, sink))?;
+        others.into_iter().try_for_each(|(key, expires_ms)| import_other(redis, number, key, expires_ms, sink))?;
         cursor = next.into_bytes()?;
         if cursor == b"0" {
             return Ok(());
@@ -77,10 +82,39 @@ fn import_database(redis: &mut Redis, number: u8, sink: &mut Sink<'_>) -> Result
     }
 }
 
+fn empty(kind: Kind, key: &[u8], expires_ms: u64) -> Collection {
+    let mut collection = Collection::new(kind);
+    (collection.home_mut().slot, collection.expires_ms) = (Slot::of(key), expires_ms);
+    collection
+}
+
+fn store(mut collection: Collection, number: u8, key: &[u8], sink: &mut Sink<'_>) -> Result<()> {
+    collection.settle(&mut sink.pages).map_err(inconsistent)?;
+    sink.store_collection(number, key, &collection)
+}
+
+fn import_other(redis: &mut Redis, number: u8, key: &[u8], expires_ms: u64, sink: &mut Sink<'_>) -> Result<()> {
+    let name = String::from_utf8_lossy(&redis.call(&[b"TYPE", key])?.into_bytes()?).into_owned();
+    match Kind::ALL.into_iter().find(|kind| kind.name() == name) {
+        Some(Kind::Hash) => return import_hash(redis, number, key, expires_ms, sink),
+        Some(kind) if kind.is_collection() => {
+            match collections::read(redis, key, empty(kind, key, expires_ms), &mut sink.pages)? {
+                Some(collection) => return store(collection, number, key, sink),
+                None if matches!(redis.call(&[b"EXISTS", key])?, Reply::Integer(0)) => {}
+                None => sink.skip(key, CHANGED),
+            }
+        }
+        Some(_) => sink.skip(key, CHANGED),
+        None if name == "none" => {}
+        None => sink.skip(key, &format!("nmdb has no type {name:?}")),
+    }
+    Ok(())
+}
+
 fn import_hash(redis: &mut Redis, number: u8, key: &[u8], expires_ms: u64, sink: &mut Sink<'_>) -> Result<()> {
     let reply = redis.call(&[b"HGETALL", key])?;
     if reply.is_wrong_type() {
-        sink.skip(key, "it is neither a string nor a hash");
+        sink.skip(key, CHANGED);
         return Ok(());
     }
     let words = reply.into_list()?.into_iter().map(Reply::into_bytes).collect::<Result<Vec<_>>>()?;
@@ -113,6 +147,11 @@ fn import_hash(redis: &mut Redis, number: u8, key: &[u8], expires_ms: u64, sink:
         }
     }
     let Some(packed) = table.pack() else { return Ok(()) };
+    if packed.value.len() > SMALL_BYTES_MAX {
+        let mut hash = empty(Kind::LargeHash, key, expires_ms);
+        Fields::of(&mut hash, &mut sink.pages, 0).fill(table.fields()).map_err(inconsistent)?;
+        return store(hash, number, key, sink);
+    }
     sink.store(number, key, Record { kind: Kind::Hash, expires_ms: packed.expires_ms, ..Record::new(&packed.value) })
 }
 

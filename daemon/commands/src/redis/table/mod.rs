@@ -1,16 +1,18 @@
 //! The one description of every Redis command. Dispatch, `COMMAND`, routing and prefetching all read it.
 
+mod collections;
+
 use std::sync::LazyLock;
 
 use foldhash::HashMap;
 use nmdb_transport::wire::resp::KeyPositions as Keys;
 
+use super::collections::sort::sort;
 use super::context::{Context, Outcome, Words, complaint, shown, wrong_arity};
 use super::words::Clock::{Ex, ExAt, Px, PxAt};
 use super::words::{Keyword, integer, is, parse_integer};
 use super::{
-    bits, cluster, connection, describe, expiry, fields, hashes, info, keys, lcs, replication, scan, script, strings,
-    transaction,
+    bits, cluster, connection, describe, expiry, info, keys, lcs, replication, scan, script, strings, transaction,
 };
 use flag::{
     BLIND, BY_DIGEST, FAST, IMMEDIATE, MULTI_GET, NO_AUTH, NO_FORWARD, NO_MULTI, NO_SCRIPT, READ, SELECTS, WRITE,
@@ -137,41 +139,13 @@ const KEYSPACE: &[Command] = &[
     row("renamenx", 3, WRITE | FAST, TWO, |cx, words| keys::rename(cx, words, false)),
     row("restore", -4, WRITE, ONE, keys::restore),
     row("scan", -2, READ, NONE, scan::scan),
+    row("sort", -2, WRITE, Keys::FirstAndStore { from: 2 }, |cx, words| sort(cx, words, true)),
+    row("sort_ro", -2, READ, ONE, |cx, words| sort(cx, words, false)),
+    row("swapdb", 3, WRITE | FAST, NONE, keys::swapdb),
     row("touch", -2, READ | FAST, ALL, |cx, words| keys::exists(cx, words, true)),
     row("ttl", 2, READ | FAST, ONE, |cx, words| expiry::ttl(cx, words, Ex)),
     row("type", 2, READ | FAST, ONE, keys::kind),
     row("unlink", -2, WRITE | FAST, ALL, keys::del),
-];
-
-const HASHES: &[Command] = &[
-    row("hdel", -3, WRITE | FAST, ONE, hashes::hdel),
-    row("hexists", 3, READ | FAST, ONE, hashes::hexists),
-    row("hexpire", -6, WRITE | FAST, ONE, |cx, words| fields::hexpire(cx, words, Ex)),
-    row("hexpireat", -6, WRITE | FAST, ONE, |cx, words| fields::hexpire(cx, words, ExAt)),
-    row("hexpiretime", -5, READ | FAST, ONE, |cx, words| fields::httl(cx, words, ExAt)),
-    row("hget", 3, READ | FAST, ONE, hashes::hget),
-    row("hgetall", 2, READ, ONE, hashes::hgetall),
-    row("hgetdel", -5, WRITE | FAST, ONE, fields::hgetdel),
-    row("hgetex", -5, WRITE | FAST, ONE, fields::hgetex),
-    row("hincrby", 4, WRITE | FAST, ONE, hashes::hincrby),
-    row("hincrbyfloat", 4, WRITE | FAST, ONE, hashes::hincrbyfloat),
-    row("hkeys", 2, READ, ONE, |cx, words| hashes::list(cx, words, |field| field.name)),
-    row("hlen", 2, READ | FAST, ONE, hashes::hlen),
-    row("hmget", -3, READ | FAST, ONE, hashes::hmget),
-    row("hmset", -4, WRITE | FAST, ONE, hashes::hmset),
-    row("hpersist", -5, WRITE | FAST, ONE, fields::hpersist),
-    row("hpexpire", -6, WRITE | FAST, ONE, |cx, words| fields::hexpire(cx, words, Px)),
-    row("hpexpireat", -6, WRITE | FAST, ONE, |cx, words| fields::hexpire(cx, words, PxAt)),
-    row("hpexpiretime", -5, READ | FAST, ONE, |cx, words| fields::httl(cx, words, PxAt)),
-    row("hpttl", -5, READ | FAST, ONE, |cx, words| fields::httl(cx, words, Px)),
-    row("hrandfield", -2, READ, ONE, hashes::hrandfield),
-    row("hscan", -3, READ, ONE, hashes::hscan),
-    row("hset", -4, WRITE | FAST, ONE, hashes::hset),
-    row("hsetex", -6, WRITE | FAST, ONE, fields::hsetex),
-    row("hsetnx", 4, WRITE | FAST, ONE, hashes::hsetnx),
-    row("hstrlen", 3, READ | FAST, ONE, hashes::hstrlen),
-    row("httl", -5, READ | FAST, ONE, |cx, words| fields::httl(cx, words, Ex)),
-    row("hvals", 2, READ, ONE, |cx, words| hashes::list(cx, words, |field| field.value)),
 ];
 
 const TRANSACTIONS: &[Command] = &[
@@ -256,7 +230,13 @@ pub const GROUPS: &[(&str, &[Command])] = &[
     ("string", STRINGS),
     ("bitmap", BITMAPS),
     ("keyspace", KEYSPACE),
-    ("hash", HASHES),
+    ("list", collections::LISTS),
+    ("set", collections::SETS),
+    ("sortedset", collections::SORTED_SETS),
+    ("hash", collections::HASHES),
+    ("stream", collections::STREAMS),
+    ("geo", collections::GEO),
+    ("hyperloglog", collections::HYPERLOGLOGS),
     ("transaction", TRANSACTIONS),
     ("scripting", SCRIPTING),
     ("connection", CONNECTION),
@@ -269,9 +249,16 @@ pub fn commands() -> impl Iterator<Item = &'static Command> {
 }
 
 pub fn find(name: &[u8]) -> Option<&'static Command> {
+    // The few names that are too long for a keyword are searched.
     static BY_NAME: LazyLock<HashMap<u128, &Command>> =
         LazyLock::new(|| commands().map(|command| (Keyword::new(command.name.as_bytes()).padded(), command)).collect());
-    BY_NAME.get(&Keyword::new(name).padded()).copied().filter(|command| command.name.len() == name.len())
+    if name.len() > Keyword::BYTES_MAX {
+        return commands().find(|command| is(name, command.name));
+    }
+    BY_NAME
+        .get(&Keyword::new(name).padded())
+        .copied()
+        .filter(|command| command.name.len() == name.len() && !name.is_empty())
 }
 
 /// The command or subcommand that `words` name, if they are as many as it takes. There is at least one.
@@ -309,14 +296,31 @@ impl Command {
     }
 
     pub fn keys_in<'a>(&self, words: Words<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let counted = |at: usize| words.get(at).and_then(|word| parse_integer(word)?.try_into().ok()).unwrap_or(0);
+        let after = |from: usize, names: &[&str]| {
+            let mut places = (from..words.len()).filter(|&at| names.iter().any(|name| is(words[at], name)));
+            if names.len() > 1 { places.next_back() } else { places.next() }.map_or(words.len(), |at| at + 1)
+        };
         let (first, step, count) = match self.keys {
             Keys::None => (0, 1, 0),
-            Keys::Range { first, last: ..0, step } => (first, step, usize::MAX),
+            Keys::Range { first, last: last @ ..0, step } => {
+                (first, step, (words.len() + 1).saturating_sub(first + last.unsigned_abs()).div_ceil(step))
+            }
             Keys::Range { first, last, step } => (first, step, (last as usize - first) / step + 1),
-            Keys::Counted { at, step } => {
-                (at + 1, step, words.get(at).and_then(|word| parse_integer(word)?.try_into().ok()).unwrap_or(0))
+            Keys::Counted { at, step } => (at + 1, step, counted(at)),
+            Keys::FirstAndCounted => (3, 1, counted(2)),
+            Keys::FirstAndStore { from } => (after(from, &["store", "storedist"]), 1, 1),
+            Keys::Streams { from } => {
+                let first = after(from, &["streams"]);
+                (first, 1, (words.len() - first) / 2)
             }
         };
-        words.iter().copied().skip(first).step_by(step).take(count)
+        let has_first = matches!(self.keys, Keys::FirstAndCounted | Keys::FirstAndStore { .. });
+        words
+            .get(1)
+            .filter(|_| has_first)
+            .into_iter()
+            .chain(words.iter().skip(first).step_by(step).take(count))
+            .copied()
     }
 }

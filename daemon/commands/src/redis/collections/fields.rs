@@ -2,9 +2,9 @@
 
 use nmdb_backend::hash::Field;
 
-use super::context::{Context, Failure, Out, Outcome, SYNTAX, Words, error};
-use super::hashes::{hash, pack, table};
-use super::words::{Clock, ExpiryGuard, Keyword, Lifetime, integer, is, require};
+use super::hash_table::Table;
+use crate::redis::context::{Context, Failure, Out, Outcome, SYNTAX, Words, error};
+use crate::redis::words::{Clock, ExpiryGuard, Keyword, Lifetime, integer, is, require};
 
 const BAD_COUNT: Failure = error("ERR numfields should be greater than 0 and match the provided number of fields");
 const NO_FIELD: i64 = -2;
@@ -69,19 +69,18 @@ fn visit(
     names: Words,
     reply: impl Fn(Option<Field>, &mut Out) -> Outcome<Option<u64>>,
 ) -> Outcome {
-    let (now_ms, mut changed) = (cx.view.now_ms(), false);
-    let mut table = table(cx.view, key)?;
+    let (mut copy, mut changed) = (Vec::new(), false);
+    let mut table = Table::open(cx.view, key, &mut copy)?;
+    table.preload(cx.view, names, 1)?;
     cx.out.array(names.len())?;
     for name in names {
-        let field = table.get(name);
-        let Some((field, expires_ms)) = field.zip(reply(field, &mut cx.out)?) else { continue };
-        changed = true;
-        match (1..=now_ms).contains(&expires_ms) {
-            true => table.remove(name),
-            false => table.insert(Field { expires_ms, ..field }),
-        };
+        let field = table.get(cx.view, name)?;
+        if let Some(expires_ms) = reply(field, &mut cx.out)?.filter(|_| field.is_some()) {
+            changed = true;
+            table.set_expiry(cx.view, name, expires_ms)?;
+        }
     }
-    if changed { pack(table).store(cx.view, key) } else { Ok(()) }
+    if changed { table.save(cx.view, key) } else { Ok(()) }
 }
 
 fn get_and_expire(cx: &mut Context, key: &[u8], names: Words, expires_ms: Option<u64>) -> Outcome {
@@ -107,22 +106,21 @@ pub fn hsetex(cx: &mut Context, words: Words) -> Outcome {
         b"fxx" => require(&mut fields_must_exist, true),
         _ => lifetime.accept(option, "keepttl", rest),
     })?;
-    let (key, pairs, now_ms) = (words[1], pairs.as_chunks().0, cx.view.now_ms());
-    let key_exists = hash(cx.view, key)?.fields().next().is_some();
-    let new_ms = lifetime.on_write(0, now_ms, words[0])?;
-    let mut table = table(cx.view, key)?;
-    if key_must_exist == Some(!key_exists)
-        || pairs.iter().any(|[name, _]| fields_must_exist == Some(table.get(name).is_none()))
-    {
+    let mut copy = Vec::new();
+    let mut table = Table::open(cx.view, words[1], &mut copy)?;
+    let new_ms = lifetime.on_write(0, cx.view.now_ms(), words[0])?;
+    table.preload(cx.view, pairs, 2)?;
+    let (pairs, mut is_allowed) = (pairs.as_chunks().0, key_must_exist != Some(table.is_empty()));
+    for [name, _] in pairs.iter().filter(|_| fields_must_exist.is_some()) {
+        is_allowed &= fields_must_exist == Some(table.get(cx.view, name)?.is_some());
+    }
+    if !is_allowed {
         return cx.out.integer(0);
     }
     for &[name, value] in pairs {
-        let expires_ms = new_ms.or_else(|| Some(table.get(name)?.expires_ms)).unwrap_or(0);
-        match (1..=now_ms).contains(&expires_ms) {
-            true => table.remove(name),
-            false => table.insert(Field { name, value, expires_ms }),
-        };
+        let old_ms = table.get(cx.view, name)?.map_or(0, |field| field.expires_ms);
+        table.set(cx.view, Field { name, value, expires_ms: new_ms.unwrap_or(old_ms) })?;
     }
-    pack(table).store(cx.view, key)?;
+    table.save(cx.view, words[1])?;
     cx.out.integer(1)
 }
