@@ -6,6 +6,7 @@ mod binaries;
 pub mod carriers;
 mod certificate;
 pub mod cluster;
+pub mod collections;
 pub mod conformance;
 mod daemon;
 mod disk;

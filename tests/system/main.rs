@@ -10,6 +10,7 @@ mod carriers;
 mod classic;
 mod client;
 mod cluster;
+mod collections;
 mod compression;
 mod crash;
 mod damage;

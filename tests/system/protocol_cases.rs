@@ -1,5 +1,6 @@
 //! Exchanges that were checked against memcached and Valkey.
 
+use std::collections::BTreeMap;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
@@ -35,10 +36,13 @@ fn run_step(stream: &mut TcpStream, step: &Value, case: &Value) {
 #[test]
 fn every_recorded_case_passes() {
     let daemon = Daemon::builder().redis().memcached().start();
-    for line in std::fs::read_to_string(repository("tests/data/protocol-cases.jsonl")).unwrap().lines() {
-        let case: Value = serde_json::from_str(line).unwrap();
-        let mut stream = raw::connect(daemon.address(case["protocol"].as_str().unwrap(), "tcp"));
-        case["steps"].as_array().unwrap().iter().for_each(|step| run_step(&mut stream, step, &case["name"]));
-        assert_silent(&mut stream, &case["name"]);
+    let files = ["", "-2"].map(|suffix| repository(&format!("tests/data/protocol-cases{suffix}.jsonl")));
+    for line in files.map(|path| std::fs::read_to_string(path).unwrap()).iter().flat_map(|text| text.lines()) {
+        let (case, mut streams): (Value, _) = (serde_json::from_str(line).unwrap(), BTreeMap::new());
+        let connect = || raw::connect(daemon.address(case["protocol"].as_str().unwrap(), "tcp"));
+        for step in case["steps"].as_array().unwrap() {
+            run_step(streams.entry(step["on"].as_u64().unwrap_or(0)).or_insert_with(connect), step, &case["name"]);
+        }
+        streams.values_mut().for_each(|stream| assert_silent(stream, &case["name"]));
     }
 }

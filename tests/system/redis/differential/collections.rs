@@ -1,0 +1,139 @@
+//! The commands on collections. Some elements are long and some commands add many, so that collections go from their heads
+//! into trees and back, and are worked on in slices.
+
+use fastrand::Rng;
+use nmdb_tests::redis::Value;
+
+use super::Language;
+
+pub const COLLECTIONS: Language =
+    Language { commands: COMMANDS, loose_commands: LOOSE_COMMANDS, scripts: SCRIPTS, fill };
+
+const COMMANDS: &[&str] = &[
+    "EVAL SCRIPT0 1 <list> RPUSH <many> <prefix>",
+    "EVAL SCRIPT0 1 <set> SADD <many> <prefix>",
+    "EVAL {SCRIPT1 1 <zset> ZADD|SCRIPT1 1 <hash> HSET|SCRIPT2 1 x3 -} <many> <prefix>",
+    "EVAL SCRIPT3 3 <list> <zset> <stream> {2|3}",
+    "{LPUSH|RPUSH|RPUSH|LPUSHX|RPUSHX} <list> <member> {<member>|}",
+    "{LPOP|RPOP} <list> {<count>|}",
+    "{LMPOP {2|2|2|0|3} <list> <list> <end>|ZMPOP 2 <zset> <zset> {MIN|MAX}} {COUNT <count>|}",
+    "{LMOVE <list> <list> <end> <end>|RPOPLPUSH <list> <list>}",
+    "{LINDEX <list> <index>|LLEN <list>|LSET <list> <index> <member>}",
+    "{LRANGE <list> <index> <index>|LTRIM <list> {0|1|2|150|-3000} {-1|-2|-120|2500|<index>}}",
+    "{LINSERT <list> {BEFORE|AFTER} <member> <member>|LREM <list> {0|1|-2|1200|-1100} {<member>|same}}",
+    "LPOS <list> {<member>|same} {RANK {1|2|-1|-3|x}|} {COUNT {0|2|-1}|} {MAXLEN {0|5|1500}|}",
+    "{SADD|SADD|SREM|SMISMEMBER} <set> <member> {<member>|}",
+    "{SCARD <set>|SISMEMBER <set> <member>|SMOVE <set> <set> <member>}",
+    "{SUNIONSTORE|SINTERSTORE|SDIFFSTORE} <set> <set> {<set>|}",
+    "{SINTERCARD {2|2|3|0} <set> <set>|ZINTERCARD 2 <zset> <either>} {LIMIT {0|3|700|-1}|}",
+    "ZADD <zset> {NX|XX|||} {GT|LT|||} {CH||} {INCR|||} <score> <member> {<score> <member>||}",
+    "{ZINCRBY <zset> <score> <member>|ZREM <zset> <member> <member>|ZCARD <zset>}",
+    "{ZSCORE <zset> <member>|ZMSCORE <zset> <member> <member>|{ZRANK|ZREVRANK} <zset> <member> {WITHSCORE|}}",
+    "{ZPOPMIN|ZPOPMAX} <zset> {<count>|}",
+    "{ZRANGE <zset>|ZRANGESTORE <zset> <zset>} {<index> <index>|<bound> <bound> BYSCORE} {REV|} {<limit>||} {WITHSCORES||}",
+    "{ZREVRANGE <zset> <index> <index>|{ZRANGEBYSCORE|ZREVRANGEBYSCORE} <zset> <bound> <bound> {<limit>|}} {WITHSCORES|}",
+    "{{ZCOUNT|ZCOUNT|ZREMRANGEBYSCORE} <zset> <bound> <bound>|ZREMRANGEBYRANK <zset> <index> {<index>|-100}}",
+    "{ZADD lex 0 <member> 0 <member> 0 <member>|{ZLEXCOUNT|ZLEXCOUNT|ZREMRANGEBYLEX} lex <word> <word>}",
+    "{{ZRANGEBYLEX|ZREVRANGEBYLEX} lex <word> <word>|ZRANGE lex <word> <word> BYLEX {REV|}} {<limit>|}",
+    "{ZUNION|ZINTER|ZUNIONSTORE <zset>|ZINTERSTORE <zset>} 2 <zset> <either> {WEIGHTS {2|0|-1} {1|0.5}|} {AGGREGATE {SUM|MIN|MAX}|} {WITHSCORES||}",
+    "{ZDIFF|ZDIFFSTORE <zset>} {2|2|0} <zset> <either> {WITHSCORES|}",
+    "{HSET <hash> <member> <member>|HSETNX <hash> <member> 1|HINCRBY <hash> <member> 2|HLEN <hash>}",
+    "{HGET|HSTRLEN|HEXISTS|HDEL|HMGET} <hash> <member>",
+    "{HEXPIREAT <hash> {4100000000|4200000000|1000} {NX|GT|}|HPERSIST <hash>|HEXPIRETIME <hash>|HGETDEL <hash>} FIELDS 2 <member> <member>",
+    "XADD <stream> {NOMKSTREAM|||||} {<trim>|||||} {<ms>-*|<ms>-*|9000-*|9000-*|<id>} <member> <member> {a b||c}",
+    "{XRANGE|XREVRANGE} <stream> <edge> <edge> {COUNT <count>|}",
+    "{XDEL <stream> <id> <id>|XTRIM <stream> <trim>|XLEN <stream>}",
+    "XSETID <stream> {9000-0|9000-5000|<id>} {ENTRIESADDED {3|9000}|} {MAXDELETEDID <id>|}",
+    "XREAD {COUNT 3|} STREAMS <stream> {{<id>|$|+}|<stream> <id> 0}",
+    "XGROUP {CREATE|CREATE|CREATE|SETID} <stream> <group> {0|0|$|<id>} {MKSTREAM|} {ENTRIESREAD 2|||}",
+    "XGROUP {DESTROY <stream> <group>|{CREATECONSUMER|DELCONSUMER} <stream> <group> <consumer>}",
+    "XREADGROUP GROUP <group> <consumer> {COUNT {2|150}|} {NOACK||||} STREAMS <stream> {NEW|NEW|NEW|0|<id>}",
+    "XREADGROUP GROUP <group> <consumer> COUNT 2 STREAMS <stream> <stream> NEW {NEW|0}",
+    "{XACK <stream> <group> <id> <id> <id>|XPENDING <stream> <group>}",
+    "XCLAIM <stream> <group> <consumer> {0|0|9000000} <id> <id> {FORCE|} {JUSTID|} {RETRYCOUNT 7||} {LASTID <id>|||}",
+    "XAUTOCLAIM <stream> <group> <consumer> {0|0|9000000} <edge> {COUNT {1|5|0}|} {JUSTID|}",
+    "XINFO GROUPS <stream>",
+    "GEOADD geo {NX|XX|||} {CH|} <place> <member> {<place> <member>|}",
+    "{GEOPOS geo <member> <member>|GEOHASH geo <member>|GEODIST geo <member> <member> {km|ft|mi|}}",
+    "GEOSEARCH geo {FROMLONLAT <place>|FROMMEMBER <member>} {BYRADIUS <length> km|BYBOX <length> <length> mi} <order> <with>",
+    "GEOSEARCH geo BYPOLYGON 3 <place> <place> <place> <order> <with>",
+    "{GEORADIUS{_RO|} geo <place>|GEORADIUSBYMEMBER{_RO|} geo <member>} <length> km <order> <with>",
+    "{GEOSEARCHSTORE near geo FROMLONLAT <place> BYRADIUS <length> km {COUNT 2|}|GEORADIUS geo <place> <length> km STORE near|ZRANGE near 0 -1 WITHSCORES}",
+    "{PFADD <sketch> {<member>|} {<member>|}|EVAL SCRIPT0 1 <sketch> PFADD <many> <prefix>}",
+    "{PFCOUNT|PFMERGE} <sketch> {<sketch>|}",
+    "SORT{_RO|} {<list>|<set>|<zset>} {ALPHA|ALPHA|} {DESC|} {<limit>|} {GET # GET w*|GET h*ARROWa|||}",
+    "SORT {<list>|<zset>} {ALPHA|BY nosort|BY w*} {DESC|} {<limit>|} {GET w*||} {STORE <list>|}",
+    "MSET w<member> {1|2|-3.5} w<member> 7",
+    "{RENAME|RENAMENX|COPY} {<list> <list>|<set> <set>|<zset> <zset>|<hash> <hash>|<stream> x{1|2}}",
+    "{COPY <any> <any> REPLACE|TYPE <any>|TYPE <any>|EXPIRETIME <any>|EXPIREAT <any> 4100000000|PERSIST <any>}",
+    "{DEL <any>|SET <any> text|MOVE <any> 1|SWAPDB 0 {0|1|16}|EVAL SCRIPT4 1 <any>|EVAL SCRIPT4 1 <any>|DBSIZE|DBSIZE}",
+];
+
+const LOOSE_COMMANDS: &[&str] = &[
+    "{SMEMBERS <set>|SRANDMEMBER <set> 9000|{SUNION|SINTER|SDIFF} <set> <set> {<set>|}}",
+    "{HGETALL|HKEYS|HVALS} <hash>",
+    "XPENDING <stream> <group> {IDLE 9000000|||} <edge> <edge> <count> {<consumer>|}",
+    "XINFO {CONSUMERS <stream> <group>|STREAM <stream> {FULL|FULL COUNT 2|}}",
+];
+
+const SCRIPTS: &[&str] = &[
+    "for i = 1, ARGV[2] do redis.call(ARGV[1], KEYS[1], ARGV[3] .. i, ARGV[1] == 'RPUSH' and 'same' or i) end",
+    "for i = 1, ARGV[2] do redis.call(ARGV[1], KEYS[1], ARGV[1] == 'ZADD' and i % 50 or i, ARGV[3] .. i) end",
+    "for i = 1, ARGV[2] / 5 do redis.call('XADD', KEYS[1], '9000-*', i, ARGV[3]) end",
+    "redis.setresp(tonumber(ARGV[1])) return {redis.pcall('LPOP', KEYS[1], 2), redis.pcall('ZRANGE', KEYS[2], 0, 1, 'WITHSCORES'), \
+     redis.pcall('XREAD', 'COUNT', 1, 'STREAMS', KEYS[3], 0), redis.pcall('ZPOPMIN', KEYS[2])}",
+    "local dump = redis.call('DUMP', KEYS[1]) return dump and redis.call('RESTORE', KEYS[1], 0, dump, 'REPLACE')",
+];
+
+fn fill(name: &str, random: &mut Rng) -> String {
+    match name {
+        "list" => "{l1|l2|l1|l2|l1|l2|l3|<any>}",
+        "set" => "{s1|s2|s1|s2|s1|s2|s3|<any>}",
+        "zset" => "{z1|z2|z1|z2|z1|z2|z3|<any>}",
+        "hash" => "{h1|h2|h1|h2|h1|h2|h3|<any>}",
+        "stream" => "{x1|x2|x1|x3|x1|x3|x3|<any>}",
+        "sketch" => "{p1|p2|p3|p1|p2|l1}",
+        "either" => "{<zset>|<set>}",
+        "any" => "{l|s|z|h|x}{1|2|3}",
+        "member" => "{a|b|c|1|2|3|7|40|m1|m2|m30|m1400|-5|EMPTY|<prefix>9}",
+        "prefix" => "{m|m|EMPTY|LONG}",
+        "many" => "{3|3|30|30|200|200|1500}",
+        "index" => "{0|1|2|7|60|1400|-1|-1|-2|-9|-70|9223372036854775807|-9223372036854775808}",
+        "count" => "{0|1|2|2|5|70|-1|9223372036854775807}",
+        "end" => "{LEFT|RIGHT}",
+        "score" => "{0|1|2|2|7|-1.5|0.1|1e20|1.7e-5|123456789012|inf|-inf|nan|x}",
+        "bound" => "{-inf|-inf|+inf|+inf|{(||}{0|1|2|7|40|-1.5}|x}",
+        "word" => "{-|+|-|+|{[|(}{a|b|m1|2}|a}",
+        "limit" => "LIMIT {0|1|5|100|-1} {0|2|3|1200|-1}",
+        "ms" => "{1|2|3|9000}",
+        "id" => "{<ms>-{0|1|2|3}|9000-{0|1|2|3|4|5|6|30|200}|<ms>}",
+        "edge" => "{-|+|-|+|<id>|(<id>|x}",
+        "trim" => "{MAXLEN {=|} {0|3|20|250|250|-1}|MINID <id>}",
+        "group" => "{g1|g1|g1|g2}",
+        "consumer" => "{c1|c2}",
+        "length" => "{0|50|900|4000|30000}",
+        "order" => "{ASC|DESC} {COUNT 2|}",
+        "with" => "{WITHDIST|} {WITHCOORD|} {WITHHASH|}",
+        "place" => return format!("{:.5} {:.5}", random.f64() * 362.0 - 181.0, random.f64() * 170.0 - 85.0),
+        _ => panic!("no placeholder {name}"),
+    }
+    .into()
+}
+
+/// Blanks the times in a reply about a stream, and the figures of Valkey's own structure.
+pub fn without_times(value: &Value, is_pending: bool) -> Value {
+    let is_blanked =
+        |name: &Value| ["idle", "inactive", "radix-tree-keys", "radix-tree-nodes"].contains(&&*name.to_string());
+    match value {
+        Value::Integer(1_000_000_000_000..) => Value::Integer(0),
+        Value::List(marker, values) => {
+            let is_time = |index: usize| is_pending && index == 2 || index % 2 == 1 && is_blanked(&values[index - 1]);
+            let blank = |(index, value): (usize, &Value)| match value {
+                Value::Integer(0..) if is_time(index) => Value::Integer(0),
+                _ => without_times(value, is_pending),
+            };
+            Value::List(*marker, values.iter().enumerate().map(blank).collect())
+        }
+        _ => value.clone(),
+    }
+}
