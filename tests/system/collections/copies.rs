@@ -80,7 +80,7 @@ fn slots_move_with_their_collections_under_load_and_after_a_kill() {
             .write_while(server, 1, || windows[1].write_while(server, 1, || windows[2].write_while(server, 1, work)));
     };
     under_load(&mut || {
-        let mut first = cluster.cli("rebalance").spawn().unwrap();
+        let mut first = cluster.cli("rebalance").stdout(std::process::Stdio::null()).spawn().unwrap();
         wait_until("records arrive", || cluster.nodes[1].daemon.status()["keys"] != 0);
         cluster.nodes[1].daemon.kill();
         cluster.nodes[1].daemon.restart();

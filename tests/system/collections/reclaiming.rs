@@ -75,7 +75,8 @@ fn a_collection_in_the_cache_alone_is_evicted_as_a_whole_or_not_at_all() {
 #[test]
 fn a_full_disk_takes_pops_and_no_pushes() {
     let Some(disk) = nmdb_tests::Disk::new(64) else { return };
-    let daemon = small().directory(disk.path("database")).start();
+    let flags = ["--memory", "32M", "--journal-size", "16M"];
+    let daemon = nmdb_tests::Daemon::builder().redis().args(flags).directory(disk.path("database")).start();
     let (mut redis, element) = (Redis::connect(daemon.redis()), "x".repeat(50_000));
     let pushed = (0..).take_while(|_| !redis.call(&["RPUSH", "list", &element]).to_string().contains("space")).count();
     assert_eq!([redis.ask("LPOP list"), redis.ask("LTRIM list 0 0")], [element, "OK".into()]);

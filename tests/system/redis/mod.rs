@@ -38,7 +38,9 @@ fn sizes_beyond_the_limits_are_refused_and_the_connection_goes_on() {
     assert_eq!([redis.ask(&format!("SET k {large}")), redis.ask("HSET h f v")], ["OK", "1"]);
     let refusals = [
         (format!("SET k {large}v EX 9"), "--max-value"),
-        (format!("HSET h g {large}"), "--max-value"),
+        (format!("HSET h g {large}v"), "--max-value"),
+        (format!("RPUSH l a {large}v"), "--max-value"),
+        (format!("ZADD z 1 {large}v"), "--max-value"),
         ("APPEND k v".into(), "--max-value"),
         ("SETRANGE k 9223372036854775807 v".into(), "--max-value"),
         ("SETBIT k 4294967295 1".into(), "--max-value"),

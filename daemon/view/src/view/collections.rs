@@ -156,6 +156,16 @@ impl View<'_> {
         self.run.admit_written_key(key, 0)
     }
 
+    /// No element may be larger than a value.
+    #[inline]
+    pub fn admit_elements(&self, elements: &[&[u8]]) -> Result<(), Halt> {
+        let limit = self.run.core.budget().value_bytes_max;
+        elements
+            .iter()
+            .find(|element| element.len() > limit)
+            .map_or(Ok(()), |large| self.run.check_sizes(&[], large.len()))
+    }
+
     /// Whether any page of the bucket may be missing from the cache.
     #[inline]
     pub fn may_have_to_load_pages(&self) -> bool {

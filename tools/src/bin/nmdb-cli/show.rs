@@ -51,7 +51,7 @@ pub fn run(session: &mut Session, Arguments { key, from, count, db }: &Arguments
             rows.iter().map(|row| row.iter().map(|part| output::json_bytes(part)).collect::<Value>()).collect();
         return session.print(&shown).map(|()| Exit::Done);
     }
-    let length = shown["length"].as_u64().map_or(String::new(), |length| format!("{length} elements, "));
+    let length = shown["length"].as_u64().map_or(String::new(), |length| format!("length {length}, "));
     output::line(format!("{}, {length}{} bytes", shown["type"].as_str().unwrap_or_default(), shown["bytes"]))?;
     for row in rows {
         output::line(row.iter().map(|part| output::printable(part).to_string()).collect::<Vec<_>>().join("\t"))?;

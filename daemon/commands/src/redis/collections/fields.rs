@@ -94,6 +94,7 @@ pub fn hgetex(cx: &mut Context, words: Words) -> Outcome {
 }
 
 pub fn hgetdel(cx: &mut Context, words: Words) -> Outcome {
+    is(words[2], "fields").then_some(()).ok_or(SYNTAX)?;
     get_and_expire(cx, words[1], counted(&words[3..], 1, BAD_COUNT)?, Some(1))
 }
 

@@ -7,8 +7,13 @@ use nmdb_view::{Halt, Opened, View, Work, halt};
 use super::lists::insert;
 use super::open::{FRAMING_BYTES, admit_bytes, at_least, choice, each, find, open, size, take};
 use super::results::visit_portion;
-use crate::redis::context::{Context, Outcome, SYNTAX, Words, error};
+use crate::redis::context::{Context, Failure, Outcome, SYNTAX, Words, error};
 use crate::redis::words::{Keyword, integer, operand};
+
+const ZERO_RANK: Failure = error(
+    "ERR RANK can't be zero: use 1 to start from the first match, 2 from the second ... or use negative to start from \
+     the end of the list",
+);
 
 /// So much is searched before the list's writers are made to wait for the rest.
 const FIRST_LOOK: Size = Size { count: 1024, bytes: 256 << 10 };
@@ -75,7 +80,7 @@ pub fn lpos(cx: &mut Context, words: Words) -> Outcome {
             _ => return Err(SYNTAX),
         }
         match rank {
-            0 => return Err(error("ERR RANK can't be zero: use 1 to start from the first match, or -1 from the last")),
+            0 => return Err(ZERO_RANK),
             i64::MIN => {
                 return Err(error(
                     "ERR value is out of range, value must between -9223372036854775807 and 9223372036854775807",

@@ -34,6 +34,19 @@ enum Cut<'a> {
 #[derive(Clone, Copy)]
 pub struct Bounds<'a>([Cut<'a>; 2]);
 
+/// How many members come before this name. The set is not empty.
+fn rank_of_name(view: &mut View, set: &mut Opened, name: &[u8]) -> Outcome<u64> {
+    let (score, mut ranks) = (set.element(view, 0)?.score, 0..set.count());
+    if score == set.element(view, ranks.end - 1)?.score {
+        return Ok(Sorted::of(set, view).rank_before(score, name)?);
+    }
+    while !ranks.is_empty() {
+        let middle = ranks.start.midpoint(ranks.end);
+        ranks = if set.element(view, middle)?.name < name { middle + 1..ranks.end } else { ranks.start..middle };
+    }
+    Ok(ranks.start)
+}
+
 impl<'a> Bounds<'a> {
     pub fn of_scores(low: &[u8], high: &[u8]) -> Outcome<Self> {
         let cut = |word: &[u8], is_high: bool| {
@@ -46,7 +59,7 @@ impl<'a> Bounds<'a> {
         Ok(Self([cut(low, false)?, cut(high, true)?]))
     }
 
-    /// They mean something only where all scores are the same.
+    /// They mean something only where the members are in the order of their names.
     pub fn of_members(low: &'a [u8], high: &'a [u8]) -> Outcome<Self> {
         let cut = |word: &'a [u8], is_high: bool| match word {
             b"-" => Ok(Cut::Start),
@@ -68,8 +81,7 @@ impl<'a> Bounds<'a> {
                 Cut::Score { score, is_after: true } => Sorted::of(set, view).rank_after(score)?,
                 Cut::Score { score, is_after: false } => Sorted::of(set, view).rank_before(score, &[])?,
                 Cut::Member { member, is_after } => {
-                    let score = set.element(view, 0)?.score;
-                    Sorted::of(set, view).rank_before(score, &[member, &[0][..is_after.into()]].concat())?
+                    rank_of_name(view, set, &[member, &[0][..is_after.into()]].concat())?
                 }
             })
         };

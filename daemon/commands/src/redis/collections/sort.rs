@@ -70,8 +70,8 @@ impl<'a> Options<'a> {
         let (weight, mut key) =
             (self.by.map_or(Ok(Some(element.into())), |by| look_up(view, by, element))?, Vec::new());
         if !self.is_alphabetic {
-            let text = weight.as_deref().unwrap_or_default().trim_ascii_start();
-            let Some(number) = parse_score(text).or(text.is_empty().then_some(0.0)) else { return Ok(None) };
+            let text = weight.as_deref().unwrap_or(b"0").trim_ascii_start();
+            let Some(number) = parse_score(text) else { return Ok(None) };
             let bits = (number + 0.0).to_bits();
             key.extend((if number < 0.0 { !bits } else { bits | 1 << 63 }).to_be_bytes());
         } else if self.by.is_some() {

@@ -2,7 +2,7 @@
 
 use nmdb_backend::Kind;
 
-use super::flag::{FAST, READ, WRITE};
+use super::flag::{ADDS, FAST, READ, WRITE};
 use super::{ALL, Command, Keys, NONE, ONE, SECOND, TWO, family, row};
 use crate::redis::collections::algebra::Operation::{Difference, Intersection, Union};
 use crate::redis::collections::algebra::Output::{Count, Reply, Store};
@@ -19,26 +19,26 @@ const COUNTED: Keys = Keys::Counted { at: 1, step: 1 };
 
 pub const LISTS: &[Command] = &[
     row("lindex", 3, READ, ONE, lists::lindex),
-    row("linsert", 5, WRITE, ONE, list_search::linsert),
+    row("linsert", 5, WRITE | ADDS, ONE, list_search::linsert),
     row("llen", 2, READ | FAST, ONE, |cx, words| length(cx, words[1], Kind::List)),
     row("lmove", 5, WRITE, TWO, lists::lmove),
     row("lmpop", -4, WRITE, COUNTED, lists::lmpop),
     row("lpop", -2, WRITE | FAST, ONE, |cx, words| lists::pop(cx, words, false)),
     row("lpos", -3, READ, ONE, list_search::lpos),
-    row("lpush", -3, WRITE | FAST, ONE, |cx, words| lists::push(cx, words, false, false)),
-    row("lpushx", -3, WRITE | FAST, ONE, |cx, words| lists::push(cx, words, false, true)),
+    row("lpush", -3, WRITE | ADDS | FAST, ONE, |cx, words| lists::push(cx, words, false, false)),
+    row("lpushx", -3, WRITE | ADDS | FAST, ONE, |cx, words| lists::push(cx, words, false, true)),
     row("lrange", 4, READ, ONE, lists::lrange),
     row("lrem", 4, WRITE, ONE, list_search::lrem),
-    row("lset", 4, WRITE, ONE, lists::lset),
+    row("lset", 4, WRITE | ADDS, ONE, lists::lset),
     row("ltrim", 4, WRITE, ONE, lists::ltrim),
     row("rpop", -2, WRITE | FAST, ONE, |cx, words| lists::pop(cx, words, true)),
     row("rpoplpush", 3, WRITE, TWO, |cx, words| lists::move_element(cx, [words[1], words[2]], [true, false])),
-    row("rpush", -3, WRITE | FAST, ONE, |cx, words| lists::push(cx, words, true, false)),
-    row("rpushx", -3, WRITE | FAST, ONE, |cx, words| lists::push(cx, words, true, true)),
+    row("rpush", -3, WRITE | ADDS | FAST, ONE, |cx, words| lists::push(cx, words, true, false)),
+    row("rpushx", -3, WRITE | ADDS | FAST, ONE, |cx, words| lists::push(cx, words, true, true)),
 ];
 
 pub const SETS: &[Command] = &[
-    row("sadd", -3, WRITE | FAST, ONE, |cx, words| sets::edit(cx, words, |set, member| set.add(member))),
+    row("sadd", -3, WRITE | ADDS | FAST, ONE, |cx, words| sets::edit(cx, words, |set, member| set.add(member))),
     row("scard", 2, READ | FAST, ONE, |cx, words| length(cx, words[1], Kind::Set)),
     row("sdiff", -2, READ, ALL, |cx, words| algebra::of_sets(cx, words, Difference, Reply)),
     row("sdiffstore", -3, WRITE, ALL, |cx, words| algebra::of_sets(cx, words, Difference, Store)),
@@ -58,12 +58,12 @@ pub const SETS: &[Command] = &[
 ];
 
 pub const SORTED_SETS: &[Command] = &[
-    row("zadd", -4, WRITE | FAST, ONE, sorted::zadd),
+    row("zadd", -4, WRITE | ADDS | FAST, ONE, sorted::zadd),
     row("zcard", 2, READ | FAST, ONE, |cx, words| length(cx, words[1], Kind::SortedSet)),
     row("zcount", 4, READ | FAST, ONE, |cx, words| ranges::count(cx, words, By::Score)),
     row("zdiff", -3, READ, COUNTED, |cx, words| algebra::of_sorted(cx, words, Difference, Reply)),
     row("zdiffstore", -4, WRITE, Keys::FirstAndCounted, |cx, words| algebra::of_sorted(cx, words, Difference, Store)),
-    row("zincrby", 4, WRITE | FAST, ONE, sorted::zincrby),
+    row("zincrby", 4, WRITE | ADDS | FAST, ONE, sorted::zincrby),
     row("zinter", -3, READ, COUNTED, |cx, words| algebra::of_sorted(cx, words, Intersection, Reply)),
     row("zintercard", -3, READ, COUNTED, |cx, words| algebra::of_sorted(cx, words, Intersection, Count)),
     row("zinterstore", -4, WRITE, Keys::FirstAndCounted, |cx, words| {
@@ -104,12 +104,12 @@ pub const HASHES: &[Command] = &[
     row("hgetall", 2, READ, ONE, |cx, words| hashes::list(cx, words, true, true)),
     row("hgetdel", -5, WRITE | FAST, ONE, fields::hgetdel),
     row("hgetex", -5, WRITE | FAST, ONE, fields::hgetex),
-    row("hincrby", 4, WRITE | FAST, ONE, hashes::hincrby),
-    row("hincrbyfloat", 4, WRITE | FAST, ONE, hashes::hincrbyfloat),
+    row("hincrby", 4, WRITE | ADDS | FAST, ONE, hashes::hincrby),
+    row("hincrbyfloat", 4, WRITE | ADDS | FAST, ONE, hashes::hincrbyfloat),
     row("hkeys", 2, READ, ONE, |cx, words| hashes::list(cx, words, true, false)),
     row("hlen", 2, READ | FAST, ONE, hashes::hlen),
     row("hmget", -3, READ | FAST, ONE, hashes::hmget),
-    row("hmset", -4, WRITE | FAST, ONE, hashes::hmset),
+    row("hmset", -4, WRITE | ADDS | FAST, ONE, hashes::hmset),
     row("hpersist", -5, WRITE | FAST, ONE, fields::hpersist),
     row("hpexpire", -6, WRITE | FAST, ONE, |cx, words| fields::hexpire(cx, words, Px)),
     row("hpexpireat", -6, WRITE | FAST, ONE, |cx, words| fields::hexpire(cx, words, PxAt)),
@@ -117,9 +117,9 @@ pub const HASHES: &[Command] = &[
     row("hpttl", -5, READ | FAST, ONE, |cx, words| fields::httl(cx, words, Px)),
     row("hrandfield", -2, READ, ONE, draws::hrandfield),
     row("hscan", -3, READ, ONE, |cx, words| scans::scan(cx, words, Kind::Hash)),
-    row("hset", -4, WRITE | FAST, ONE, hashes::hset),
-    row("hsetex", -6, WRITE | FAST, ONE, fields::hsetex),
-    row("hsetnx", 4, WRITE | FAST, ONE, hashes::hsetnx),
+    row("hset", -4, WRITE | ADDS | FAST, ONE, hashes::hset),
+    row("hsetex", -6, WRITE | ADDS | FAST, ONE, fields::hsetex),
+    row("hsetnx", 4, WRITE | ADDS | FAST, ONE, hashes::hsetnx),
     row("hstrlen", 3, READ | FAST, ONE, hashes::hstrlen),
     row("httl", -5, READ | FAST, ONE, |cx, words| fields::httl(cx, words, Ex)),
     row("hvals", 2, READ, ONE, |cx, words| hashes::list(cx, words, false, true)),
@@ -143,7 +143,7 @@ const XINFO: &[Command] = &[
 
 pub const STREAMS: &[Command] = &[
     row("xack", -4, WRITE | FAST, ONE, groups::xack),
-    row("xadd", -5, WRITE | FAST, ONE, entries::xadd),
+    row("xadd", -5, WRITE | ADDS | FAST, ONE, entries::xadd),
     row("xautoclaim", -6, WRITE | FAST, ONE, claims::xautoclaim),
     row("xclaim", -6, WRITE | FAST, ONE, claims::xclaim),
     row("xdel", -3, WRITE | FAST, ONE, entries::xdel),
@@ -164,7 +164,7 @@ const fn radius(of_member: bool, may_store: bool) -> Form {
 }
 
 pub const GEO: &[Command] = &[
-    row("geoadd", -5, WRITE, ONE, geo::geoadd),
+    row("geoadd", -5, WRITE | ADDS, ONE, geo::geoadd),
     row("geodist", -4, READ, ONE, geo::geodist),
     row("geohash", -2, READ, ONE, |cx, words| geo::places(cx, words, true)),
     row("geopos", -2, READ, ONE, |cx, words| geo::places(cx, words, false)),

@@ -15,7 +15,7 @@ use super::{
     bits, cluster, connection, describe, expiry, info, keys, lcs, replication, scan, script, strings, transaction,
 };
 use flag::{
-    BLIND, BY_DIGEST, FAST, IMMEDIATE, MULTI_GET, NO_AUTH, NO_FORWARD, NO_MULTI, NO_SCRIPT, READ, SELECTS, WRITE,
+    ADDS, BLIND, BY_DIGEST, FAST, IMMEDIATE, MULTI_GET, NO_AUTH, NO_FORWARD, NO_MULTI, NO_SCRIPT, READ, SELECTS, WRITE,
 };
 
 pub mod flag {
@@ -39,6 +39,8 @@ pub mod flag {
     pub const NO_FORWARD: u16 = 1 << 10;
     /// Its second word is a script's digest, and the script must go along where it is forwarded.
     pub const BY_DIGEST: u16 = 1 << 11;
+    /// Stores its words as elements of a collection, so each is held to the limit of a value.
+    pub const ADDS: u16 = 1 << 12;
 }
 
 const NONE: Keys = Keys::None;
@@ -291,6 +293,9 @@ impl Command {
     pub fn run(&self, cx: &mut Context, words: Words) -> Outcome {
         if self.has(WRITE) {
             cx.view.admit_write()?;
+            if self.has(ADDS) {
+                cx.view.admit_elements(words)?;
+            }
         }
         (self.handler)(cx, words)
     }

@@ -10,7 +10,7 @@ use crate::redis::collections::open::{each, find, take};
 use crate::redis::context::{Context, Outcome, SYNTAX, Words, error, wrong_arity};
 use crate::redis::words::{Keyword, integer, operand};
 
-/// Trimming with `~` removes entries by the hundred, and ten thousand at most, as Valkey does by default.
+/// Trimming with `~` stops at every hundredth entry that was added, and removes ten thousand at most, as Valkey does by default.
 const ROUGH_STEP: u64 = 100;
 const ROUGH_LIMIT: u64 = 10_000;
 
@@ -79,7 +79,10 @@ impl Options {
         };
         if self.is_rough {
             excess = excess.min(self.limit.map_or(ROUGH_LIMIT, |limit| if limit == 0 { u64::MAX } else { limit }));
-            excess -= if excess == stream.count() { 0 } else { excess % ROUGH_STEP };
+            if excess < stream.count() {
+                let gone = stream.stream.added.saturating_sub(stream.count() - excess);
+                excess = excess.saturating_sub(gone % ROUGH_STEP);
+            }
         }
         stream.remove_ranks(view, 0..excess)?;
         Ok(excess)

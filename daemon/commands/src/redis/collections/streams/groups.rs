@@ -12,8 +12,9 @@ use crate::redis::collections::open::{admit_bytes, each, find, take};
 use crate::redis::context::{Context, Failure, Outcome, SYNTAX, Words, bad_subcommand, error, shown};
 use crate::redis::words::{Keyword, integer, is, operand};
 
-const NO_KEY: Failure =
-    error("ERR The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use the MKSTREAM option to create an empty stream automatically.");
+const NO_KEY: Failure = error(
+    "ERR The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use the MKSTREAM option to create an empty stream automatically.",
+);
 /// What a pending entry takes in memory while it is listed.
 const PENDING_BYTES: u64 = 128;
 /// Pending entries that are read together, where not all of them are wanted.
