@@ -1,7 +1,7 @@
 //! The benchmark suite: servers pinned to one core, the generator to another, and runs interleaved.
 //!
 //! A group of cases is a module in `cases/` and a line in its `GROUPS`. It starts its servers with
-//! [`Suite::nmdb`] and the like, and adds rows with [`Suite::throughput`] or [`Suite::compare`].
+//! [`Suite::nmdb`] and the like, and adds rows with [`Suite::throughput`], [`Suite::compare`] or [`Suite::record`].
 
 mod cases;
 mod chart;
@@ -136,6 +136,21 @@ impl Suite {
         eprintln!("  {}: {}", row.case, medians.collect::<Vec<_>>().join("; "));
         self.rows.push(row);
         Ok(())
+    }
+
+    /// Adds samples to the row with this case, or else to `row` as a new one. For runs that yield several figures.
+    pub fn record(&mut self, row: Row, (name, side): (&str, Side), values: &[f64]) {
+        let at = self.rows.iter().position(|known| known.case == row.case).unwrap_or_else(|| {
+            self.rows.push(row);
+            self.rows.len() - 1
+        });
+        let Row { case, unit, entries, .. } = &mut self.rows[at];
+        let entry = Entry { name: name.into(), side, samples: values.iter().copied().map(Sample::of).collect() };
+        eprintln!("  {case}: {name} {}", unit.show(entry.median()));
+        match entries.iter_mut().find(|known| known.name == name) {
+            Some(known) => known.samples.extend(entry.samples),
+            None => entries.push(entry),
+        }
     }
 
     fn write_results(&self, failed: &[&str]) -> Result<()> {

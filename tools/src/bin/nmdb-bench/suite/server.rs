@@ -90,6 +90,20 @@ impl Suite {
         self.start(name, Side::Peer, vec![(Protocol::Redis, address)], durability, command)
     }
 
+    /// Half of `megabytes` is its block cache, and half the two write buffers of a column family.
+    pub fn kvrocks(&self, megabytes: u64) -> Result<Server> {
+        let [address] = free_addresses()?;
+        let mut command = Command::new(kvrocks().context("Kvrocks is not installed")?);
+        command.args(["--bind", "127.0.0.1", "--port", &address.port().to_string()]);
+        command.args(["--dir", "database", "--log-dir", "stdout"]);
+        command.args(["--rocksdb.block_cache_size", &(megabytes / 2).to_string()]);
+        command.args(["--rocksdb.write_buffer_size", &(megabytes / 4).to_string()]);
+        command.args(["--rocksdb.max_write_buffer_number", "2"]);
+        // It would otherwise keep its old logs for replicas.
+        command.args(["--rocksdb.wal_ttl_seconds", "0", "--rocksdb.wal_size_limit_mb", "0"]);
+        self.start("Kvrocks", Side::Peer, vec![(Protocol::Redis, address)], Durability::Async, command)
+    }
+
     pub fn memcached(&self, megabytes: u64) -> Result<Server> {
         let [address] = free_addresses()?;
         let mut command = Command::new("memcached");
@@ -162,6 +176,11 @@ impl Server {
     /// Adds flags for later restarts.
     pub fn add_flags(&mut self, flags: &[&str]) {
         self.command.args(flags);
+    }
+
+    /// How it appears in a row.
+    pub fn label(&self) -> (&'static str, Side) {
+        (self.name, self.side)
     }
 
     pub fn pid(&self) -> u32 {
@@ -298,11 +317,21 @@ pub fn valkey(program: &str) -> PathBuf {
     installed.filter(|path| path.exists()).unwrap_or_else(|| program.into())
 }
 
+/// Where `scripts/setup` puts it, if it could.
+pub fn kvrocks() -> Option<PathBuf> {
+    std::env::home_dir().map(|home| home.join(".cache/nmdb/kvrocks/bin/kvrocks")).filter(|path| path.exists())
+}
+
 /// What each server that is installed says of its version.
 pub fn versions() -> Vec<String> {
     let version = |program: PathBuf| {
         let said = String::from_utf8(Command::new(program).arg("--version").output().ok()?.stdout).ok()?;
         Some(said.lines().next()?.split(" sha=").next()?.replace("server v=", ""))
     };
-    sibling("nmdb").into_iter().chain([valkey("valkey-server"), "memcached".into()]).filter_map(version).collect()
+    sibling("nmdb")
+        .into_iter()
+        .chain([valkey("valkey-server"), "memcached".into()])
+        .chain(kvrocks())
+        .filter_map(version)
+        .collect()
 }

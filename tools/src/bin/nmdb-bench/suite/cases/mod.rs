@@ -1,6 +1,7 @@
 //! The groups of cases, in the order in which they run.
 
 mod cluster;
+mod collections;
 mod durable;
 mod hits;
 mod instructions;
@@ -50,5 +51,15 @@ pub const GROUPS: &[Group] = &[
         name: "stored",
         about: "restarts, and hits beside disk reads, with 10 million stored keys",
         run: stored::run,
+    },
+    Group {
+        name: "collections",
+        about: "speed and memory of one large and many small collections",
+        run: collections::run,
+    },
+    Group {
+        name: "large-collections",
+        about: "collections far beyond memory: RSS, cold reads, DEL and others' p99",
+        run: collections::large::run,
     },
 ];
