@@ -7,6 +7,7 @@ ARGS ?=
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
 RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
+QUICK := $(or $(CARGO_TARGET_DIR),target)/quick
 NODE_MODULES := $(HOME)/.cache/nmdb/node/node_modules
 BINARIES := nmdb nmdb-manager nmdb-cli nmdb-stats nmdb-bench
 PAGE := daemon/services/src/web/page/page.js
@@ -21,13 +22,14 @@ build:
 
 run:
 	scripts/setup build
-	cargo build --release --bin nmdb --bin nmdb-cli
-	$(RELEASE)/nmdb -f --redis 127.0.0.1:6379 --memcached 127.0.0.1:11211 $(ARGS)
+	cargo build --profile quick --bin nmdb --bin nmdb-cli
+	$(QUICK)/nmdb -f --redis 127.0.0.1:6379 --memcached 127.0.0.1:11211 $(ARGS)
 
 # etcd and three mirrored partitions on loopback, until Ctrl-C.
-cluster: build
-	scripts/setup cluster
-	scripts/local-cluster $(RELEASE)
+cluster:
+	scripts/setup build cluster
+	cargo build --profile quick --bin nmdb --bin nmdb-cli --bin nmdb-manager
+	scripts/local-cluster $(QUICK)
 
 # The whole-system tests run the binaries and link to libnmdb, which `cargo test` does not build.
 test:
