@@ -30,7 +30,6 @@ fn marks() -> Watermarks {
 fn samples(run: &[u8]) -> Vec<(Message<'_>, u8, Vec<u64>, &[u8])> {
     let term = Term { number: 2, by: 1 };
     let standing = Standing {
-        format: Some(2),
         id: NodeId { disk: 1, run: 9 },
         address: "a:1".into(),
         role: Role::Mirror { of: None },
@@ -41,6 +40,7 @@ fn samples(run: &[u8]) -> Vec<(Message<'_>, u8, Vec<u64>, &[u8])> {
         epochs: vec![Epoch { number: 2, id: 8, first: Sequence(1) }],
         sequence: 7,
         cache_is_whole: false,
+        format: None,
         journaled: None,
         restarts: Vec::new(),
     };

@@ -69,10 +69,10 @@ impl Window {
             let _ = lines.0.write_all(&requests);
             for _ in 0..STEPS_AHEAD {
                 // The id that XADD returns ends a transaction's reply.
-                if !lines
+                if lines
                     .1
                     .find(|line| line.starts_with('-') || line.ends_with("-0"))
-                    .is_some_and(|line| !line.starts_with('-'))
+                    .is_none_or(|line| line.starts_with('-'))
                 {
                     return;
                 }

@@ -94,7 +94,7 @@ fn serve(command: &mut Command, address: SocketAddr) -> Process {
 }
 
 #[test]
-fn import_copies_the_strings_and_hashes_of_redis_and_names_what_it_skips() {
+fn import_copies_redis_with_its_databases_and_expiry() {
     let (daemon, address) = (Daemon::builder().redis().start(), raw::free_address());
     let valkey = std::env::home_dir().unwrap().join(".cache/nmdb/valkey/bin/valkey-server");
     let flags = ["--bind", "127.0.0.1", "--port", &address.port().to_string(), "--save", "", "--requirepass", "secret"];
@@ -107,7 +107,7 @@ fn import_copies_the_strings_and_hashes_of_redis_and_names_what_it_skips() {
     assert!(refusal(&daemon, &["import", &source]).contains("NOAUTH"));
     std::fs::write(&password, "secret\n").unwrap();
     let imported = run_json(daemon.cli().args(["import", &source, "--source-password-file", text(&password)]));
-    assert_eq!(imported, (1, json!({ "keys": 1002, "skipped": 1 })));
+    assert_eq!(imported, (0, json!({ "keys": 1003, "skipped": 0 })));
     assert!(daemon.client().fetch("brief").unwrap().unwrap().ttl_ms > Some(900_000));
     let replies = converse(daemon.redis(), "GET key999\r\nSELECT 2\r\nHGET hash b\r\nPERSIST hash\r\nQUIT\r\n");
     assert_eq!(replies, "$1\r\nv\r\n+OK\r\n$1\r\n2\r\n:1\r\n+OK\r\n");

@@ -96,8 +96,10 @@ fn the_checker_names_a_collection_that_has_lost_a_page() {
         let checkpoint = Checkpoint::load(&directory).unwrap();
         let (.., pages) = checkpoint.catalog.keyspaces().find(|(_, number, _)| *number == PAGES_NUMBER).unwrap();
         let (store, mut keys) = ((STORES[0].open)(&directory.store(checkpoint.store), 1 << 20).unwrap(), Vec::new());
-        let scanned =
-            store.scan(&StoredKey::start_of(pages), &mut |head| std::ops::ControlFlow::Continue(keys.push(head.key)));
+        let scanned = store.scan(&StoredKey::start_of(pages), &mut |head| {
+            keys.push(head.key);
+            std::ops::ControlFlow::Continue(())
+        });
         scanned.and_then(|()| store.put(&keys[3], None)).and_then(|_| store.sync()).unwrap();
     }
     let (status, report) = check_data(&daemon);

@@ -126,6 +126,7 @@ impl Core {
     }
 
     /// Makes sure that no record gets this version or a lower one, though the running command may write none.
+    #[inline]
     pub fn use_version(&mut self, version: u64) {
         self.catalog.raise_version(version);
     }

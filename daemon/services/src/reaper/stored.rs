@@ -24,13 +24,14 @@ struct Owner {
 
 /// The encoded heads under an owner's key, with their `SELECT` numbers. `None` if the owner has changed meanwhile.
 type Heads = Option<Vec<(u8, Vec<u8>)>>;
+type Owners = Vec<(Owner, Heads)>;
 
 pub struct StoredPass {
     bucket: usize,
     pages: KeyspaceId,
     owners: KeyspaceId,
     walk: Walk,
-    asked: Option<Answer<Result<Vec<(Owner, Heads)>, String>>>,
+    asked: Option<Answer<Result<Owners, String>>>,
     /// The last one's pages are being deleted.
     dead: Vec<(PageKey, Walk)>,
 }

@@ -337,6 +337,7 @@ impl<'a> View<'a> {
         let run = &mut self.run;
         run.core.count_reads(run.bucket, run.scope, self.reads);
         if run.core.staged_bytes() > 0 {
+            run.core.use_version(run.last_version);
             run.need = run.core.commit_staged(run.bucket, run.level(), run.need);
         }
         if !run.workspace.usage.is_empty() {

@@ -73,10 +73,10 @@ impl View<'_> {
         self.run.admit_written_key(&home.owner().encode(), 0)?;
         self.run.core.require_newest_format(self.run.ticket)?;
         self.hidden_keyspace(PAGES_NUMBER)?;
-        // The pages get later versions, so nothing is ever given this one again.
+        // A version is never given twice. A command uses its own up when it commits, and a job keeps this one if it parks.
         (home.id, home.is_stored) = (new_version(&mut self.run), self.run.level() > Level::Cache);
-        self.run.core.use_version(home.id);
         if let Some(index) = self.run.job {
+            self.run.core.use_version(home.id);
             let building = self.run.core.begin_building(home.id..home.id + 1);
             self.jobs()[index].building.push(building);
         }

@@ -16,6 +16,11 @@ fn counted<'a>(words: Words<'a>, width: usize, mismatch: Failure) -> Outcome<Wor
     if count > 0 && count.checked_mul(width) == Some(list.len()) { Ok(list) } else { Err(mismatch) }
 }
 
+/// Reads `FIELDS count name...`.
+fn named<'a>(words: Words<'a>, mismatch: Failure) -> Outcome<Words<'a>> {
+    if is(words[0], "fields") { counted(&words[1..], 1, mismatch) } else { Err(SYNTAX) }
+}
+
 /// Reads `option... FIELDS count word...`, and returns the words. `option` takes what it needs.
 fn after_options<'a>(
     mut words: Words<'a>,
@@ -45,12 +50,12 @@ pub fn hexpire(cx: &mut Context, words: Words, clock: Clock) -> Outcome {
 }
 
 pub fn hpersist(cx: &mut Context, words: Words) -> Outcome {
-    let names = counted(&words[3..], 1, BAD_COUNT)?;
+    let names = named(&words[2..], BAD_COUNT)?;
     change_each(cx, words[1], names, |field| if field.expires_ms == 0 { (-1, None) } else { (1, Some(0)) })
 }
 
 pub fn httl(cx: &mut Context, words: Words, clock: Clock) -> Outcome {
-    let (names, now_ms) = (counted(&words[3..], 1, SYNTAX)?, cx.view.now_ms());
+    let (names, now_ms) = (named(&words[2..], SYNTAX)?, cx.view.now_ms());
     change_each(cx, words[1], names, |field| (clock.show(field.expires_ms, now_ms), None))
 }
 
@@ -94,8 +99,7 @@ pub fn hgetex(cx: &mut Context, words: Words) -> Outcome {
 }
 
 pub fn hgetdel(cx: &mut Context, words: Words) -> Outcome {
-    is(words[2], "fields").then_some(()).ok_or(SYNTAX)?;
-    get_and_expire(cx, words[1], counted(&words[3..], 1, BAD_COUNT)?, Some(1))
+    get_and_expire(cx, words[1], named(&words[2..], BAD_COUNT)?, Some(1))
 }
 
 pub fn hsetex(cx: &mut Context, words: Words) -> Outcome {

@@ -124,7 +124,9 @@ impl<'a> Table<'a> {
                 let (all, now_ms) = (0..hash.count(), view.now_ms());
                 admit_ranks(view, hash, &all, "page through it with HSCAN")?;
                 hash.visit(view, all, false, &mut |field| {
-                    field.as_field().is_live(now_ms).then(|| visit(field)).unwrap_or(())
+                    if field.as_field().is_live(now_ms) {
+                        visit(field);
+                    }
                 })?;
             }
         }

@@ -172,12 +172,15 @@ impl Sorting {
     }
 }
 
+/// `None` stands for a `GET` of a missing key.
+type Results = Vec<Option<Vec<u8>>>;
+
 /// The elements in their order.
 enum Ordered {
     Listed(Vec<Vec<u8>>),
     /// Those of a source that stays in its order, or the values of a [`Sorting`]'s tree.
     Tree {
-        tree: Opened,
+        tree: Box<Opened>,
         is_source: bool,
     },
 }
@@ -197,7 +200,7 @@ impl Ordered {
         options: &Options,
         done: &mut u64,
         most: Size,
-    ) -> Result<(Vec<Option<Vec<u8>>>, bool), Halt> {
+    ) -> Result<(Results, bool), Halt> {
         let (wanted, count, mut elements) = (options.wanted(self.count()), self.count(), Vec::new());
         let most = Size { count: most.count / options.gets.len().max(1) as u64 + 1, ..most };
         let is_last = match self {
@@ -220,7 +223,7 @@ impl Ordered {
 
 fn order(view: &mut View, work: &Work, mut source: Opened, options: &Options) -> Outcome<Ordered> {
     if options.keeps_order {
-        return Ok(Ordered::Tree { tree: source, is_source: true });
+        return Ok(Ordered::Tree { tree: Box::new(source), is_source: true });
     }
     // A stream's tree takes any keys and values.
     let tree = Opened::new(Kind::Stream, work.sources[0]);
@@ -230,7 +233,7 @@ fn order(view: &mut View, work: &Work, mut source: Opened, options: &Options) ->
     if sorting.has_bad_weight {
         Err(error("ERR One or more scores can't be converted into double"))
     } else if sorting.tree.count() > 0 {
-        Ok(Ordered::Tree { tree: sorting.tree.clone(), is_source: false })
+        Ok(Ordered::Tree { tree: Box::new(sorting.tree.clone()), is_source: false })
     } else if options.is_descending {
         Ok(Ordered::Listed(sorting.memory.values().rev().cloned().collect()))
     } else {

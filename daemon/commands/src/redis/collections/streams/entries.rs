@@ -103,7 +103,7 @@ pub fn xadd(cx: &mut Context, words: Words) -> Outcome {
     let (options, wanted) =
         (Options::parse(&mut rest, true)?, rest.split_off_first().map(|word| wanted_id(word)).transpose()?);
     options.check(true)?;
-    let Some(wanted) = wanted.filter(|_| !rest.is_empty() && rest.len() % 2 == 0) else {
+    let Some(wanted) = wanted.filter(|_| !rest.is_empty() && rest.len().is_multiple_of(2)) else {
         return Err(wrong_arity("xadd"));
     };
     if wanted == (Some(0), Some(0)) {
