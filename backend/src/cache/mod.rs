@@ -178,10 +178,12 @@ impl Cache {
         }
     }
 
-    /// For an item that is about to be searched, a page say.
+    /// For an item that is about to be looked up and searched, a page say. All its misses then overlap.
     #[inline]
-    pub fn prefetch_whole(&self, cell: Cell) {
-        self.arena.prefetch(cell, 4 * PREFETCH_BYTES);
+    pub fn prefetch_whole(&self, hash: KeyHash) {
+        if let Some((_, handle)) = self.table.first(hash) {
+            self.arena.prefetch(Cell(handle), 4 * PREFETCH_BYTES);
+        }
     }
 
     #[inline(always)]

@@ -21,12 +21,14 @@ pub struct Entry<'a> {
 impl<'a> Entry<'a> {
     #[inline(always)]
     pub(super) fn read(reader: &mut Reader<'a>) -> Result<Self> {
-        let mut read = || {
-            let head = reader.varint()?;
-            let value_length = if head % 2 == 1 { reader.varint()? } else { 0 };
-            Some(Self { key: reader.take(head as usize / 2)?, value: reader.take(value_length as usize)? })
-        };
-        read().ok_or(Stop::Damaged)
+        Self::parse(reader).ok_or(Stop::Damaged)
+    }
+
+    #[inline(always)]
+    fn parse(reader: &mut Reader<'a>) -> Option<Self> {
+        let head = reader.varint()?;
+        let value_length = if head % 2 == 1 { reader.varint()? } else { 0 };
+        Some(Self { key: reader.take(head as usize / 2)?, value: reader.take(value_length as usize)? })
     }
 }
 
@@ -48,9 +50,22 @@ pub fn header(key_length: usize, value_length: usize) -> SmallVec<[u8; 16]> {
 /// The order of byte strings. Most keys differ early, which this finds out without a call.
 #[inline(always)]
 pub fn compare(left: &[u8], right: &[u8]) -> Ordering {
-    match (left.first_chunk(), right.first_chunk()) {
-        (Some(a), Some(b)) if a != b => u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b)),
-        _ => left.cmp(right),
+    let (a, b) = (prefix(left), prefix(right));
+    if a == b { left.cmp(right) } else { a.cmp(&b) }
+}
+
+/// The first eight bytes, filled up with zeros. A shorter key, as most separators are, is read in overlapping parts.
+#[inline(always)]
+fn prefix(key: &[u8]) -> u64 {
+    let at_end = |part: u64| part << (64 - 8 * key.len());
+    if let Some(all) = key.first_chunk() {
+        u64::from_be_bytes(*all)
+    } else if let (Some(first), Some(last)) = (key.first_chunk(), key.last_chunk()) {
+        u64::from(u32::from_be_bytes(*first)) << 32 | at_end(u32::from_be_bytes(*last).into())
+    } else if let (Some(first), Some(last)) = (key.first_chunk(), key.last()) {
+        u64::from(u16::from_be_bytes(*first)) << 48 | at_end((*last).into())
+    } else {
+        key.first().map_or(0, |only| u64::from(*only) << 56)
     }
 }
 
@@ -87,4 +102,16 @@ pub fn entries(leaf: &[u8]) -> Result<Vec<(Entry<'_>, Range<usize>)>> {
         entries.push((Entry::read(&mut reader)?, start..leaf.len() - reader.0.len()));
     }
     Ok(entries)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn keys_of_any_length_compare_as_their_bytes_do() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut key = || (0..random.usize(..11)).map(|_| [0, 0, 0, 1, 255][random.usize(..5)]).collect::<Vec<u8>>();
+        for (left, right) in std::iter::repeat_with(|| (key(), key())).take(100_000) {
+            assert_eq!(super::compare(&left, &right), left.cmp(&right), "{left:?} {right:?}");
+        }
+    }
 }

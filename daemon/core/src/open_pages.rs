@@ -13,9 +13,11 @@ use nmdb_backend::{KeyspaceId, Kind, Record, patch};
 const PATCHES_MAX: u8 = 100;
 /// What an open page costs beside its bytes.
 const OVERHEAD_BYTES: usize = 160;
+/// Most pages fit a new buffer.
+const BUFFER_BYTES: usize = 1536;
 /// So many buffers are kept for the next pages, if they are no larger than this.
-const BUFFERS_KEPT: usize = 512;
-const BUFFER_BYTES_KEPT: usize = 8 << 10;
+const BUFFERS_KEPT: usize = 1024;
+const BUFFER_BYTES_KEPT: usize = 4 * BUFFER_BYTES;
 
 #[derive(Clone, Copy)]
 pub struct PageAddress {
@@ -102,7 +104,7 @@ impl OpenPages {
     }
 
     fn buffer(&mut self) -> Vec<u8> {
-        self.buffers.pop().unwrap_or_default()
+        self.buffers.pop().unwrap_or_else(|| Vec::with_capacity(BUFFER_BYTES))
     }
 
     fn recycle(&mut self, mut buffer: Vec<u8>) {

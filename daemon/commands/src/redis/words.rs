@@ -35,12 +35,12 @@ pub struct Keyword {
 impl Keyword {
     pub const BYTES_MAX: usize = 16;
 
+    /// It is gathered in registers, since a wide read of bytes that were just stored one by one stalls the processor.
+    #[inline]
     pub fn new(word: &[u8]) -> Self {
-        let mut bytes = [0; Self::BYTES_MAX];
-        let length = if word.len() <= bytes.len() { word.len() } else { 0 };
-        bytes[..length].copy_from_slice(&word[..length]);
-        bytes.make_ascii_lowercase();
-        Self { bytes, length }
+        let word = if word.len() <= Self::BYTES_MAX { word } else { &[] };
+        let packed = word.iter().rfold(0, |packed, byte| packed << 8 | u128::from(byte.to_ascii_lowercase()));
+        Self { bytes: packed.to_le_bytes(), length: word.len() }
     }
 
     pub fn get(&self) -> &[u8] {

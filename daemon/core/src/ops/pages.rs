@@ -46,8 +46,8 @@ impl Core {
     #[inline]
     fn locate_page(&mut self, ticket: &mut Option<Ticket>, page: &PageAddress, key: &[u8]) -> Result<Location, Halt> {
         let key = self.key(page.keyspace, key);
+        self.buckets[page.bucket].cache.prefetch_whole(key.hash);
         if let Some(cell) = self.find_cached(page.bucket, key, true) {
-            self.buckets[page.bucket].cache.prefetch_whole(cell);
             return Ok(Location::Cache(cell));
         } else if !page.is_stored {
             return Err(self.note_evicted(ticket, PageKey { number: 0, ..page.key }));
