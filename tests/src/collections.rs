@@ -149,3 +149,14 @@ pub fn kill_and_check(daemon: &mut Daemon) -> String {
     assert!(status == Some(0) && report.contains(" 0 faults"), "{report}");
     report
 }
+
+/// Runs a command for each number from 1 up to `count`. `words` is a Lua expression list, in which that is `i`.
+#[track_caller]
+pub fn repeat(redis: &mut Redis, count: u64, words: &str) {
+    for first in (1..=count).step_by(1000) {
+        assert_eq!(
+            redis.eval(&format!("for i = {first}, {} do redis.call({words}) end", count.min(first + 999))),
+            "nil"
+        );
+    }
+}

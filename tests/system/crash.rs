@@ -85,22 +85,17 @@ fn sync_writes_survive_many_power_cuts() {
     }
 }
 
-/// Shows that the simulated cut has teeth, and why there is a journal. The file system may commit by itself just before
-/// a cut, so there are several.
+/// Shows that the simulated cut has teeth, and why there is a journal.
 #[test]
 fn sleds_flush_alone_loses_writes_in_the_same_power_cut() {
-    let mut outcomes = (0..4).map(|_| Disk::new(128).map(|disk| sled_loses_writes(&disk)));
-    assert!(outcomes.any(|has_lost| has_lost != Some(false)));
-}
-
-fn sled_loses_writes(disk: &Disk) -> bool {
+    let Some(disk) = Disk::new(128) else { return };
     let open = |disk: &Disk| sled::Config::new().path(disk.path("sled")).flush_every_ms(None).open();
-    let store = open(disk).unwrap();
+    let store = open(&disk).unwrap();
     nix::unistd::syncfs(std::fs::File::open(disk.path("")).unwrap()).unwrap();
     for number in 0..100_u8 {
         store.insert([number], &[number; 100][..]).unwrap();
         store.flush().unwrap();
     }
     let survivor = disk.after_power_cut();
-    open(&survivor).unwrap().len() < store.len()
+    assert!(open(&survivor).unwrap().len() < store.len());
 }

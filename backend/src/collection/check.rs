@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Collection, Element};
+use super::{Collection, Element, Fields};
 use crate::Kind;
 use crate::page::{PageStore, Result, Stop};
 use crate::tree::Size;
@@ -16,6 +16,9 @@ impl Collection {
     pub fn check(&mut self, store: &mut dyn PageStore) -> Result<BTreeSet<u64>> {
         let mut pages = BTreeSet::new();
         (0..2).try_for_each(|index| self.tree(index, store).check(&mut pages))?;
+        if self.kind == Kind::LargeHash {
+            Fields::of(self, store, 0).check_times()?;
+        }
         let is_indexed = self.kind == Kind::SortedSet && self.is_hashed;
         let first = self.digest(0, store)?;
         if is_indexed && first != self.digest(1, store)? { Err(Stop::Damaged) } else { Ok(pages) }
@@ -32,5 +35,21 @@ impl Collection {
             })?;
         }
         Ok(digest)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::hash::Field;
+    use crate::page::MemoryPages;
+
+    #[test]
+    fn a_hash_whose_trees_disagree_on_what_expires_is_damaged() {
+        let (mut hash, store) = (Collection::new(Kind::LargeHash), &mut MemoryPages::default());
+        Fields::of(&mut hash, store, 0).set(Field { name: b"a", value: b"1", expires_ms: 9 }).unwrap();
+        assert!(hash.check(store).is_ok());
+        hash.tree(1, store).append(b"\0\0\0\0\0\0\0\x09b", &[]).unwrap();
+        assert!(matches!(hash.check(store), Err(Stop::Damaged)));
     }
 }

@@ -60,6 +60,19 @@ impl<'a> Fields<'a> {
         Ok(Some(field(name, stored).ok_or(Stop::Damaged)?).filter(|field| field.is_live(self.now_ms)))
     }
 
+    /// Whether the second tree has exactly the fields that expire.
+    pub(super) fn check_times(&mut self) -> Result {
+        let mut expiring = 0;
+        for rank in 0..self.collection.count() {
+            let Element { name, expires_ms, .. } = self.collection.element(self.store, rank)?;
+            if expires_ms != 0 {
+                let key = timed(expires_ms, name);
+                expiring += self.times().get(&key)?.map(|_| 1).ok_or(Stop::Damaged)?;
+            }
+        }
+        if expiring == self.times().count() { Ok(()) } else { Err(Stop::Damaged) }
+    }
+
     /// Takes the field at `spot`, if there is one, out of the second tree. Returns whether it was live.
     fn retire(&mut self, spot: &Spot, name: &[u8]) -> Result<bool> {
         if !spot.is_entry() || self.collection.roots[1].size.count == 0 {

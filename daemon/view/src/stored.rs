@@ -3,7 +3,7 @@
 use nmdb_backend::hash::Packed;
 use nmdb_backend::{KeyspaceId, Record};
 use nmdb_core::{Freshness, Halt, Key, Location, Purpose};
-use nmdb_transport::{Level, Scope};
+use nmdb_transport::{Level, RefusalKind, Scope};
 
 use crate::run::{Located, Run};
 use crate::source::{Amendment, Confirmation, Source};
@@ -51,7 +51,13 @@ impl Source for Stored {
         let location = locate(run, key, false)?;
         let Some(front) = amended(run, key, location, amendment)? else { return Ok(()) };
         let is_cache_only = run.core.is_cache_only(run.bucket, location);
-        if is_cache_only && run.scope != Scope::CacheOnly {
+        if !is_cache_only && run.scope == Scope::CacheOnly && front.about.kind.is_collection() {
+            // A head is at the level of its pages, so no copy can shadow it.
+            return Err(Halt::refuse(
+                RefusalKind::WrongKind,
+                "a stored collection cannot be changed in the cache alone",
+            ));
+        } else if is_cache_only && run.scope != Scope::CacheOnly {
             let behind = run.core.find_behind(run.ticket, run.bucket, key, location)?;
             amended(run, key, behind, amendment)?.map(|stored| stored.stage(run, key, true)).transpose()?;
         }

@@ -1,11 +1,11 @@
 //! Kills, power cuts and failovers leave every collection whole, with all that was acknowledged.
 
-use nmdb_tests::collections::{Window, check_data, kill_and_check};
+use nmdb_tests::collections::{Window, kill_and_check};
 use nmdb_tests::mirrors::{assert_same_records, await_mirrors, mirror_of, operate};
 use nmdb_tests::redis::Redis;
 use nmdb_tests::{Daemon, Disk, seeds, wait_until};
 
-use super::{repeat, small};
+use super::small;
 
 #[test]
 fn kills_under_load_lose_no_page() {
@@ -80,32 +80,4 @@ fn a_mirror_with_a_cold_cache_reads_whole_collections_while_they_are_patched() {
     window.write_while(primary.redis(), 1200, || (0..10).for_each(|_| assert_eq!(reader.eval(script), "0")));
     await_mirrors(&primary, 1);
     window.assert_whole(&mut reader, window.acknowledged());
-}
-
-#[test]
-fn the_checker_names_a_collection_that_has_lost_a_page() {
-    use nmdb_backend::page::PAGES_NUMBER;
-    use nmdb_backend::store::STORES;
-    use nmdb_backend::{StoredKey, checkpoint::Checkpoint, directory::Directory};
-
-    let mut daemon = small().start();
-    repeat(&mut Redis::connect(daemon.redis()), 2000, "'SADD', 'tags', 'member' .. i");
-    daemon.stop();
-    {
-        let directory = Directory::open_existing(daemon.directory()).unwrap();
-        let checkpoint = Checkpoint::load(&directory).unwrap();
-        let (.., pages) = checkpoint.catalog.keyspaces().find(|(_, number, _)| *number == PAGES_NUMBER).unwrap();
-        let (store, mut keys) = ((STORES[0].open)(&directory.store(checkpoint.store), 1 << 20).unwrap(), Vec::new());
-        let scanned = store.scan(&StoredKey::start_of(pages), &mut |head| {
-            keys.push(head.key);
-            std::ops::ControlFlow::Continue(())
-        });
-        scanned.and_then(|()| store.put(&keys[3], None)).and_then(|_| store.sync()).unwrap();
-    }
-    let (status, report) = check_data(&daemon);
-    assert!(status == Some(1) && report.contains("key \"tags\": a page is lost or damaged"), "{report}");
-    daemon.restart();
-    let mut redis = Redis::connect(daemon.redis());
-    assert!(redis.ask("SMEMBERS tags").contains("lost or damaged"));
-    assert_eq!(redis.ask("DEL tags"), "1");
 }

@@ -140,3 +140,13 @@ fn the_command_line_shows_a_page_of_any_key() {
     assert_eq!(run_json(daemon.cli().args(["show", "board", "--db", "1"])).0, 1);
     assert_eq!([redis.ask("SCAN 0 TYPE zset COUNT 100"), redis.ask("DBSIZE")], ["[0 [board]]", "4"]);
 }
+
+#[test]
+fn a_script_ends_whose_long_command_differs_in_each_run() {
+    let daemon = Daemon::builder().redis().start();
+    let mut redis = Redis::connect(daemon.redis());
+    repeat(&mut redis, 1500, "'ZADD', 'all', i, i");
+    let script = "local time = redis.call('TIME') \
+                  return redis.call('ZRANGESTORE', 'part', 'all', 0, time[1] .. time[2], 'BYSCORE')";
+    assert_eq!([redis.eval(script), redis.ask("ZADD all 0 new")], ["1500", "1"]);
+}

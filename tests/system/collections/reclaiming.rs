@@ -1,5 +1,8 @@
 //! The pages of a collection go when it does, and not before.
 
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use nmdb_client::Level;
 use nmdb_tests::collections::kill_and_check;
 use nmdb_tests::redis::Redis;
 use nmdb_tests::{Daemon, wait_until};
@@ -81,4 +84,43 @@ fn a_full_disk_takes_pops_and_no_pushes() {
     let pushed = (0..).take_while(|_| !redis.call(&["RPUSH", "list", &element]).to_string().contains("space")).count();
     assert_eq!([redis.ask("LPOP list"), redis.ask("LTRIM list 0 0")], [element, "OK".into()]);
     assert!(pushed > 100);
+}
+
+#[test]
+fn a_touch_in_the_cache_alone_leaves_a_stored_collection_stored() {
+    let mut daemon = small().start();
+    let mut redis = Redis::connect(daemon.redis());
+    repeat(&mut redis, 1000, "'RPUSH', 'list', i");
+    let touched = daemon.client().touch_at(Level::Cache, b"list", Some(Duration::from_secs(3600)));
+    assert!(touched.unwrap_err().to_string().contains("in the cache alone"));
+    assert_eq!(redis.ask("RPUSH list last"), "1001");
+    daemon.stop();
+    daemon.restart();
+    assert_eq!(Redis::connect(daemon.redis()).ask("LINDEX list 1000"), "last");
+}
+
+/// The purge of many expired fields holds the reaper up, between its reading of the lists' heads and its verdict.
+#[test]
+fn a_collection_that_is_persisted_just_before_it_expires_keeps_its_pages() {
+    let mut daemon = Daemon::builder().redis().start();
+    let (mut redis, lists) = (Redis::connect(daemon.redis()), 0..20);
+    lists.clone().for_each(|list| repeat(&mut redis, 500, &format!("'RPUSH', 'list{list}', i")));
+    let now_ms = || SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as u64;
+    let due_ms = now_ms() + 5000;
+    let expiry_ms = |list: u64| due_ms + 200 + 100 * list;
+    lists.clone().for_each(|list| _ = redis.ask(&format!("PEXPIREAT list{list} {}", expiry_ms(list))));
+    assert_eq!(redis.ask("HSET hash lasting field"), "1");
+    repeat(&mut redis, 40_000, &format!("'HSETEX', 'hash', 'PXAT', {due_ms}, 'FIELDS', 1, i, ''"));
+    lists.clone().for_each(|list| _ = daemon.client().del_at(Level::Cache, format!("list{list}").as_bytes()).unwrap());
+    let persist = |list: &u64| {
+        while now_ms() < expiry_ms(*list) - 80 {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        redis.ask(&format!("PERSIST list{list}")) == "1"
+    };
+    let kept: Vec<_> = lists.filter(persist).collect();
+    assert_eq!(redis.ask("DEL hash"), "1");
+    std::thread::sleep(Duration::from_secs(2));
+    kept.iter().for_each(|list| assert_eq!(redis.ask(&format!("LINDEX list{list} 499")), "500"));
+    kill_and_check(&mut daemon);
 }

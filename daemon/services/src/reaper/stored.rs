@@ -32,6 +32,8 @@ pub struct StoredPass {
     owners: KeyspaceId,
     walk: Walk,
     asked: Option<Answer<Result<Owners, String>>>,
+    /// When the heads in hand were read. One that has expired since then may have been given more time meanwhile.
+    read_at_ms: u64,
     /// The last one's pages are being deleted.
     dead: Vec<(PageKey, Walk)>,
 }
@@ -59,7 +61,7 @@ fn heads(database: &Database, bucket: &str, owners: KeyspaceId, owner: &Owner) -
 impl StoredPass {
     pub fn new(bucket: usize, pages: KeyspaceId, owners: KeyspaceId) -> Self {
         let walk = Walk::new([Part::stored(owners)], OWNERS_PACE, Values::Decompressed);
-        Self { bucket, pages, owners, walk, asked: None, dead: Vec::new() }
+        Self { bucket, pages, owners, walk, asked: None, read_at_ms: 0, dead: Vec::new() }
     }
 
     pub fn advance(&mut self, core: &mut Core, findings: &mut Findings, purges: &mut Purges) -> Result<Step, String> {
@@ -97,6 +99,7 @@ impl StoredPass {
         if found.extract_if(.., |owner| !may_reap(core, owner.name)).count() > 0 {
             findings.due_ms = 0;
         }
+        self.read_at_ms = core.now().unix_ms;
         found.retain(|owner| !self.is_alive(core, owner, self.cached_heads(core, owner), findings, purges));
         if !found.is_empty() {
             let (bucket, owners) = (core.bucket(self.bucket).name().to_owned(), self.owners);
@@ -127,7 +130,7 @@ impl StoredPass {
         findings: &mut Findings,
         purges: &mut Purges,
     ) -> bool {
-        let now_ms = core.now().unix_ms;
+        let now_ms = self.read_at_ms;
         heads.into_iter().any(|(number, bytes)| {
             let Some(record) = Record::decode(&bytes).and_then(|record| core.decompress(record).ok()) else {
                 return true;

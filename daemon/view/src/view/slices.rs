@@ -20,8 +20,11 @@ use crate::job::{Footing, Job, Jobs};
 
 /// A slice takes about a millisecond at most.
 const SLICE: Size = Size { count: 512, bytes: 128 << 10 };
-/// A mirror cannot make its primary wait, so it gives up when the sources have changed this often.
+/// A mirror cannot make its primary wait, so it gives up when the sources have changed this often. On a primary it is a
+/// script's words that change, with the time say, and the work is then done in one go.
 const RESTARTS_MAX: u32 = 8;
+/// Each slice runs the whole script or transaction again, so only so many of its commands go in slices.
+const JOBS_MAX: usize = 16;
 
 pub struct Work<'a> {
     /// The command's words.
@@ -43,14 +46,17 @@ impl View<'_> {
         start: impl FnOnce() -> S,
         mut step: impl FnMut(&mut Self, &mut S, Size) -> Result<bool, Halt>,
     ) -> Result<Rc<RefCell<S>>, Halt> {
+        let mut start = Some(start);
+        let mut start = || start.take().expect("a run either begins a job or does without one")();
         let is_small = work.size.count <= 2 * SLICE.count && work.size.bytes <= 2 * SLICE.bytes;
         // What a transaction has written so far exists only in this run, so work on that is done in this run.
-        if is_small || self.has_written_sources(work) {
+        let is_sliced = !is_small && self.run.jobs_met < JOBS_MAX && !self.has_written_sources(work);
+        let job = is_sliced.then(|| self.find_job(work, || Rc::new(RefCell::new(start())))).transpose()?;
+        let Some(index) = job.flatten() else {
             let mut state = start();
             while !step(self, &mut state, Size { count: 64 * SLICE.count, bytes: 16 * SLICE.bytes })? {}
             return Ok(Rc::new(RefCell::new(state)));
-        }
-        let index = self.find_job(work, || Rc::new(RefCell::new(start())))?;
+        };
         let job = &self.jobs()[index];
         let (is_done, count) = (job.is_done, job.slice_count);
         let state = Rc::clone(&job.state).downcast::<RefCell<S>>().expect("a command's words decide its job's type");
@@ -85,8 +91,8 @@ impl View<'_> {
         &mut self.run.core.lasting_memory::<Jobs>(self.run.ticket).0
     }
 
-    /// Returns the index of the job that earlier runs have begun, or of a new one.
-    fn find_job(&mut self, work: &Work<'_>, start: impl FnOnce() -> Rc<dyn Any>) -> Result<usize, Halt> {
+    /// Returns the index of the job that earlier runs have begun, or of a new one. `None` if it has begun too often.
+    fn find_job(&mut self, work: &Work<'_>, start: impl FnOnce() -> Rc<dyn Any>) -> Result<Option<usize>, Halt> {
         let (keyspace, name) = (self.run.keyspace(), foldhash::quality::FixedState::default().hash_one(work.name));
         let sources = work.sources.iter().map(|key| Ok(keyspace.zip(self.peek(key)?.map(|record| record.version))));
         let footing =
@@ -96,7 +102,9 @@ impl View<'_> {
         let earlier = self.jobs().get(index);
         if earlier.is_none_or(|job| job.footing != footing || job.keyspace.is_some() && job.keyspace != pages) {
             let restarts = earlier.map_or(0, |job| job.restarts + 1);
-            if restarts > RESTARTS_MAX && !self.is_primary() {
+            if restarts > RESTARTS_MAX && self.is_primary() {
+                return Ok(None);
+            } else if restarts > RESTARTS_MAX {
                 return Err(Halt::refuse(
                     RefusalKind::Busy,
                     "the keys keep changing while this mirror reads them; ask the primary",
@@ -120,7 +128,7 @@ impl View<'_> {
         }
         let now = self.now();
         self.jobs()[index].pauses.iter().for_each(|pause| pause.renew(now));
-        Ok(index)
+        Ok(Some(index))
     }
 
     fn end_slice<T>(&mut self, index: usize, outcome: Result<bool, Halt>) -> Result<T, Halt> {

@@ -57,7 +57,7 @@ const COMMANDS: &[&str] = &[
     "GEOADD geo {NX|XX|||} {CH|} <place> <member> {<place> <member>|}",
     "{GEOPOS geo <member> <member>|GEOHASH geo <member>|GEODIST geo <member> <member> {km|ft|mi|}}",
     "GEOSEARCH geo {FROMLONLAT <place>|FROMMEMBER <short>} {BYRADIUS <length> km|BYBOX <length> <length> mi} <order> <with>",
-    "GEOSEARCH geo BYPOLYGON 3 <place> <place> <place> <order> <with>",
+    "GEOSEARCH geo BYPOLYGON 3 <corner> <corner> <corner> <order> <with>",
     "{GEORADIUS{_RO|} geo <place>|GEORADIUSBYMEMBER{_RO|} geo <short>} <length> km <order> <with>",
     "{GEOSEARCHSTORE near geo FROMLONLAT <place> BYRADIUS <length> km {COUNT 2|}|GEORADIUS geo <place> <length> km STORE near|ZRANGE near 0 -1 WITHSCORES}",
     "{PFADD <sketch> {<member>|} {<member>|}|EVAL SCRIPT5 1 <sketch> <many> <prefix>}",
@@ -117,6 +117,8 @@ fn fill(name: &str, random: &mut Rng) -> String {
         "length" => "{0|50|900|4000|30000}",
         "order" => "{ASC|DESC} {COUNT 2|}",
         "with" => "{WITHDIST|} {WITHCOORD|} {WITHHASH|}",
+        // Valkey misses places in a polygon that spans half the earth.
+        "corner" => return format!("{:.5} {:.5}", random.f64() * 120.0 - 60.0, random.f64() * 100.0 - 50.0),
         "place" => return format!("{:.5} {:.5}", random.f64() * 362.0 - 181.0, random.f64() * 170.0 - 85.0),
         _ => panic!("no placeholder {name}"),
     }

@@ -3,11 +3,10 @@
 use std::io::{Read, Write};
 
 use nmdb_mirror::replication::{Message, PROTOCOL, Standing, Start};
+use nmdb_tests::collections::repeat;
 use nmdb_tests::mirrors::{await_mirrors, mirror_of};
 use nmdb_tests::redis::Redis;
 use nmdb_tests::{Daemon, raw, wait_until};
-
-use super::repeat;
 
 const LINK: u16 = 0x207;
 
