@@ -21,6 +21,9 @@ fn grow_under_faults(seed: u64, nodes: usize, mirrors: usize, rounds: usize) {
     world.add_nodes(nodes - nodes * 3 / 4);
     for round in 0..rounds {
         if round == rounds / 2 {
+            // A node that is down and has been replaced is unknown to the cluster, and can't be drained.
+            world.revive(0);
+            world.round();
             world.operate(|state| cluster::drain(state, "node-0", true));
         }
         world.disturb();

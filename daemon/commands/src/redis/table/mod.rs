@@ -1,6 +1,8 @@
 //! The one description of every Redis command. Dispatch, `COMMAND`, routing and prefetching all read it.
 
 mod collections;
+mod scripting;
+mod transfer;
 
 use std::sync::LazyLock;
 
@@ -11,36 +13,32 @@ use super::collections::sort::sort;
 use super::context::{Context, Outcome, Words, complaint, shown, wrong_arity};
 use super::words::Clock::{Ex, ExAt, Px, PxAt};
 use super::words::{Keyword, integer, is, parse_integer};
-use super::{
-    bits, cluster, connection, describe, expiry, info, keys, lcs, replication, scan, script, strings, transaction,
-};
-use flag::{
-    ADDS, BLIND, BY_DIGEST, FAST, IMMEDIATE, MULTI_GET, NO_AUTH, NO_FORWARD, NO_MULTI, NO_SCRIPT, READ, SELECTS, WRITE,
-};
+use super::{bits, cluster, connection, describe, expiry, info, keys, lcs, replication, scan, strings, transaction};
+use flag::{ADDS, BLIND, FAST, IMMEDIATE, MULTI_GET, NO_AUTH, NO_FORWARD, NO_MULTI, NO_SCRIPT, READ, SELECTS, WRITE};
 
 pub mod flag {
-    pub const WRITE: u16 = 1;
-    pub const READ: u16 = 1 << 1;
-    pub const FAST: u16 = 1 << 2;
-    pub const NO_SCRIPT: u16 = 1 << 3;
+    pub const WRITE: u32 = 1;
+    pub const READ: u32 = 1 << 1;
+    pub const FAST: u32 = 1 << 2;
+    pub const NO_SCRIPT: u32 = 1 << 3;
     /// Allowed before login.
-    pub const NO_AUTH: u16 = 1 << 4;
+    pub const NO_AUTH: u32 = 1 << 4;
     /// Refused inside a transaction.
-    pub const NO_MULTI: u16 = 1 << 5;
+    pub const NO_MULTI: u32 = 1 << 5;
     /// Runs at once inside a transaction, and is not queued.
-    pub const IMMEDIATE: u16 = 1 << 6;
+    pub const IMMEDIATE: u32 = 1 << 6;
     /// Usually writes its keys without reading them, so loading them first would be wasted.
-    pub const BLIND: u16 = 1 << 7;
+    pub const BLIND: u32 = 1 << 7;
     /// Replies with one element for each key, so a cluster can ask each key's owner.
-    pub const MULTI_GET: u16 = 1 << 8;
+    pub const MULTI_GET: u32 = 1 << 8;
     /// Changes the `SELECT` number for the commands after it.
-    pub const SELECTS: u16 = 1 << 9;
+    pub const SELECTS: u32 = 1 << 9;
     /// Leaves state with the keys' server, so it cannot be forwarded.
-    pub const NO_FORWARD: u16 = 1 << 10;
+    pub const NO_FORWARD: u32 = 1 << 10;
     /// Its second word is a script's digest, and the script must go along where it is forwarded.
-    pub const BY_DIGEST: u16 = 1 << 11;
+    pub const BY_DIGEST: u32 = 1 << 11;
     /// Stores its words as elements of a collection, so each is held to the limit of a value.
-    pub const ADDS: u16 = 1 << 12;
+    pub const ADDS: u32 = 1 << 12;
 }
 
 const NONE: Keys = Keys::None;
@@ -58,13 +56,13 @@ pub struct Command {
     pub name: &'static str,
     /// The number of words with the name, or minus the least number.
     pub arity: isize,
-    flags: u16,
+    flags: u32,
     pub keys: Keys,
     pub subcommands: &'static [Command],
     handler: Handler,
 }
 
-const fn row(name: &'static str, arity: isize, flags: u16, keys: Keys, handler: Handler) -> Command {
+const fn row(name: &'static str, arity: isize, flags: u32, keys: Keys, handler: Handler) -> Command {
     Command { name, arity, flags, keys, subcommands: &[], handler }
 }
 
@@ -121,7 +119,6 @@ const KEYSPACE: &[Command] = &[
     row("copy", -3, WRITE, TWO, keys::copy),
     row("dbsize", 1, READ | FAST, NONE, scan::dbsize),
     row("del", -2, WRITE, ALL, keys::del),
-    row("dump", 2, READ, ONE, keys::dump),
     row("exists", -2, READ | FAST, ALL, |cx, words| keys::exists(cx, words, false)),
     row("expire", -3, WRITE | FAST, ONE, |cx, words| expiry::expire(cx, words, Ex)),
     row("expireat", -3, WRITE | FAST, ONE, |cx, words| expiry::expire(cx, words, ExAt)),
@@ -139,7 +136,6 @@ const KEYSPACE: &[Command] = &[
     row("randomkey", 1, READ, NONE, scan::randomkey),
     row("rename", 3, WRITE, TWO, |cx, words| keys::rename(cx, words, true)),
     row("renamenx", 3, WRITE | FAST, TWO, |cx, words| keys::rename(cx, words, false)),
-    row("restore", -4, WRITE, ONE, keys::restore),
     row("scan", -2, READ, NONE, scan::scan),
     row("sort", -2, WRITE, Keys::FirstAndStore { from: 2 }, |cx, words| sort(cx, words, true)),
     row("sort_ro", -2, READ, ONE, |cx, words| sort(cx, words, false)),
@@ -156,22 +152,6 @@ const TRANSACTIONS: &[Command] = &[
     row("multi", 1, NO_SCRIPT | NO_MULTI | FAST, NONE, transaction::multi),
     row("unwatch", 1, NO_SCRIPT | FAST, NONE, transaction::unwatch),
     row("watch", -2, NO_FORWARD | NO_SCRIPT | NO_MULTI | FAST, ALL, transaction::watch),
-];
-
-const SCRIPT: &[Command] = &[
-    row("script|exists", -3, NO_SCRIPT, NONE, script::exists),
-    row("script|flush", -2, NO_SCRIPT, NONE, script::flush),
-    row("script|kill", 2, NO_SCRIPT, NONE, script::kill),
-    row("script|load", 3, NO_SCRIPT, NONE, script::load),
-    row("script|help", 2, 0, NONE, describe::help),
-];
-
-const SCRIPTING: &[Command] = &[
-    row("eval", -3, NO_SCRIPT, DECLARED, |cx, words| script::eval(cx, words, false, true)),
-    row("eval_ro", -3, NO_SCRIPT | READ, DECLARED, |cx, words| script::eval(cx, words, false, false)),
-    row("evalsha", -3, BY_DIGEST | NO_SCRIPT, DECLARED, |cx, words| script::eval(cx, words, true, true)),
-    row("evalsha_ro", -3, BY_DIGEST | NO_SCRIPT | READ, DECLARED, |cx, words| script::eval(cx, words, true, false)),
-    family("script", SCRIPT),
 ];
 
 const CLIENT: &[Command] = &[
@@ -232,6 +212,7 @@ pub const GROUPS: &[(&str, &[Command])] = &[
     ("string", STRINGS),
     ("bitmap", BITMAPS),
     ("keyspace", KEYSPACE),
+    ("keyspace", transfer::TRANSFER),
     ("list", collections::LISTS),
     ("set", collections::SETS),
     ("sortedset", collections::SORTED_SETS),
@@ -240,7 +221,7 @@ pub const GROUPS: &[(&str, &[Command])] = &[
     ("geo", collections::GEO),
     ("hyperloglog", collections::HYPERLOGLOGS),
     ("transaction", TRANSACTIONS),
-    ("scripting", SCRIPTING),
+    ("scripting", scripting::SCRIPTING),
     ("connection", CONNECTION),
     ("server", SERVER),
     ("cluster", &[family("cluster", CLUSTER)]),
@@ -281,7 +262,7 @@ pub fn resolve(words: Words) -> Outcome<&'static Command> {
 }
 
 impl Command {
-    pub fn has(&self, flag: u16) -> bool {
+    pub fn has(&self, flag: u32) -> bool {
         self.flags & flag != 0
     }
 
