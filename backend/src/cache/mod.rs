@@ -70,6 +70,8 @@ pub struct Cache {
     header: Vec<u8>,
     sweep: Sweep,
     removals: Removals,
+    /// The cache-only keys that were evicted, while someone asks for them.
+    evicted: Option<Vec<(KeyspaceId, Vec<u8>)>>,
 }
 
 impl Cache {
@@ -87,6 +89,7 @@ impl Cache {
             header: Vec::new(),
             sweep: Sweep::default(),
             removals: Removals::default(),
+            evicted: None,
         })
     }
 
@@ -210,6 +213,11 @@ impl Cache {
     #[inline(always)]
     pub fn peek(&self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<Cell> {
         self.locate(hash, keyspace, key).map(|(_, cell, _)| cell)
+    }
+
+    /// The cache-only keys that were evicted since the last call, if that had `goes_on`.
+    pub fn take_evicted(&mut self, goes_on: bool) -> Vec<(KeyspaceId, Vec<u8>)> {
+        std::mem::replace(&mut self.evicted, goes_on.then(Vec::new)).unwrap_or_default()
     }
 
     /// Finds an item and moves it to the front of its set. An expired one is dropped.

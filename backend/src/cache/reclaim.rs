@@ -91,6 +91,10 @@ impl Cache {
 
     fn evict(&mut self, cell: Cell) {
         self.removals.evicted += 1;
+        if self.evicted.is_some() && self.item(cell).residence == Residence::CacheOnly {
+            let key = (self.item(cell).keyspace, self.item(cell).key.to_vec());
+            self.evicted.get_or_insert_default().push(key);
+        }
         self.discard(self.place_of(cell, cell), cell, true);
     }
 

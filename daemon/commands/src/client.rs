@@ -4,16 +4,20 @@ use std::any::Any;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::time::Instant;
 
-use nmdb_transport::{Carrier, RefusalKind};
+use nmdb_transport::{Carrier, Refusal, RefusalKind};
 use nmdb_view::{Halt, View};
 
+use crate::hub::inbox::Inbox;
+use crate::hub::{Card, Hub, Seat};
 use crate::password::Password;
 
 /// What all clients of a bucket share, beside its data.
 pub struct Tenant {
     pub bucket: usize,
     pub password: RefCell<Option<Password>>,
+    pub hub: Rc<Hub>,
     /// What memcached's counters were at the last `stats reset`.
     pub(crate) stats_base: RefCell<Vec<u64>>,
     /// Whether memcached's `stats detail` is on, and what it has counted.
@@ -28,17 +32,12 @@ impl Tenant {
         Rc::new(Self {
             bucket,
             password: password.into(),
+            hub: Rc::default(),
             stats_base: RefCell::default(),
             counts_prefixes: Cell::default(),
             prefix_counts: OnceCell::new(),
             scripts: OnceCell::new(),
         })
-    }
-
-    /// Its plain reads and writes must then be run as commands too.
-    #[inline]
-    pub fn counts_prefixes(&self) -> bool {
-        self.counts_prefixes.get()
     }
 
     pub fn has_password(&self) -> bool {
@@ -48,7 +47,7 @@ impl Tenant {
 
 /// What one protocol's commands keep of a connection.
 pub(crate) trait ProtocolState: Any {
-    fn end_request(&mut self);
+    fn end_request(&mut self, refusal: Option<&Refusal>);
 }
 
 /// A datagram has one of its own.
@@ -70,6 +69,10 @@ pub struct Client {
     pub is_unaware: bool,
     /// What must be forwarded ahead of the request that has just halted.
     pub preamble: Vec<u8>,
+    /// It has asked to be sent no reply to the request that has just run.
+    pub drops_reply: bool,
+    /// Only a stream of the Redis protocol has one.
+    pub(crate) seat: Option<Seat>,
     /// Where a reply that is sent in parts goes on, or 0.
     pub(crate) cursor: u64,
     /// The run that has just ended has sent one such part.
@@ -92,6 +95,8 @@ impl Client {
             stale_ok: false,
             is_unaware: false,
             preamble: Vec::new(),
+            drops_reply: false,
+            seat: None,
             cursor: 0,
             has_more_to_send: false,
             state: None,
@@ -100,8 +105,46 @@ impl Client {
 
     /// Call it when a request will not run again, whatever has come of it.
     #[inline]
-    pub fn end_request(&mut self) {
-        self.state.iter_mut().for_each(|state| state.end_request());
+    pub fn end_request(&mut self, refusal: Option<&Refusal>) {
+        self.state.iter_mut().for_each(|state| state.end_request(refusal));
+    }
+
+    /// Makes it known to the other Redis connections of its bucket.
+    pub fn take_seat(&mut self, inbox: Inbox, now: Instant) {
+        let card = Card::new(Some(inbox), self.carrier, self.peer, self.is_unaware, now);
+        self.seat = Some(Seat::take(&self.tenant.hub, card));
+    }
+
+    #[inline]
+    pub fn card(&self) -> Option<&Rc<Card>> {
+        self.seat.as_ref().map(|seat| &seat.card)
+    }
+
+    #[inline]
+    pub fn inbox(&self) -> Option<&Inbox> {
+        self.card()?.inbox.as_ref()
+    }
+
+    /// Whether something looks on, so that even its plain reads and writes must be run as commands.
+    #[inline]
+    pub fn is_watched(&self) -> bool {
+        let is_particular = self.seat.as_ref().is_some_and(|seat| seat.card.is_particular.get());
+        is_particular || self.tenant.counts_prefixes.get() || self.tenant.hub.is_watching()
+    }
+
+    /// Counts plain reads and writes that were not.
+    #[inline]
+    pub fn count_plain(&self, counts: [u64; 2], now: Instant) {
+        if let Some(seat) = &self.seat {
+            seat.card.note_plain(counts, now);
+            self.tenant.hub.plain.iter().zip(counts).for_each(|(total, count)| total.update(|total| total + count));
+        }
+    }
+
+    /// Whether a reply has been sent only in part.
+    #[inline]
+    pub fn is_within_reply(&self) -> bool {
+        self.cursor != 0
     }
 
     /// Call it when a run has replied. Returns whether that was only a part, so that the request must run again.

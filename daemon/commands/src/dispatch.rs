@@ -9,26 +9,56 @@ use crate::client::{Client, not_logged_in};
 use crate::queries::{Admin, Asker, MayLink};
 use crate::show::show;
 use crate::sink::Sink;
-use crate::{basic, classic, memcached, redis};
+use crate::{basic, classic, memcached, notices, redis};
 
 #[inline]
 pub fn run(view: &mut View<'_>, client: &mut Client, request: &Request<'_>, out: &mut impl Sink) -> Result<(), Halt> {
-    if client.tenant.counts_prefixes() {
-        return run_counted(view, client, request, out);
+    if client.is_watched() {
+        return run_watched(view, client, request, out);
     }
-    run_command(view, client, request, out)
+    run_command(view, client, request, out)?;
+    match request {
+        Request::Get { .. } => client.count_plain([1, 0], view.now()),
+        Request::Set { .. } => client.count_plain([0, 1], view.now()),
+        _ => {}
+    }
+    Ok(())
 }
 
 #[cold]
-fn run_counted(
+fn run_watched(
     view: &mut View<'_>,
     client: &mut Client,
     request: &Request<'_>,
     out: &mut dyn Sink,
 ) -> Result<(), Halt> {
-    let mut counter = memcached::PrefixCounter::new(out);
-    run_command(view, client, request, &mut counter)?;
-    counter.finish(view, request);
+    let (mut counter, is_redis) = (memcached::PrefixCounter::new(out), client.seat.is_some());
+    match *request {
+        Request::Get { key } if is_redis => redis::run_words(view, client, &[b"get", key], &mut counter)?,
+        Request::Set { key, value, .. } if is_redis => {
+            redis::run_words(view, client, &[b"set", key, value], &mut counter)?
+        }
+        Request::Redis(_)
+        | Request::RedisInline { .. }
+        | Request::Login { .. }
+        | Request::Admin { .. }
+        | Request::Link { .. } => {
+            run_command(view, client, request, &mut counter)?;
+        }
+        _ => {
+            let is_paused = |view: &View, may_write| client.tenant.hub.is_paused(view.now(), may_write);
+            let [holds_all, holds_writes] = [false, true].map(|may_write| is_paused(view, may_write));
+            if holds_all
+                || run_command(view, client, request, &mut counter).map(|()| holds_writes && view.has_written())?
+            {
+                return Err(Halt::Stall);
+            }
+            notices::of_writes(view, &client.tenant.hub);
+        }
+    }
+    if client.tenant.counts_prefixes.get() {
+        counter.finish(view, request);
+    }
     Ok(())
 }
 

@@ -1,10 +1,11 @@
 //! What commands ask of the services, and the form of the answers.
 
+use std::net::SocketAddr;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
-use nmdb_transport::{Carrier, Refusal, RefusalKind};
+use nmdb_transport::{Carrier, Level, Refusal, RefusalKind};
 use nmdb_view::Query;
 
 /// A client that only stops sending, as `nc` does, still gets an answer that comes this soon.
@@ -72,6 +73,65 @@ impl Query for AwaitMirrors {
     fn timeout(&self) -> Option<(Duration, usize)> {
         self.patience.map(|patience| (patience, 0))
     }
+}
+
+/// Whether this server has the journal so far on its disk, and how many mirrors do, once enough do or the time is up.
+#[derive(Clone, PartialEq)]
+pub struct AwaitSync {
+    pub needs_own: bool,
+    pub mirrors: usize,
+    pub patience: Option<Duration>,
+}
+
+impl Query for AwaitSync {
+    type Answer = (bool, usize);
+
+    const PATIENCE_AFTER_LEAVING: Option<Duration> = Some(HALF_CLOSE_PATIENCE);
+
+    fn timeout(&self) -> Option<(Duration, Self::Answer)> {
+        self.patience.map(|patience| (patience, (false, 0)))
+    }
+}
+
+#[derive(Clone, PartialEq)]
+pub struct SetDurability {
+    pub bucket: usize,
+    pub level: Level,
+}
+
+impl Query for SetDurability {
+    type Answer = ();
+}
+
+/// How many requests a key has surely had of late. It is 0 for all but the hottest.
+#[derive(Clone, PartialEq)]
+pub struct KeyHeat {
+    pub bucket: usize,
+    pub database: u8,
+    pub key: Rc<[u8]>,
+}
+
+impl Query for KeyHeat {
+    type Answer = u64;
+}
+
+/// The primary's Redis listener for a bucket, of the same sort as the one that a client has `reached` here.
+#[derive(Clone, PartialEq)]
+pub struct FindPrimary {
+    pub bucket: usize,
+    pub reached: Option<SocketAddr>,
+}
+
+impl Query for FindPrimary {
+    type Answer = Result<PrimaryAddress, &'static str>;
+}
+
+#[derive(Clone)]
+pub struct PrimaryAddress {
+    pub host: String,
+    pub port: u16,
+    pub is_up: bool,
+    pub epoch: u64,
 }
 
 #[derive(Clone, PartialEq)]

@@ -65,6 +65,7 @@ pub struct Admission {
     is_passive: bool,
     /// The address of a mirror that cannot read the newest format.
     older_mirror: Option<String>,
+    changes: u64,
 }
 
 pub fn unavailable() -> Refusal {
@@ -119,11 +120,20 @@ impl Admission {
             is_read_only: false,
             is_passive: false,
             older_mirror: None,
+            changes: 0,
         }
     }
 
     pub fn set_role(&mut self, role: RolePermits) {
+        let is_refused = |role: &RolePermits| [&role.reads, &role.writes].map(|it| matches!(it, Permit::Refused(_)));
+        self.changes += u64::from(is_refused(&role) != is_refused(&self.role));
         self.role = role;
+    }
+
+    /// It goes up whenever a command that was let in before may now be refused or redirected.
+    #[inline]
+    pub fn changes(&self) -> u64 {
+        self.changes
     }
 
     pub fn set_lease(&mut self, until: Option<Duration>) {
@@ -131,6 +141,7 @@ impl Admission {
     }
 
     pub fn set_read_only(&mut self, is_read_only: bool) {
+        self.changes += u64::from(is_read_only);
         self.is_read_only = is_read_only;
     }
 
@@ -154,6 +165,7 @@ impl Admission {
         is_out_of_patience: bool,
         unassigned: String,
     ) {
+        self.changes += 1;
         let table = self.slots.get_or_insert_with(|| {
             let (permits, heat) = ([SlotPermit::default(); Slot::COUNT], [0; Slot::COUNT]);
             Box::new(SlotTable { permits, heat, flushes_wait, is_out_of_patience, unassigned: String::new() })

@@ -14,6 +14,8 @@ pub struct KeyChange<'a> {
     pub record: Option<Record<'a>>,
     /// If not, it concerns only the cache, and any stored record stays.
     pub is_stored: bool,
+    /// It deletes a key that is known not to exist.
+    pub is_idle: bool,
     /// The bucket's index and the `SELECT` number, unless no client can reach the keyspace.
     pub database: Option<(usize, u8)>,
     /// Where a walk of that bucket's cache passes the key.
@@ -22,6 +24,9 @@ pub struct KeyChange<'a> {
 
 pub trait Observer {
     fn key_changed(&mut self, change: &KeyChange<'_>);
+
+    /// A `SELECT` number has other keys as a whole, after a flush, a swap or a full copy.
+    fn database_changed(&mut self, _bucket: usize, _number: u8) {}
 }
 
 /// An observer is forgotten once its owner has dropped it.
@@ -41,7 +46,7 @@ impl Observers {
         self.0.push(Rc::downgrade(observer) as _);
     }
 
-    pub fn tell(&mut self, change: &KeyChange<'_>) {
-        self.0.retain(|observer| observer.upgrade().map(|it| it.borrow_mut().key_changed(change)).is_some());
+    pub fn tell(&mut self, mut news: impl FnMut(&mut dyn Observer)) {
+        self.0.retain(|observer| observer.upgrade().map(|it| news(&mut *it.borrow_mut())).is_some());
     }
 }

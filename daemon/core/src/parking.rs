@@ -56,6 +56,8 @@ struct Parked {
     memory: Vec<Box<dyn Any>>,
     /// The same, for what would cost too much to make again.
     lasting: Vec<Box<dyn Any>>,
+    /// Set once it has waited for nothing but other clients, with the time at which it is then to run again.
+    idle: Option<Option<Instant>>,
 }
 
 fn of_type<T: Any + Default>(memory: &mut Vec<Box<dyn Any>>) -> &mut T {
@@ -110,6 +112,13 @@ impl Parking {
         self.deadlines.insert((deadline, ticket));
     }
 
+    pub fn idle_until(&mut self, ticket: &mut Option<Ticket>, deadline: Option<Instant>) {
+        self.release_loads(ticket);
+        let (ticket, parked) = self.entry(ticket);
+        parked.idle.replace(deadline).flatten().map(|earlier| self.deadlines.remove(&(earlier, ticket)));
+        self.deadlines.extend(deadline.map(|deadline| (deadline, ticket)));
+    }
+
     pub fn release_loads(&mut self, ticket: &mut Option<Ticket>) {
         let (ticket, parked) = self.entry(ticket);
         (parked.missing, parked.is_too_large) = (0, false);
@@ -144,7 +153,8 @@ impl Parking {
     }
 
     pub fn patience_after_leaving(&self, ticket: Ticket) -> Option<Duration> {
-        self.parked.get(&ticket)?.waits.iter().filter_map(|wait| wait.patience_after_leaving()).min()
+        let Parked { waits, idle, .. } = self.parked.get(&ticket)?;
+        waits.iter().filter_map(|wait| wait.patience_after_leaving()).chain(idle.map(|_| Duration::ZERO)).min()
     }
 
     #[inline]
@@ -196,9 +206,10 @@ impl Parking {
     pub fn suspend(&mut self, ticket: Ticket) -> bool {
         let Some(mut parked) = self.parked.remove(&ticket) else { return false };
         let (waits, lasting) = (std::mem::take(&mut parked.waits), std::mem::take(&mut parked.lasting));
+        let idle = parked.idle.take();
         self.forget(ticket, parked);
         let is_any_left = !waits.is_empty() || !lasting.is_empty();
-        self.parked.extend(is_any_left.then(|| (ticket, Parked { waits, lasting, ..Parked::default() })));
+        self.parked.extend(is_any_left.then(|| (ticket, Parked { waits, lasting, idle, ..Parked::default() })));
         is_any_left
     }
 
@@ -209,7 +220,7 @@ impl Parking {
     }
 
     fn forget(&mut self, ticket: Ticket, parked: Parked) {
-        for deadline in parked.waits.iter().filter_map(|wait| wait.deadline()) {
+        for deadline in parked.waits.iter().filter_map(|wait| wait.deadline()).chain(parked.idle.flatten()) {
             self.deadlines.remove(&(deadline, ticket));
         }
         parked.needed.into_iter().chain(parked.ahead).for_each(|id| self.loads.release(id, ticket));

@@ -157,11 +157,14 @@ impl Executor {
                     halt => Err(halt),
                 };
                 // The other node cannot change what this one keeps, such as the script that it is given.
-                effects.filter(|_| routed.is_ok()).into_iter().for_each(|effects| effects.apply(client));
+                effects
+                    .filter(|_| routed.is_ok())
+                    .into_iter()
+                    .for_each(|effects| effects.apply_after_forwarding(client));
                 return self.conclude(client, routed, need, |refusal| wire.refuse(W::tag(echo), refusal, out));
             }
         };
-        client.end_request();
+        client.end_request(None);
         count_request(self.engine.core.counters_mut(), call);
         if let Some(sample) = sample {
             self.sampler.record(sample, client, &call.request);
@@ -178,17 +181,18 @@ impl Executor {
         refuse: impl FnOnce(&Refusal),
     ) -> Outcome {
         let outcome = match routed {
-            Ok(promise) => Outcome::Delegated(Delegated::Node(promise)),
+            Ok(promise) => {
+                client.end_request(None);
+                Outcome::Delegated(Delegated::Node(promise))
+            }
             Err(Halt::Refuse(refusal)) => {
+                client.end_request(Some(&refusal));
                 refuse(&refusal);
                 Outcome::Replied(need)
             }
             Err(Halt::Park) => Outcome::Parked,
             Err(Halt::Stall | Halt::Elsewhere(_)) => Outcome::Stalled,
         };
-        if !matches!(outcome, Outcome::Parked | Outcome::Stalled) {
-            client.end_request();
-        }
         // It counts where and when it is answered.
         *self.messages(client.carrier) -= u64::from(!matches!(outcome, Outcome::Replied(_)));
         outcome

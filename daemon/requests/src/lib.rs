@@ -21,7 +21,7 @@ mod sampler;
 
 pub use execute::{Executor, LARGE_BYTES};
 pub use pipeline::{Next, Pipeline};
-pub use pool::{RequestPool, Served, Standalone};
+pub use pool::{BLOCKED_BYTES_FREE, RequestPool, Served, Standalone};
 pub use protocols::AnyWire;
 pub use replies::ReplyQueue;
 pub use router::{Foreign, Promise, Router, cross_slot};

@@ -57,9 +57,7 @@ impl Pipeline {
     pub fn shortcut(&self, engine: &Engine) -> Option<Shortcut> {
         let is_idle = self.ticket.is_none() && !self.replies.has_delegated();
         let is_usual = is_idle && self.client.is_logged_in && !engine.core.admission().is_passive();
-        engine
-            .shortcut(self.client.bucket, self.client.database)
-            .filter(|_| is_usual && !self.client.tenant.counts_prefixes())
+        engine.shortcut(self.client.bucket, self.client.database).filter(|_| is_usual && !self.client.is_watched())
     }
 
     /// Runs the request at the start of `input`. Its reply goes to `output`, or is held. One that is longer than
@@ -96,7 +94,11 @@ impl Pipeline {
                 let (tag, request) = (W::tag(&echo), Incoming { call, echo, message });
                 let caller =
                     Caller { client: &mut self.client, ticket: &mut self.ticket, reply_bytes_now, may_forward: true };
-                match executor.execute(caller, wire, &request, out) {
+                let outcome = executor.execute(caller, wire, &request, out);
+                if std::mem::take(&mut self.client.drops_reply) {
+                    out.truncate(start);
+                }
+                match outcome {
                     Outcome::Replied(need) => (need, tag, if self.client.continues_reply() { 0 } else { used }),
                     Outcome::Delegated(to) => {
                         let length = out.len() - start;
@@ -134,6 +136,23 @@ impl Pipeline {
         Next::Ended(used)
     }
 
+    /// Moves up to `room` bytes of what the client is sent unasked to `output`, or behind the replies that are held.
+    /// Returns whether that was all.
+    #[inline]
+    pub fn deliver(&mut self, core: &Core, output: &mut Vec<u8>, room: usize) -> bool {
+        let Some(inbox) = self.client.inbox().filter(|it| it.waiting_bytes() > 0 && !self.client.is_within_reply())
+        else {
+            return true;
+        };
+        let out = self.replies.buffer(output);
+        let start = out.len();
+        inbox.drain(out, room);
+        if let length @ 1.. = out.len() - start {
+            self.replies.add(core, output, length, Watermarks::default(), Tag::default());
+        }
+        inbox.waiting_bytes() == 0
+    }
+
     /// Call it when the request at the start of `input` has parked. It starts the loads for the requests behind that
     /// one, so that a pipeline pays one round trip.
     pub fn load_ahead(&mut self, engine: &mut Engine, wire: &impl Wire, mut input: &[u8]) {
@@ -168,7 +187,7 @@ impl Pipeline {
     /// Gives up the request that waits, and those behind it. The replies that are held can still be released.
     pub fn cancel(&mut self, core: &mut Core) {
         self.release_ticket(core);
-        self.client.end_request();
+        self.client.end_request(None);
         self.client.wants_close = true;
     }
 

@@ -1,6 +1,7 @@
 //! Requests that each stand alone. Their replies leave as they become ready, so one that waits holds up no other.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use nmdb_backend::Watermarks;
 use nmdb_commands::{Client, only_slot};
@@ -15,6 +16,9 @@ use crate::with_wire;
 
 /// What a waiting request or reply costs beside its bytes.
 const WAITING_BYTES: usize = 256;
+/// A blocked request of this size draws on no budget, or a crowd of them could keep out the one that they wait for.
+/// Each has a client's connection, which bounds their number.
+pub const BLOCKED_BYTES_FREE: usize = 4 << 10;
 
 pub struct Standalone<'a, A> {
     /// Where its reply goes.
@@ -37,6 +41,8 @@ pub enum Served<'a> {
     Reply(&'a [u8]),
     /// The pool has it, parked or held; or there is nothing to answer.
     Later,
+    /// It is parked until other clients do something, which may be never.
+    Blocked(Ticket),
     /// Nothing was done in these cases.
     Stalled,
     TooLong,
@@ -53,7 +59,8 @@ struct HeldReply<A> {
 
 /// `A` is the carrier's address for a reply.
 pub struct RequestPool<A> {
-    parked: BTreeMap<Ticket, (A, Vec<u8>)>,
+    /// Each with what it counts as.
+    parked: BTreeMap<Ticket, (A, Vec<u8>, usize)>,
     held: Vec<HeldReply<A>>,
     /// Of `parked` and `held`.
     waiting_bytes: usize,
@@ -79,7 +86,9 @@ impl<A> RequestPool<A> {
 
     /// Hands back the request that is parked under this ticket, to be served again.
     pub fn wake(&mut self, ticket: Ticket) -> Option<(A, Vec<u8>)> {
-        self.parked.remove(&ticket).inspect(|(_, message)| self.waiting_bytes -= WAITING_BYTES + message.len())
+        let (address, message, bytes) = self.parked.remove(&ticket)?;
+        self.waiting_bytes -= bytes;
+        Some((address, message))
     }
 
     #[inline]
@@ -93,9 +102,12 @@ impl<A> RequestPool<A> {
         let ran = with_wire!(&mut wire, wire => attempt.run_all(wire, message, reply));
         let core = executor.core();
         if let (Some((Outcome::Parked, _)), Some(ticket), true) = (&ran, ticket, may_wait) {
-            self.waiting_bytes += WAITING_BYTES + message.len();
-            self.parked.insert(ticket, (address, message.to_vec()));
-            return Served::Later;
+            let is_blocked = core.patience_after_leaving(ticket) == Some(Duration::ZERO);
+            let bytes =
+                if is_blocked && message.len() <= BLOCKED_BYTES_FREE { 0 } else { WAITING_BYTES + message.len() };
+            self.waiting_bytes += bytes;
+            self.parked.insert(ticket, (address, message.to_vec(), bytes));
+            return if is_blocked { Served::Blocked(ticket) } else { Served::Later };
         }
         core.release(&mut ticket);
         let (hold, tag) = match ran {
@@ -162,6 +174,7 @@ impl Attempt<'_> {
                     // A value that is over the limit is not forwarded whole.
                     let (tag, (message, rest)) = (W::tag(&echo), input.split_at(used.min(input.len())));
                     match self.run(wire, &Incoming { call, echo, message }, out) {
+                        Outcome::Replied(_) if out.is_empty() && self.client.continues_reply() => {}
                         Outcome::Replied(_) if !rest.is_empty() && !self.is_datagram => input = rest,
                         outcome => return Some((outcome, tag)),
                     }

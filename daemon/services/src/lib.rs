@@ -10,6 +10,7 @@ mod compression;
 mod delayed_flush;
 mod memory;
 mod monitor;
+mod notices;
 mod peers;
 mod postgres;
 mod reaper;
@@ -23,7 +24,7 @@ mod web;
 
 pub use cluster::ClusterSettings;
 pub use monitor::Reloaded;
-pub use replication::{Identity, PeerPassword, ReplicationSettings, SwitchRole};
+pub use replication::{Identity, PeerPassword, RedisListener, ReplicationSettings, SwitchRole};
 pub use service::{Context, Service, Turn};
 pub use services::{Services, ServicesSettings};
 pub use web::Http;

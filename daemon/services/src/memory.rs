@@ -29,9 +29,8 @@ impl Heap {
         Self { resident: Resident::open(), trimming: None, trimmed_at: Instant::now(), lowest_bytes: 0 }
     }
 
-    /// What the process holds beyond the `counted` bytes.
-    fn uncounted_bytes(&mut self, counted: usize) -> usize {
-        let bytes = self.resident.as_ref().and_then(Resident::private_bytes).unwrap_or(0).saturating_sub(counted);
+    /// `bytes` is what the process holds beyond what is counted.
+    fn trim_if_due(&mut self, bytes: usize) {
         self.trimming.take_if(|thread| thread.is_finished());
         self.lowest_bytes = self.lowest_bytes.min(bytes);
         let is_due = bytes >= self.lowest_bytes + TRIM_AFTER_BYTES
@@ -40,14 +39,16 @@ impl Heap {
             (self.trimmed_at, self.lowest_bytes) = (Instant::now(), bytes);
             self.trimming = std::thread::Builder::new().name("trimming".into()).spawn(trim_heap).ok();
         }
-        bytes
     }
 
     /// Sets each cache's limit, while the services hold `service_bytes`.
     pub fn share(&mut self, core: &mut Core, service_bytes: usize) {
         let others = core.other_bytes() + core.gauges().buffered_bytes + service_bytes;
-        let uncounted = self.uncounted_bytes(core.cache_bytes() + others + core.budget().store);
+        let resident = self.resident.as_ref().and_then(Resident::private_bytes).unwrap_or(0);
+        let uncounted = resident.saturating_sub(core.cache_bytes() + others + core.budget().store);
+        self.trim_if_due(uncounted);
         core.gauges_mut().uncounted_bytes = uncounted;
+        core.gauges_mut().resident_bytes = resident;
         core.limit_caches(core.budget().caches(others + uncounted.saturating_sub(UNCOUNTED_BYTES_FREE)));
     }
 }

@@ -19,9 +19,10 @@ use crate::compression::Compression;
 use crate::delayed_flush::DelayedFlush;
 use crate::memory::Heap;
 use crate::monitor::Monitor;
+use crate::notices::Notices;
 use crate::postgres::Postgres;
 use crate::reaper::Reaper;
-use crate::replication::{Identity, Replication, ReplicationSettings};
+use crate::replication::{Identity, RedisListener, Replication, ReplicationSettings};
 use crate::service::{Context, Service};
 use crate::status::{self, StatusRequests};
 use crate::warming::Warming;
@@ -33,6 +34,7 @@ pub struct ServicesSettings {
     pub replication: ReplicationSettings,
     /// The default bucket's listeners for the nmdb protocol.
     pub listening: Vec<Endpoint>,
+    pub redis_listeners: Vec<RedisListener>,
     /// Only on a managed server.
     pub cluster: Option<ClusterSettings>,
     /// By bucket: its configured classes if its values are compressed, and its table.
@@ -49,7 +51,12 @@ pub struct Services {
 
 impl Services {
     pub fn start(settings: ServicesSettings, cx: &mut Context<'_>) -> Result<Self> {
-        let replication = Replication::start(&settings.replication, settings.identity, &settings.listening, cx)?;
+        let replication = Replication::start(
+            &settings.replication,
+            settings.identity,
+            (&settings.listening, &settings.redis_listeners),
+            cx,
+        )?;
         let (id, password) = (replication.node_id(cx.core()), settings.replication.password);
         let cluster = settings.cluster.map(|cluster| Cluster::start(cluster, id, password, settings.directory, cx));
         // The cluster goes by what replication has decided in the same turn.
@@ -58,6 +65,7 @@ impl Services {
         all.extend(Postgres::start(settings.tables, cx)?.map(|postgres| Box::new(postgres) as _));
         all.push(Box::new(BulkLoads::new(cx.core())));
         all.push(Box::new(DelayedFlush));
+        all.push(Box::new(Notices::new(cx.executor, settings.replication.is_managed)));
         all.push(Box::new(Reaper::new(cx.core())));
         all.push(Box::new(Warming::new(cx.core())));
         all.push(Box::new(Compression::new(settings.compress)));

@@ -9,7 +9,7 @@ use anyhow::{Result, anyhow, bail, ensure};
 use ipnet::IpNet;
 use nmdb_backend::cache::Policy;
 use nmdb_backend::postgres;
-use nmdb_commands::Password;
+use nmdb_commands::{Classes, Password};
 use nmdb_transport::wire::nmdb::DEFAULT_PORT;
 use nmdb_transport::{Carrier, Endpoint, Level};
 
@@ -72,6 +72,8 @@ pub struct BucketConfig {
     /// The configured classes, if values are compressed.
     pub compress: Option<Vec<String>>,
     pub postgres: Option<postgres::Settings>,
+    pub events: Classes,
+    pub sentinel_name: String,
 }
 
 impl BucketConfig {
@@ -124,6 +126,11 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
             idle_time != Some(Text(Duration::ZERO)),
             "idle-time must be longer than 0; leave it out to turn it off"
         );
+        let sentinel_name = bucket.sentinel_name.clone().or(options.sentinel_name.clone()).unwrap_or("mymaster".into());
+        ensure!(
+            !sentinel_name.is_empty() && !sentinel_name.contains(char::is_whitespace),
+            "sentinel-name must be one word, and {sentinel_name:?} is not"
+        );
         buckets.push(BucketConfig {
             name: name.clone(),
             listeners: listeners(bucket, options)?,
@@ -141,6 +148,12 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
             eviction: bucket.eviction.or(options.eviction).map_or(Policy::Lru, |Text(policy)| policy),
             idle_s: idle_time.map(|Text(time)| u32::try_from(time.as_secs()).unwrap_or(u32::MAX).max(1)),
             postgres: table(bucket, options)?,
+            events: bucket
+                .notify_keyspace_events
+                .or(options.notify_keyspace_events)
+                .map(|Text(it)| it)
+                .unwrap_or_default(),
+            sentinel_name,
         });
     }
     buckets[0].listeners.splice(..0, classic_listeners(options)?);

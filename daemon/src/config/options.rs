@@ -8,6 +8,7 @@ use clap::ArgAction::Append;
 use clap::{ArgMatches, Parser};
 use ipnet::IpNet;
 use nmdb_backend::cache::Policy;
+use nmdb_commands::Classes;
 use nmdb_transport::{Carrier, Endpoint, Level};
 use serde::Deserialize;
 
@@ -128,6 +129,12 @@ pub struct Options {
     /// The same, but in a cluster forward requests for other nodes' keys, and send no MOVED
     #[arg(long, action = Append, value_name = "ADDR:PORT")]
     pub redis_forward: Option<Many<Endpoint>>,
+    /// The keyspace notifications to publish, in Redis's letters, such as Ex [default: none]
+    #[arg(long, value_name = "CLASSES")]
+    pub notify_keyspace_events: Option<Text<Classes>>,
+    /// The primary's name for clients that are configured for Sentinel [default: mymaster]
+    #[arg(long, value_name = "NAME")]
+    pub sentinel_name: Option<String>,
 
     /// Require the password in this file on every stream listener
     #[arg(long, value_name = "FILE")]
@@ -210,6 +217,8 @@ pub struct BucketOptions {
     pub memcached: Many<Endpoint>,
     pub redis: Many<Endpoint>,
     pub redis_forward: Many<Endpoint>,
+    pub notify_keyspace_events: Option<Text<Classes>>,
+    pub sentinel_name: Option<String>,
     pub tls_certificate: Option<PathBuf>,
     pub tls_key: Option<PathBuf>,
     pub password_file: Option<PathBuf>,

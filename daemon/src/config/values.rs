@@ -163,6 +163,13 @@ impl Parse for Level {
     }
 }
 
+impl Parse for nmdb_commands::Classes {
+    fn parse(text: &str) -> Result<Self, String> {
+        text.parse()
+            .map_err(|_| format!("{text:?} is not made of Redis's letters for events, which are Ag$lshzxeKEtmdn"))
+    }
+}
+
 impl Parse for Policy {
     fn parse(text: &str) -> Result<Self, String> {
         one_of(text, &[("lru", Self::Lru), ("frequency", Self::Frequency), ("none", Self::None)])

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use anyhow::{Result, ensure};
 use foldhash::HashMap;
 use nmdb_mirror::cluster;
+use nmdb_services::RedisListener;
 use nmdb_transport::reactor::{ListenerId, Reactor};
 use nmdb_transport::{Carrier, Endpoint};
 
@@ -86,6 +87,19 @@ impl Listeners {
     pub fn for_peers(&self, reactor: &Reactor) -> Vec<Endpoint> {
         let own = self.all.values().filter(|listener| listener.bucket == 0 && listener.protocol == Protocol::Nmdb);
         own.map(|listener| reactor.local_endpoint(listener.id)).collect()
+    }
+
+    /// Those of the Redis protocol that have a port.
+    pub fn of_redis(&self, reactor: &Reactor) -> Vec<RedisListener> {
+        let describe = |&Listener { id, bucket, protocol, is_tls, .. }: &Listener| match reactor.local_endpoint(id) {
+            Endpoint::Tcp(address) if matches!(protocol, Protocol::Redis | Protocol::RedisForward) => {
+                Some(RedisListener { bucket, address, is_tls })
+            }
+            _ => None,
+        };
+        let mut all: Vec<_> = self.all.values().filter_map(describe).collect();
+        all.sort_by_key(|it| (it.is_tls, it.address.ip().is_loopback(), it.address));
+        all
     }
 
     /// Those that clients of other nodes may be sent to.

@@ -194,7 +194,7 @@ impl Server {
     fn handle(&mut self, event: Event) {
         let cx = &mut self.parts.lend();
         match event {
-            _ if self.sessions.handle(cx.core(), event) => {}
+            _ if self.sessions.handle(cx.executor.core(), cx.reactor, event) => {}
             _ if self.http.as_mut().is_some_and(|http| http.handle(cx, &self.services, event)) => {}
             _ if self.services.handle(cx, event) => {}
             Event::Accepted { stream, listener, peer } => self.accept(stream, listener, peer),
@@ -228,6 +228,7 @@ impl Server {
         }
         turn.opened_listeners.drain(..).for_each(|id| self.listeners.add_tipc(id));
         self.sessions.release(executor.core(), reactor);
+        self.sessions.deliver(executor.core(), reactor);
         self.datagrams.release(executor.core(), reactor);
         self.sessions.flush(executor.core(), reactor);
     }

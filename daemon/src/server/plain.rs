@@ -43,6 +43,7 @@ impl Session {
     ) -> usize {
         let Some(shortcut) = self.pipeline.shortcut(&executor.engine) else { return 0 };
         let (limits, now_ms, mut served) = (executor.core().budget().limits(true), executor.core().now().unix_ms, 0);
+        let sequence = executor.core().sequence();
         while let Some((call, echo, used)) = wire.decode_plain(share.input, &limits) {
             let began = executor.sampler.is_due().then(Instant::now);
             let outlet = share.outlet.filter(|_| self.pipeline.replies.is_empty());
@@ -88,7 +89,12 @@ impl Session {
                 break;
             }
         }
-        *executor.messages(self.pipeline.client.carrier) += served as u64;
+        if served > 0 {
+            *executor.messages(self.pipeline.client.carrier) += served as u64;
+            // Each write has taken one place in the log.
+            let writes = (executor.core().sequence().0 - sequence.0).min(served as u64);
+            self.pipeline.client.count_plain([served as u64 - writes, writes], executor.core().now().instant);
+        }
         served
     }
 

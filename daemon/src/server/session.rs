@@ -1,6 +1,6 @@
 //! One client's stream: it feeds its input to its pipeline, a bounded share of it in each turn.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nmdb_commands::Client;
 use nmdb_core::Core;
@@ -29,6 +29,8 @@ pub enum Pause {
     Input,
     /// Its share of the turn is used up.
     Share,
+    /// It has more, but blocked commands whose key it has changed come first.
+    Yield,
     /// Its replies must leave first.
     Output,
     Parked,
@@ -80,6 +82,36 @@ impl Session {
         }
     }
 
+    /// Sends what waits in its inbox, as far as there is room. Returns whether that was all.
+    #[inline]
+    fn deliver(&mut self, core: &Core, share: &mut Share<'_>, must_end_push: bool) -> bool {
+        let Some(inbox) = self.pipeline.client.inbox().filter(|it| it.waiting_bytes() > 0 || it.closing().is_some())
+        else {
+            return true;
+        };
+        let room = share.output_bytes_max.saturating_sub(share.output.len() + self.pipeline.replies.memory_bytes());
+        let room = if must_end_push { inbox.begun_bytes() } else { room };
+        self.pipeline.client.wants_close |= inbox.closing().is_some();
+        self.pipeline.deliver(core, share.output, room)
+    }
+
+    /// As that, between requests.
+    pub fn deliver_idly(&mut self, core: &Core, stream: &mut Stream, room: ReplyRoom) -> bool {
+        let used = stream.unsent() + self.pipeline.replies.memory_bytes();
+        let room = self.output_bytes_max(room == ReplyRoom::Any).saturating_sub(used);
+        self.pipeline.deliver(core, stream.buffers().1, room)
+    }
+
+    /// Call it when there is more room for what waits in its inbox.
+    pub fn ring(&self) {
+        self.pipeline.client.inbox().filter(|inbox| inbox.waiting_bytes() > 0).inspect(|inbox| inbox.ring());
+    }
+
+    /// Whether its client has left a command that waits for other clients, which must then take nothing.
+    pub fn has_left_blocked(&self, core: &Core) -> bool {
+        self.ended_at.is_some() && self.pipeline.patience_after_leaving(core) == Some(Duration::ZERO)
+    }
+
     /// What it needs of the budget for requests, after a `serve` that began with `before` bytes of input.
     #[inline]
     pub fn demand(&self, core: &Core, stream: &mut Stream, before: usize) -> Demand {
@@ -88,7 +120,7 @@ impl Session {
         let demand = Demand { held, has_consumed: held < before, ..Demand::default() };
         match self.pause {
             Pause::Input => Demand { needed: self.needed, ahead, ..demand },
-            Pause::Share => Demand { ahead, is_excused: true, ..demand },
+            Pause::Share | Pause::Yield => Demand { ahead, is_excused: true, ..demand },
             Pause::Output => Demand { is_excused: stream.unsent() == 0, ..demand },
             Pause::Parked => Demand { is_excused: self.pipeline.patience_after_leaving(core).is_none(), ..demand },
             Pause::Stalled | Pause::Done => Demand { is_excused: true, ..demand },
@@ -113,21 +145,28 @@ impl Session {
         let input_bytes_min = input.len().saturating_sub(TURN_BYTES_MAX);
         let requests = TURN_REQUESTS_MAX;
         let mut share = Share { input, output, outlet, requests, input_bytes_min, output_bytes_max: 0, copy_bytes_max };
+        // A command that was woken must run now, whatever waits to be sent, or others would wait in line behind it.
+        let mut is_resuming = self.pause == Pause::Parked;
         self.pause = loop {
             if self.skip > 0 {
                 let skipped = self.skip.min(share.input.len());
                 (self.skip, share.input) = (self.skip - skipped, &share.input[skipped..]);
             }
             share.output_bytes_max = gone + self.output_bytes_max(may_reply_large);
-            if self.pipeline.client.wants_close {
+            let is_resuming = std::mem::take(&mut is_resuming);
+            if !self.deliver(executor.core(), &mut share, is_resuming) && !is_resuming {
+                break Pause::Output;
+            } else if self.pipeline.client.wants_close {
                 break Pause::Done;
             } else if share.input.len() < self.needed {
                 break if self.ended_at.is_some() { Pause::Done } else { Pause::Input };
-            } else if self.is_output_full(&share) {
+            } else if self.is_output_full(&share) && !is_resuming {
                 // Only output that a flush could not finish is followed by an event.
                 break if share.requests < TURN_REQUESTS_MAX { Pause::Share } else { Pause::Output };
             } else if share.requests == 0 || share.input.len() <= share.input_bytes_min {
                 break Pause::Share;
+            } else if share.requests < TURN_REQUESTS_MAX && executor.engine.has_signalled() {
+                break Pause::Yield;
             } else if self.serve_plain(wire, executor, &mut share, prefetch) > 0 {
                 self.needed = 1;
                 continue;

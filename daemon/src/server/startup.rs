@@ -62,7 +62,12 @@ pub fn executor(config: &Config, disk: Option<Disk>) -> Result<Executor> {
     let mut core = Core::new(settings, disk, Now::read())?;
     core.admission_mut().set_passive(config.passive);
     core.admission_mut().set_read_only(config.read_only);
-    Ok(Executor::new(core, config.buckets.iter().map(|bucket| bucket.password.clone())))
+    let executor = Executor::new(core, config.buckets.iter().map(|bucket| bucket.password.clone()));
+    for (tenant, bucket) in executor.tenants().iter().zip(&config.buckets) {
+        tenant.hub.set_events(bucket.events);
+        tenant.hub.set_sentinel_name(&bucket.sentinel_name);
+    }
+    Ok(executor)
 }
 
 pub fn services(config: &Config, identity: Identity, listeners: &Listeners, reactor: &Reactor) -> ServicesSettings {
@@ -74,6 +79,7 @@ pub fn services(config: &Config, identity: Identity, listeners: &Listeners, reac
         identity,
         replication: config.replication.clone(),
         listening: listeners.for_peers(reactor),
+        redis_listeners: listeners.of_redis(reactor),
         cluster: config.replication.is_managed.then(cluster),
         compress: config.buckets.iter().map(|bucket| bucket.compress.clone()).collect(),
         tables: config.buckets.iter().map(|bucket| bucket.postgres.clone()).collect(),

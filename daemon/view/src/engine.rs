@@ -4,9 +4,10 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use nmdb_backend::Watermarks;
-use nmdb_core::{Core, Shortcut, Ticket};
+use nmdb_core::{Core, Shortcut, Ticket, Waker};
 use nmdb_transport::Scope;
 
+use crate::blocked::{Place, Unblocked};
 use crate::run::Run;
 use crate::source::Source;
 use crate::view::View;
@@ -86,6 +87,7 @@ impl Engine {
     /// a long command should be tried again.
     #[inline]
     pub fn advance(&mut self) -> bool {
+        self.workspace.blocked.advance(&self.core);
         self.workspace.tasks.advance(&mut self.core);
         self.workspace.pauses.prune()
     }
@@ -93,6 +95,23 @@ impl Engine {
     /// Whether the next turn has work without waiting.
     #[inline]
     pub fn has_work(&self) -> bool {
-        self.workspace.tasks.has_more() || self.core.has_woken() || self.workspace.pauses.has_ended_one()
+        let Workspace { tasks, pauses, .. } = &self.workspace;
+        tasks.has_more() || self.core.has_woken() || pauses.has_ended_one() || self.has_signalled()
+    }
+
+    /// Whether a key has changed that a blocked command waits for. That one should run before any other does.
+    #[inline]
+    pub fn has_signalled(&self) -> bool {
+        self.workspace.blocked.has_signalled()
+    }
+
+    /// Ends the wait of a command that has blocked, ahead of its time.
+    pub fn unblock(&mut self, ticket: Ticket, ending: Unblocked) {
+        self.core.lasting_memory::<Option<Place>>(&mut Some(ticket)).iter().for_each(|place| place.waiter.end(ending));
+    }
+
+    /// Those commands. The caller runs them, or wakes them.
+    pub fn take_signalled(&mut self) -> Vec<Waker> {
+        self.workspace.blocked.take_signalled()
     }
 }

@@ -7,6 +7,7 @@
 //!
 //! A bucket's records come from its [`Source`], which is the daemon's own store unless a service has installed another.
 
+mod blocked;
 mod count;
 mod cursor;
 mod effects;
@@ -23,13 +24,14 @@ mod view;
 mod watch;
 mod workspace;
 
+pub use blocked::{Awaited, Unblocked, Waiter};
 pub use cursor::cursors_near;
 pub use effects::{Effect, Effects};
 pub use engine::{Engine, Origin};
 pub use listing::Filter;
 pub use nmdb_base::{CommandCounts, Lookups};
-pub use nmdb_core::{Budget, DATABASES, Halt, Query};
+pub use nmdb_core::{Budget, DATABASES, Halt, KeyChange, Observer, Query};
 pub use run::{Located, Run};
 pub use source::{Amendment, Confirmation, Source};
-pub use view::{BucketFigures, Expiries, Found, Glimpse, Holding, Opened, View, Work, halt};
+pub use view::{Block, BucketFigures, Expiries, Found, Glimpse, Holding, Opened, View, Work, Written, halt};
 pub use watch::Watch;

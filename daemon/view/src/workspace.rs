@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use nmdb_backend::Record;
 
+use crate::blocked::Blocked;
 use crate::count::Counting;
 use crate::cursor::Cursors;
 use crate::effects::Effects;
@@ -27,6 +28,7 @@ pub struct Workspace {
     pub head: Vec<u8>,
     pub cursors: Cursors,
     pub watches: Watches,
+    pub blocked: Blocked,
     pub tasks: Tasks,
     pub pauses: Pauses,
 }

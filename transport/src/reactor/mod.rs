@@ -299,6 +299,11 @@ impl Reactor {
         entry.and_then(|entry| entry.channel.descriptor()).is_some_and(has_hung_up)
     }
 
+    /// The address that the peer has reached, if the stream is of IP. It costs a system call.
+    pub fn local_address(&self, id: StreamId) -> Option<std::net::SocketAddr> {
+        self.streams.entry(id)?.channel.socket()?.local_addr().ok()?.as_socket()
+    }
+
     /// Whether this much input waits unread, or else the stream's end. It costs a system call or two.
     pub fn has_arrived(&self, id: StreamId, bytes: usize) -> bool {
         self.streams.entry(id).is_some_and(|entry| entry.channel.has_arrived(bytes))

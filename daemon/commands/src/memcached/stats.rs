@@ -100,7 +100,7 @@ pub fn send(view: &mut View<'_>, client: &Client, group: &[u8], out: &mut dyn Si
                 ("flush_enabled", &"yes"),
                 ("item_size_max", &view.budget().value_bytes_max),
                 ("stat_key_prefix", &':'),
-                ("detail_enabled", &if tenant.counts_prefixes() { "yes" } else { "no" }),
+                ("detail_enabled", &if tenant.counts_prefixes.get() { "yes" } else { "no" }),
             ]);
             // memcached has either ports or such a socket, so this is what it tells any client of a port.
             if client.carrier != Carrier::Unix {

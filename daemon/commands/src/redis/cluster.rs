@@ -6,7 +6,7 @@ use nmdb_backend::Slot;
 use nmdb_transport::RefusalKind;
 use nmdb_transport::wire::resp::{OwnedArguments, Part};
 
-use super::context::{Context, Outcome, Words, error};
+use super::context::{Context, Outcome, Words, complaint, error};
 use super::replication::split;
 use super::script;
 use super::table::{self, flag};
@@ -20,6 +20,16 @@ pub fn is_enabled(cx: &mut Context) -> bool {
 
 pub fn mode(cx: &mut Context) -> &'static str {
     if is_enabled(cx) { "cluster" } else { "standalone" }
+}
+
+/// For what would tell of one node, or act on it, where the client takes the cluster for one server.
+pub fn require_one_server(cx: &Context, what: &str) -> Outcome {
+    if cx.client.is_unaware && cx.view.is_in_cluster() {
+        return Err(complaint(format_args!(
+            "{what} concerns one node, so in a cluster it needs a --redis listener, not --redis-forward"
+        )));
+    }
+    Ok(())
 }
 
 fn require_cluster(cx: &mut Context) -> Outcome {

@@ -5,7 +5,11 @@ use nmdb_transport::wire::resp::{KeyPositions as Keys, Part};
 use super::context::{Context, Out, Outcome, Words, error};
 use super::table::{self, Command, GROUPS, flag};
 
-const FLAG_NAMES: [(u32, &str); 6] = [
+const FLAG_NAMES: [(u32, &str); 10] = [
+    (flag::ADMIN, "admin"),
+    (flag::PUBSUB, "pubsub"),
+    (flag::BLOCKING, "blocking"),
+    (flag::MAY_WRITE, "may_replicate"),
     (flag::WRITE, "write"),
     (flag::READ, "readonly"),
     (flag::NO_SCRIPT, "noscript"),

@@ -1,22 +1,34 @@
 //! Redis commands. Each is one row of the [`table`] and one function.
 
 mod bits;
+mod blocking;
+mod calls;
 mod claim;
+mod clients;
 mod cluster;
 mod collections;
+mod config;
 mod connection;
 mod context;
 mod describe;
+mod events;
 mod expiry;
 mod float;
 mod info;
 mod keys;
 mod lcs;
+mod memory;
+mod monitor;
+mod pubsub;
 mod replication;
+mod saving;
 mod scan;
 mod script;
+mod sentinel;
+mod slowlog;
 mod strings;
 mod table;
+mod tracking;
 mod transaction;
 mod words;
 
@@ -26,15 +38,15 @@ use connection::Connection;
 use context::{Context, Failure, Out, Outcome, Words, complaint, error};
 use nmdb_transport::Reply;
 use nmdb_transport::wire::resp::{Arguments, KeyPositions, Part};
-use table::flag;
+use table::{Command, flag};
 
 use crate::client::Client;
 use crate::sink::Sink;
 use nmdb_view::Halt;
 use nmdb_view::View;
 
-/// What clients compare with before they use a command or an option. Valkey reports the same.
-const REDIS_VERSION: &str = "7.2.4";
+/// What clients compare with before they use a command or an option. It is the last whose commands nmdb has.
+const REDIS_VERSION: &str = "7.4.0";
 /// The words of a longer command are listed on the heap.
 const STACK_WORDS_MAX: usize = 8;
 
@@ -42,17 +54,26 @@ pub fn run(view: &mut View<'_>, client: &mut Client, arguments: Arguments<'_>, o
     if arguments.len() == 0 {
         return Ok(());
     }
+    with_words(arguments, |words| run_words(view, client, words, out))
+}
+
+/// There is at least one word.
+#[inline]
+pub fn run_words(view: &mut View<'_>, client: &mut Client, words: Words, out: &mut dyn Sink) -> Result<(), Halt> {
     let mut state = client.state.take().unwrap_or_else(|| Box::new(Connection::new(view, client)));
     let connection = (&mut *state as &mut dyn Any).downcast_mut::<Connection>().expect("a stream has one protocol");
-    connection.begin_run();
+    connection.begin_run(client);
     let mut cx = Context { view, client, connection, out: Out(out), is_nested: false, is_scripted: false };
-    let outcome = with_words(arguments, |words| {
-        let outcome = reply_or_halt(dispatch(&mut cx, words), cx.out.0);
-        if matches!(outcome, Err(Halt::Elsewhere(_))) && cx.client.is_unaware {
+    let outcome = reply_or_halt(dispatch(&mut cx, words), cx.out.0).or_else(|halt| {
+        if matches!(halt, Halt::Elsewhere(_)) && cx.client.is_unaware {
             cx.client.preamble = cluster::preamble(&mut cx, words)?;
         }
-        outcome
+        Err(halt)
     });
+    if outcome.is_ok() && cx.connection.is_watched {
+        tracking::sign_writes(&mut cx);
+    }
+    cx.connection.end_run(cx.view, cx.client);
     client.state = Some(state);
     outcome
 }
@@ -95,20 +116,50 @@ fn reply_or_halt(outcome: Outcome, out: &mut dyn Sink) -> Result<(), Halt> {
     out.check()
 }
 
+/// Whether a command may be run or queued now.
+fn admit(cx: &mut Context, command: &'static Command, words: Words) -> Outcome {
+    if !cx.client.is_logged_in && !command.has(flag::NO_AUTH) {
+        return Err(error("NOAUTH Authentication required."));
+    } else if cx.connection.transaction.is_some() && command.has(flag::NO_MULTI) {
+        return Err(complaint(format_args!("Command '{}' not allowed inside a transaction", command.name)));
+    }
+    if cx.connection.is_watched { admit_watched(cx, command, words) } else { Ok(()) }
+}
+
+#[cold]
+fn admit_watched(cx: &mut Context, command: &'static Command, _: Words) -> Outcome {
+    let Connection { hub, card, transaction, .. } = &*cx.connection;
+    if cx.connection.is_only_listening() && !command.has(flag::WHILE_SUBSCRIBED) {
+        let allowed = "(P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET";
+        return Err(complaint(format_args!(
+            "Can't execute '{}': only {allowed} are allowed in this context",
+            command.name
+        )));
+    }
+    let may_write = |command: &Command| command.has(flag::WRITE | flag::MAY_WRITE);
+    let may_write = match transaction {
+        Some(transaction) if command.name == "exec" => transaction.queued().any(|(queued, _)| may_write(queued)),
+        Some(_) => false,
+        None => may_write(command),
+    };
+    card.is_paused.set(hub.is_paused(cx.view.now(), may_write));
+    if card.is_paused.get() { Err(Halt::Stall.into()) } else { Ok(()) }
+}
+
 fn dispatch(cx: &mut Context, words: Words) -> Outcome {
-    let command = table::resolve(words).and_then(|command| match command.has(flag::NO_AUTH) {
-        false if !cx.client.is_logged_in => Err(error("NOAUTH Authentication required.")),
-        _ => Ok(command),
-    });
-    match &mut cx.connection.transaction {
-        Some(transaction) if !command.as_ref().is_ok_and(|command| command.has(flag::IMMEDIATE)) => {
-            let command = command.and_then(|command| match command.has(flag::NO_MULTI) {
-                true => Err(complaint(format_args!("Command '{}' not allowed inside a transaction", command.name))),
-                false => Ok(command),
-            });
+    let command = match table::resolve(words) {
+        Ok(command) => {
+            cx.connection.command = command.name;
+            admit(cx, command, words).map(|()| command).map_err(|failure| calls::reject(cx, Some(command), failure))
+        }
+        Err(failure) => Err(calls::reject_unresolved(cx, words, failure)),
+    };
+    match (&mut cx.connection.transaction, command) {
+        (_, Err(halt @ Failure::Halt(_))) => Err(halt),
+        (Some(transaction), command) if !command.as_ref().is_ok_and(|command| command.has(flag::IMMEDIATE)) => {
             transaction.queue(command, words, cx.view.budget())?;
             cx.out.status("QUEUED")
         }
-        _ => command?.run(cx, words),
+        (_, command) => command?.run(cx, words),
     }
 }

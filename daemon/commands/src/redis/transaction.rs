@@ -24,7 +24,7 @@ pub struct Transaction {
 }
 
 impl Transaction {
-    pub fn queued(&self) -> impl Iterator<Item = (&'static Command, &OwnedArguments)> {
+    pub fn queued(&self) -> impl ExactSizeIterator<Item = (&'static Command, &OwnedArguments)> {
         self.commands.iter().map(|(command, arguments)| (*command, arguments))
     }
 
@@ -73,6 +73,10 @@ impl Effect for NewWatches {
 }
 
 impl Watched {
+    pub fn len(&self) -> usize {
+        self.watches.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.watches.is_empty()
     }
@@ -144,7 +148,7 @@ fn rehearse(cx: &mut Context, commands: &[(&'static Command, OwnedArguments)]) {
     for (command, arguments) in until_select.filter(|(command, _)| is_quick(command)) {
         if cx.view.may_have_to_load_pages() {
             cx.view.forget_writes();
-            let _ = with_words(arguments.iter(), |words| command.run(cx, words));
+            let _ = with_words(arguments.iter(), |words| command.run_bare(cx, words));
         }
     }
 }
@@ -153,7 +157,7 @@ fn rehearse(cx: &mut Context, commands: &[(&'static Command, OwnedArguments)]) {
 fn preload(view: &mut View, transaction: &Transaction) -> Outcome {
     let mut outcome = Ok(());
     let until_select = transaction.commands.iter().take_while(|(command, _)| !command.has(flag::SELECTS));
-    for (command, arguments) in until_select.filter(|(command, _)| !command.has(flag::BLIND)) {
+    for (command, arguments) in until_select.filter(|(command, _)| !command.has(flag::BLIND | flag::PUBSUB)) {
         outcome = outcome.and(with_words(arguments.iter(), |words| view.preload(command.keys_in(words))));
     }
     Ok(outcome?)

@@ -41,6 +41,11 @@ impl Core {
         }
     }
 
+    /// The cache-only keys that were evicted since the last call, if that had `goes_on`.
+    pub fn take_evicted(&mut self, bucket: usize, goes_on: bool) -> Vec<(KeyspaceId, Vec<u8>)> {
+        self.buckets[bucket].cache.take_evicted(goes_on)
+    }
+
     pub fn evict_all(&mut self, bucket: usize) {
         self.buckets[bucket].cache.clear();
     }

@@ -24,7 +24,7 @@ pub use self::pages::{Building, WholePages};
 pub use self::read::{Location, Reads};
 pub use self::shortcut::{Freshness, Shortcut};
 use crate::admission::Admission;
-use crate::bucket::{Bucket, BucketSettings, Shared};
+use crate::bucket::{Bucket, BucketSettings, DATABASES, Shared};
 use crate::budget::Budget;
 use crate::coding::Coding;
 use crate::gauges::Gauges;
@@ -134,6 +134,9 @@ impl Core {
         for (name, number, keyspace) in self.catalog.keyspaces() {
             let named = self.buckets.iter_mut().find(|bucket| bucket.name() == name);
             named.into_iter().for_each(|bucket| bucket.assign(number, Some(keyspace), empty.contains(&keyspace)));
+        }
+        for bucket in 0..self.buckets.len() {
+            (0..DATABASES as u8).for_each(|number| self.observers.tell(|it| it.database_changed(bucket, number)));
         }
         self.coding.follow(&self.catalog);
         self.has_newest_format = false;

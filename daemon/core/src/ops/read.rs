@@ -99,6 +99,13 @@ impl Core {
         }
     }
 
+    /// Whether the key surely has no record, as far as that is known without a load.
+    pub fn is_known_absent(&self, bucket: usize, key: Key<'_>) -> bool {
+        let (bucket, load) = (&self.buckets[bucket], self.parking.loads.find(key));
+        let is_unstored = matches!(load.and_then(|load| load.result.as_ref()), Some(Ok(None)));
+        bucket.cached(key).is_none() && (is_unstored || !bucket.may_store_more(key.keyspace))
+    }
+
     /// Puts a record that was loaded in the cache.
     pub fn cache_loaded(&mut self, bucket: usize, key: Key<'_>) {
         if let Some(record) = loaded(&self.parking.loads, key).filter(|record| !record.is_expired(self.now.unix_ms)) {

@@ -58,6 +58,12 @@ impl Core {
         self.parking.wake_at(ticket, self.now.instant + time);
     }
 
+    /// For a command that parks until other clients do something, or until the deadline. It holds no records meanwhile,
+    /// and is cancelled as soon as its client leaves.
+    pub fn idle_until(&mut self, ticket: &mut Option<Ticket>, deadline: Option<Instant>) {
+        self.parking.idle_until(ticket, deadline);
+    }
+
     /// Lets go of the records that are held for a command which goes on to others.
     pub fn release_loads(&mut self, ticket: &mut Option<Ticket>) {
         self.parking.release_loads(ticket);

@@ -14,6 +14,7 @@ use nmdb_disk::Purpose;
 use nmdb_transport::{Level, RefusalKind};
 
 use super::{Core, version_floor};
+use crate::bucket::DATABASES;
 use crate::group::change_at;
 use crate::halt::Halt;
 use crate::key::Key;
@@ -23,6 +24,11 @@ use crate::observers::{KeyChange, Observer};
 impl Core {
     pub fn read_log(&mut self) -> LogReader {
         self.log.add_reader()
+    }
+
+    /// Whether anything reads the log, such as the link to a mirror.
+    pub fn has_followers(&self) -> bool {
+        !self.log.readers.is_empty()
     }
 
     /// Tells `observer` of every changed key, until its owner drops it.
@@ -279,8 +285,12 @@ impl Core {
                 }
             }
             Change::Keyspace { bucket, number, id } => {
-                let named = self.buckets.iter_mut().find(|named| named.name() == bucket);
-                named.into_iter().for_each(|bucket| bucket.assign(number, Some(id), true));
+                let Some(index) = self.bucket_named(bucket) else { return };
+                let had_keys = self.buckets[index].keyspace(number).is_some();
+                self.buckets[index].assign(number, Some(id), true);
+                if usize::from(number) < DATABASES && had_keys {
+                    self.observers.tell(|observer| observer.database_changed(index, number));
+                }
             }
             Change::Note { name, .. } if compression::is_its_note(name) => self.coding.follow(&self.catalog),
             Change::Epoch { .. } | Change::Note { .. } => {}
@@ -292,7 +302,9 @@ impl Core {
         let mut buckets = self.buckets.iter().enumerate();
         let database = buckets.find_map(|(index, bucket)| Some((index, bucket.number_of(key.keyspace)?)));
         let cache_cursor = database.map_or(0, |(index, _)| self.buckets[index].cache.cursor_of(key.hash));
-        self.observers.tell(&KeyChange { key, record, is_stored, database, cache_cursor });
+        let is_idle = record.is_none() && database.is_some_and(|(index, _)| self.is_known_absent(index, key));
+        let change = KeyChange { key, record, is_stored, is_idle, database, cache_cursor };
+        self.observers.tell(|observer| observer.key_changed(&change));
     }
 }
 

@@ -4,7 +4,9 @@
 use std::time::Duration;
 
 use nmdb_backend::Watermarks;
-use nmdb_commands::queries::{ClusterReport, ShardReport};
+use std::net::SocketAddr;
+
+use nmdb_commands::queries::{ClusterReport, PrimaryAddress, ShardReport};
 use nmdb_core::{Core, Pending};
 use nmdb_mirror::cluster::{
     Doubt, Duty, Holding, Layout, Member, Memory, Move, MoveState, Partition, Registration, Report,
@@ -213,6 +215,25 @@ pub fn describe(state: &ClusterState, bucket: &str) -> ClusterReport {
         revision: state.layout.revision,
         shards: state.layout.partitions.iter().filter_map(shard).collect(),
     }
+}
+
+/// For a client that takes the cluster for one server, the primary of this server's partition stands for all.
+pub fn find_primary(
+    state: &ClusterState,
+    bucket: &str,
+    reached: Option<SocketAddr>,
+) -> Result<PrimaryAddress, &'static str> {
+    let port = |endpoint: &str| endpoint.parse().ok().as_ref().map(SocketAddr::port);
+    let mut own = state.listeners.iter().filter(|listener| listener.bucket == bucket);
+    if reached.is_some_and(|reached| !own.any(|listener| port(&listener.endpoint) == Some(reached.port()))) {
+        return Err("the nodes of a cluster do not tell each other of their TLS listeners");
+    }
+    let partition = state.partition().or(state.layout.partitions.first()).ok_or("this server is in no cluster yet")?;
+    let protocols = &["redis-forward", "redis"][..if state.layout.partitions.len() == 1 { 2 } else { 1 }];
+    let endpoints = protocols.iter().flat_map(|protocol| partition.primary.endpoints(bucket, protocol));
+    let address = endpoints.filter_map(|endpoint| endpoint.parse::<SocketAddr>().ok()).next();
+    let address = address.ok_or("it has no --redis-forward listener")?;
+    Ok(PrimaryAddress { host: address.ip().to_string(), port: address.port(), is_up: true, epoch: partition.epoch })
 }
 
 /// The slot map, with each node's listeners for the nmdb protocol on the asker's bucket.

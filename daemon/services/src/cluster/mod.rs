@@ -7,6 +7,7 @@ mod admin;
 mod channels;
 mod forward;
 mod moves;
+mod relay;
 mod slot_walk;
 mod state;
 mod survey;
@@ -20,7 +21,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use nmdb_commands::Client;
-use nmdb_commands::queries::DescribeCluster;
+use nmdb_commands::queries::{DescribeCluster, FindPrimary};
 use nmdb_core::Ticket;
 use nmdb_mirror::cluster::Listener;
 use nmdb_mirror::replication::NodeId;
@@ -30,9 +31,10 @@ use nmdb_transport::{Endpoint, Refusal};
 use serde_json::Value;
 
 use self::admin::ManagerRequests;
-use self::channels::{Channels, FORWARD_PROTOCOL, MOVE_PROTOCOL};
+use self::channels::{Channels, FORWARD_PROTOCOL, MOVE_PROTOCOL, RELAY_PROTOCOL};
 use self::forward::{Receiver, Sender};
 use self::moves::Moves;
+use self::relay::Relay;
 use self::state::ClusterState;
 use self::survey::Surveyor;
 use crate::service::{Access, AdminRequest, Context, Service};
@@ -53,6 +55,7 @@ pub struct Cluster {
     channels: Channels,
     sender: Sender,
     receiver: Receiver,
+    relay: Relay,
     moves: Moves,
     surveyor: Surveyor,
     /// By instance, for each partition that this server has led. `None` if it is not to serve TIPC.
@@ -71,12 +74,14 @@ impl Cluster {
         let (state, now) = (Rc::new(RefCell::new(ClusterState::new(id, settings.listeners))), cx.core().now().instant);
         state.borrow_mut().publish(cx.core());
         cx.executor.set_router(state.clone());
+        cx.executor.tenants().iter().for_each(|tenant| tenant.hub.set_has_peers(true));
         Self {
             state,
             manager_requests: ManagerRequests::default(),
             channels: Channels::new(password, cx.core().budget().message_bytes_max),
             sender: Sender::default(),
             receiver: Receiver::default(),
+            relay: Relay::default(),
             moves: Moves::default(),
             surveyor: Surveyor::new(directory, now),
             tipc: settings.serves_tipc.then(HashMap::default),
@@ -131,12 +136,19 @@ impl Service for Cluster {
         for (DescribeCluster { bucket }, responder) in core.receive() {
             responder.answer(Rc::new(admin::describe(state, core.bucket(bucket).name())));
         }
+        for (FindPrimary { bucket, reached }, responder) in core.receive() {
+            responder.answer(admin::find_primary(state, core.bucket(bucket).name(), reached));
+        }
         self.manager_requests.advance(core, state);
     }
 
     fn serve(&mut self, cx: &mut Context<'_>) {
         self.listen(cx);
-        let has_requests = self.receiver.serve(cx.executor, cx.reactor, &self.channels);
+        let has_requests = self.receiver.serve(cx.executor, cx.reactor, &self.channels)
+            | self.relay.hear(cx.executor, cx.reactor, &self.channels);
+        if cx.executor.tenants().iter().fold(false, |any, tenant| tenant.hub.take_has_remote_endings() | any) {
+            self.sender.end_waits(cx.reactor);
+        }
         let (core, state) = (cx.executor.core(), &mut *self.state.borrow_mut());
         let is_due = !(cx.turn.has_clients || has_requests) || core.now().instant >= self.background_at;
         if is_due {
@@ -153,6 +165,7 @@ impl Service for Cluster {
     }
 
     fn end_turn(&mut self, cx: &mut Context<'_>) {
+        self.relay.send(cx.executor, &self.state.borrow(), cx.reactor, &mut self.channels);
         let (core, state) = (cx.executor.core(), &mut *self.state.borrow_mut());
         self.receiver.release(core, cx.reactor);
         self.moves.confirm(core, state, cx.reactor);
@@ -165,12 +178,19 @@ impl Service for Cluster {
     }
 
     fn speaks(&self, protocol: &[u8]) -> Option<Access> {
-        [FORWARD_PROTOCOL, MOVE_PROTOCOL].iter().any(|name| name.as_bytes() == protocol).then_some(Access::Operator)
+        [FORWARD_PROTOCOL, MOVE_PROTOCOL, RELAY_PROTOCOL]
+            .iter()
+            .any(|name| name.as_bytes() == protocol)
+            .then_some(Access::Operator)
     }
 
     fn adopt(&mut self, protocol: &[u8], stream: StreamId, _: &Client) {
         let channel = self.channels.accept(stream);
-        if protocol == FORWARD_PROTOCOL.as_bytes() { self.receiver.accept(channel) } else { self.moves.accept(channel) }
+        match str::from_utf8(protocol) {
+            Ok(FORWARD_PROTOCOL) => self.receiver.accept(channel),
+            Ok(RELAY_PROTOCOL) => self.relay.accept(channel),
+            _ => self.moves.accept(channel),
+        }
     }
 
     fn report(&self, _: &Executor, _: Range<usize>, report: &mut Value) {

@@ -8,9 +8,11 @@ mod top;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use nmdb_backend::Sequence;
 use nmdb_base::Histogram;
+use nmdb_commands::queries::{KeyHeat, SetDurability};
 use nmdb_core::{Core, Query};
-use nmdb_requests::Executor;
+use nmdb_requests::{Executor, KeyName};
 use nmdb_transport::Refusal;
 use serde_json::{Map, Value, json};
 
@@ -44,6 +46,9 @@ pub struct Monitor {
     /// The histograms as of the last two periods' starts, the older first.
     earlier: Box<[[Histogram; LATENCIES.len()]; 2]>,
     period_began: Instant,
+    requests_by_then: u64,
+    /// The journal's end at some Unix time, until it is synced so far.
+    unsynced: Option<(Sequence, u64)>,
     /// By bucket.
     tops: Vec<Top>,
     restart_needed: Vec<String>,
@@ -60,7 +65,22 @@ impl Monitor {
     pub fn new(core: &Core) -> Self {
         let now = core.now().instant;
         let tops = (0..core.buckets().len()).map(|bucket| Top::new(bucket, now)).collect();
-        Self { earlier: Box::default(), period_began: now, tops, restart_needed: Vec::new(), reload_failure: None }
+        Self {
+            earlier: Box::default(),
+            period_began: now,
+            requests_by_then: 0,
+            unsynced: None,
+            tops,
+            restart_needed: Vec::new(),
+            reload_failure: None,
+        }
+    }
+
+    fn follow_syncs(&mut self, core: &mut Core) {
+        let (end, unix_s) = *self.unsynced.get_or_insert((core.journaled(), core.now().unix_ms / 1000));
+        if core.has_store() && core.local_watermarks().synced >= end {
+            (core.gauges_mut().synced_at_s, self.unsynced) = (unix_s, None);
+        }
     }
 
     fn take_samples(&mut self, executor: &mut Executor) {
@@ -81,6 +101,18 @@ impl Service for Monitor {
     }
 
     fn answer(&mut self, cx: &mut Context<'_>) {
+        for (KeyHeat { bucket, database, key }, responder) in cx.core().receive() {
+            self.take_samples(cx.executor);
+            responder.answer(self.tops[bucket].heat_of(&KeyName::new(database, &key)));
+        }
+        for (SetDurability { bucket, level }, responder) in cx.core().receive() {
+            log::info!(
+                "a client has set the durability of the bucket {} to {level:?}",
+                cx.core().bucket(bucket).name()
+            );
+            cx.core().set_durability(bucket, level);
+            responder.answer(());
+        }
         for (reloaded, _) in cx.core().receive() {
             match reloaded {
                 Reloaded::Done(restart_needed) => (self.restart_needed, self.reload_failure) = (restart_needed, None),
@@ -95,8 +127,13 @@ impl Service for Monitor {
         cx.executor.sampler.restart();
         if now - self.period_began >= RECENT_PERIOD {
             *self.earlier = [self.earlier[1], latencies(cx.executor)];
+            let requests = cx.core().counters().requests();
+            let recent = requests.saturating_sub(std::mem::replace(&mut self.requests_by_then, requests));
+            cx.core().gauges_mut().requests_per_second =
+                (recent as f64 / (now - self.period_began).as_secs_f64()) as u64;
             self.period_began = now;
         }
+        self.follow_syncs(cx.core());
         self.tops.iter_mut().for_each(|top| top.tick(cx.core()));
     }
 

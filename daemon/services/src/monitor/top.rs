@@ -55,10 +55,15 @@ impl Top {
     }
 
     pub fn record(&mut self, Sampled { sample: Sample { began, weight }, time, command, name, .. }: Sampled) {
-        name.iter().for_each(|name| self.heat(name, weight.into()));
+        // To ask how hot a key is does not make it so.
+        name.iter().filter(|_| command != "object|freq").for_each(|name| self.heat(name, weight.into()));
         let rank = self.slowest.partition_point(|slow| slow.time >= time);
         self.slowest.insert(rank, Slow { time, command, name, at: began });
         self.slowest.truncate(LISTED);
+    }
+
+    pub fn heat_of(&self, name: &KeyName) -> u64 {
+        self.candidates.iter().find(|candidate| candidate.name == *name).map_or(0, |candidate| candidate.own)
     }
 
     fn heat(&mut self, name: &KeyName, weight: u64) {

@@ -7,6 +7,7 @@ mod digests;
 mod host;
 mod links;
 mod orders;
+mod primary_address;
 mod queries;
 mod reads;
 mod saved;
@@ -19,7 +20,7 @@ use anyhow::Result;
 use nmdb_backend::Watermarks;
 use nmdb_base::since_boot;
 use nmdb_commands::Client;
-use nmdb_commands::queries::{AwaitMirrors, DescribeReplication};
+use nmdb_commands::queries::{AwaitMirrors, AwaitSync, DescribeReplication, FindPrimary};
 use nmdb_core::{Core, Permit, RolePermits};
 use nmdb_mirror::replication::{Admission, Message, Node, NodeId, Options, PROTOCOL, Refused, Role};
 use nmdb_requests::Executor;
@@ -30,7 +31,9 @@ use serde_json::Value;
 use self::host::{HostState, NodeHost, log_state};
 use self::links::{Arrival, Links};
 pub use self::orders::Order;
-use self::orders::{MirrorWait, OrderWait};
+use self::orders::{MirrorWait, OrderWait, SyncWait};
+pub use self::primary_address::RedisListener;
+use self::primary_address::RedisListeners;
 pub use self::queries::{InspectNode, InspectStanding, NodeFacts, PeerPassword, SwitchRole};
 pub use self::saved::Identity;
 use crate::service::{Access, AdminRequest, AdminResponder, Context, Service};
@@ -64,6 +67,8 @@ pub struct Replication {
     /// Orders that have been carried out, and wait for what they bring about.
     order_waits: Vec<OrderWait>,
     mirror_waits: Vec<MirrorWait>,
+    sync_waits: Vec<SyncWait>,
+    redis_listeners: RedisListeners,
     /// The frames being handled, copied so that the node can write to the reactor meanwhile.
     frames: Vec<u8>,
     datagrams: Datagrams,
@@ -78,7 +83,7 @@ impl Replication {
     pub fn start(
         settings: &ReplicationSettings,
         Identity { saved, is_new }: Identity,
-        listening: &[Endpoint],
+        (listening, redis_listeners): (&[Endpoint], &[RedisListener]),
         cx: &mut Context<'_>,
     ) -> Result<Self> {
         let (core, reactor) = (cx.executor.core(), &mut *cx.reactor);
@@ -124,6 +129,8 @@ impl Replication {
             orders: Vec::new(),
             order_waits: Vec::new(),
             mirror_waits: Vec::new(),
+            sync_waits: Vec::new(),
+            redis_listeners: RedisListeners::new(core, redis_listeners),
             frames: Vec::new(),
             datagrams: Datagrams::default(),
             admitted: None,
@@ -153,7 +160,10 @@ impl Replication {
 
     /// Whether the node has nothing to do unless a peer calls.
     fn is_alone(&self, core: &Core) -> bool {
-        let is_asked = !self.orders.is_empty() || !self.order_waits.is_empty() || !self.mirror_waits.is_empty();
+        let is_asked = !self.orders.is_empty()
+            || !self.order_waits.is_empty()
+            || !self.mirror_waits.is_empty()
+            || !self.sync_waits.is_empty();
         let is_idle = self.links.is_idle() && self.host.is_idle() && self.retains == Some(false);
         is_idle && !is_asked && core.admission().role_admits_writes() && !self.is_managed && !self.node.wants_entries()
     }
@@ -178,6 +188,7 @@ impl Replication {
         let outcome = node.take_outcome();
         self.order_waits.retain(|wait| !wait.conclude(node, host, outcome.as_ref()));
         self.mirror_waits.retain(|wait| !wait.conclude(node));
+        self.sync_waits.retain(|wait| !wait.conclude(node, host.core));
         host.links.listen_for_multicast(host.reactor, node, host.core.catalog().epochs());
 
         if core.sequence() != end || !self.links.is_quiet() || self.host.reads.has_ready() {
@@ -237,6 +248,19 @@ impl Service for Replication {
         for (AwaitMirrors { count, .. }, responder) in core.receive() {
             self.mirror_waits.push(MirrorWait { count, sequence: core.sequence(), responder });
         }
+        for (query @ AwaitSync { needs_own, mirrors, .. }, responder) in core.receive() {
+            if needs_own || mirrors > 0 {
+                core.end_batch();
+                core.sync_soon();
+                core.await_watermarks(Watermarks::all(core.journaled()));
+            }
+            self.sync_waits.push(SyncWait { query, sequence: core.journaled(), responder });
+        }
+        // In a cluster the layout says it.
+        for (query, responder) in if self.is_managed { Vec::new() } else { core.receive::<FindPrimary>() } {
+            let report = status::describe(self.node.status(log_state(core)));
+            responder.answer(self.redis_listeners.find(core, &query, report, &self.links.address()));
+        }
         for (DescribeReplication, responder) in core.receive() {
             responder.answer(status::describe(self.node.status(log_state(core))));
         }
@@ -251,6 +275,12 @@ impl Service for Replication {
     fn end_turn(&mut self, cx: &mut Context<'_>) {
         if !self.is_alone(cx.core()) {
             self.run_node(cx);
+        }
+    }
+
+    fn serve(&mut self, cx: &mut Context<'_>) {
+        if self.retains == Some(true) && !self.is_managed {
+            self.redis_listeners.keep_note(cx.core());
         }
     }
 

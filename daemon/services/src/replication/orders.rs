@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use nmdb_backend::Sequence;
-use nmdb_core::{Query, Responder};
+use nmdb_commands::queries::AwaitSync;
+use nmdb_core::{Core, Query, Responder};
 use nmdb_mirror::replication::{Host, Node, Promotion, PromotionError, Role, Rule};
 use nmdb_mirror::verify::Question;
 use nmdb_transport::{Refusal, RefusalKind};
@@ -87,6 +88,13 @@ pub struct MirrorWait {
     pub count: usize,
     pub sequence: Sequence,
     pub responder: Responder<usize>,
+}
+
+/// The same for the disks, this server's among them.
+pub struct SyncWait {
+    pub query: AwaitSync,
+    pub sequence: Sequence,
+    pub responder: Responder<(bool, usize)>,
 }
 
 type Answer = Result<Value, Refusal>;
@@ -232,6 +240,20 @@ impl MirrorWait {
             self.responder.suggest(holders);
         } else {
             self.responder.answer(holders);
+        }
+        !self.responder.is_awaited()
+    }
+}
+
+impl SyncWait {
+    /// Returns whether it is over.
+    pub fn conclude(&self, node: &Node, core: &Core) -> bool {
+        let is_synced = core.local_watermarks().synced >= self.sequence;
+        let holders = node.mirror_marks().filter(|(_, marks)| marks.synced >= self.sequence).count();
+        if self.query.needs_own && !is_synced || holders < self.query.mirrors && node.is_primary() {
+            self.responder.suggest((is_synced, holders));
+        } else {
+            self.responder.answer((is_synced, holders));
         }
         !self.responder.is_awaited()
     }

@@ -1,5 +1,7 @@
 //! The [`View`]: reading and writing keys, waiting, effects, and the end of a run.
 
+mod blocking;
+mod changes;
 mod collections;
 mod keyspace;
 mod pages;
@@ -13,6 +15,8 @@ use nmdb_base::CommandCounts;
 use nmdb_core::{DATABASES, Halt, Location, Purpose, Query, Reads};
 use nmdb_transport::{RefusalKind, Scope};
 
+pub use self::blocking::Block;
+pub use self::changes::Written;
 pub use self::collections::{Holding, Opened};
 pub use self::keyspace::{Expiries, Glimpse};
 pub use self::pages::halt;

@@ -46,6 +46,31 @@ impl View<'_> {
         self.run.core.gauges().connections_max
     }
 
+    /// The Unix time up to which all writes are synced to the disk.
+    pub fn synced_at_s(&self) -> u64 {
+        self.run.core.gauges().synced_at_s
+    }
+
+    pub fn unsynced_writes(&self) -> u64 {
+        self.run.core.journaled().0.saturating_sub(self.run.core.local_watermarks().synced.0)
+    }
+
+    pub fn resident_bytes(&self) -> usize {
+        self.run.core.gauges().resident_bytes
+    }
+
+    pub fn requests_per_second(&self) -> u64 {
+        self.run.core.gauges().requests_per_second
+    }
+
+    pub fn write_timeout(&self) -> Duration {
+        self.run.core.write_timeout()
+    }
+
+    pub fn has_disk_failure(&self) -> bool {
+        self.run.core.disk().is_some_and(|disk| disk.failure().is_some())
+    }
+
     pub fn is_primary(&self) -> bool {
         self.run.core.admission().is_primary()
     }

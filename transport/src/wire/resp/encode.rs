@@ -9,6 +9,8 @@ pub enum Part<'a> {
     /// This many pairs of key and value.
     Map(usize),
     Set(usize),
+    /// What a client has not asked for. In RESP2 it is an array.
+    Push(usize),
     /// An array of this many pairs, each opened by `Pair`. RESP2 flattens it.
     Pairs(usize),
     Pair,
@@ -71,12 +73,15 @@ pub(super) fn put_part(out: &mut Vec<u8>, part: Part<'_>, resp3: bool) {
         put_line(out, text);
     };
     match (part, resp3) {
-        (Part::Array(count), _) | (Part::Set(count) | Part::Keyed(count), false) | (Part::Pairs(count), true) => {
+        (Part::Array(count), _)
+        | (Part::Set(count) | Part::Keyed(count) | Part::Push(count), false)
+        | (Part::Pairs(count), true) => {
             put_header(out, b'*', count);
         }
         (Part::Map(count) | Part::Pairs(count), false) => put_header(out, b'*', 2 * count),
         (Part::Map(count) | Part::Keyed(count), true) => put_header(out, b'%', count),
         (Part::Set(count), true) => put_header(out, b'~', count),
+        (Part::Push(count), true) => put_header(out, b'>', count),
         (Part::Pair, true) | (Part::Key, false) => put_header(out, b'*', 2),
         (Part::NullArray, false) => line(b'*', b"-1"),
         (Part::NullArray, true) => line(b'_', b""),

@@ -6,10 +6,12 @@
 mod arguments;
 mod encode;
 mod inline;
+mod pushed;
 
 pub use arguments::{Arguments, OwnedArguments};
 pub use encode::{Part, format_double};
 pub use inline::split_inline;
+pub use pushed::Pushed;
 
 use super::text::{LineFinder, is_http, put_line, trim_line};
 use super::{Decoded, Dialect, Limits, Tag, Wire};

@@ -4,6 +4,7 @@ use nmdb_backend::hash::Field;
 
 use super::hash_table::Table;
 use crate::redis::context::{Context, Failure, Out, Outcome, SYNTAX, Words, error};
+use crate::redis::events;
 use crate::redis::words::{Clock, ExpiryGuard, Keyword, Lifetime, integer, is, require};
 
 const BAD_COUNT: Failure = error("ERR numfields should be greater than 0 and match the provided number of fields");
@@ -82,10 +83,16 @@ fn visit(
         let field = table.get(cx.view, name)?;
         if let Some(expires_ms) = reply(field, &mut cx.out)?.filter(|_| field.is_some()) {
             changed = true;
+            say_expiry(cx, key, expires_ms);
             table.set_expiry(cx.view, name, expires_ms)?;
         }
     }
     if changed { table.save(cx.view, key) } else { Ok(()) }
+}
+
+fn say_expiry(cx: &mut Context, key: &[u8], expires_ms: u64) {
+    let event = if expires_ms <= cx.view.now_ms() { "hexpired" } else { "hexpire" };
+    events::say(cx, key, if expires_ms == 0 { "hpersist" } else { event });
 }
 
 fn get_and_expire(cx: &mut Context, key: &[u8], names: Words, expires_ms: Option<u64>) -> Outcome {
@@ -125,6 +132,11 @@ pub fn hsetex(cx: &mut Context, words: Words) -> Outcome {
     for &[name, value] in pairs {
         let old_ms = table.get(cx.view, name)?.map_or(0, |field| field.expires_ms);
         table.set(cx.view, Field { name, value, expires_ms: new_ms.unwrap_or(old_ms) })?;
+    }
+    if let Some(new_ms @ 1..) = new_ms {
+        // Fields that come expired count as given an expiry too.
+        events::say(cx, words[1], "hexpire");
+        say_expiry(cx, words[1], new_ms);
     }
     table.save(cx.view, words[1])?;
     cx.out.integer(1)

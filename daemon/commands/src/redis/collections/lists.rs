@@ -4,7 +4,8 @@ use nmdb_backend::Kind;
 use nmdb_transport::wire::resp::Part;
 use nmdb_view::{Opened, View};
 
-use super::open::{choice, find, first_of, open, pop_arguments, pop_count, ranks, send_ranks, take};
+use super::open::{choice, find, first_awaited, open, pop_arguments, pop_count, ranks, send_ranks, take};
+use crate::redis::blocking::{self, Patience, wait_for_turn};
 use crate::redis::context::{Context, Outcome, Words, error, shown, wrong_arity};
 use crate::redis::words::integer;
 
@@ -61,21 +62,49 @@ pub fn pop(cx: &mut Context, words: Words, is_right: bool) -> Outcome {
     }
 }
 
-pub fn lmpop(cx: &mut Context, words: Words) -> Outcome {
-    let (keys, is_right, most) = pop_arguments(&words[1..], ENDS)?;
-    let Some((key, mut list)) = first_of(cx.view, keys, Kind::List)? else { return cx.out.part(Part::NullArray) };
+/// `BLPOP` and `BRPOP`.
+pub fn blocking_pop(cx: &mut Context, words: Words, is_right: bool) -> Outcome {
+    let (keys, patience) = (&words[1..words.len() - 1], blocking::seconds(cx, words[words.len() - 1])?);
+    let Some((key, mut list)) = first_awaited(cx, keys, Kind::List)? else {
+        return wait_for_turn(cx, keys, Kind::List, patience);
+    };
+    cx.out.array(2)?;
+    cx.out.bulk(key)?;
+    pop_one(cx.view, &mut list, is_right, |element| cx.out.bulk(element))??;
+    Ok(cx.view.save(key, &mut list)?)
+}
+
+/// `LMPOP`, and `BLMPOP`, whose second word is its timeout.
+pub fn lmpop(cx: &mut Context, words: Words, may_wait: bool) -> Outcome {
+    let (keys, is_right, most) = pop_arguments(&words[1 + usize::from(may_wait)..], ENDS)?;
+    let patience = may_wait.then(|| blocking::seconds(cx, words[1])).transpose()?;
+    let Some((key, mut list)) = first_awaited(cx, keys, Kind::List)? else {
+        let Some(patience) = patience else { return cx.out.part(Part::NullArray) };
+        return wait_for_turn(cx, keys, Kind::List, patience);
+    };
     cx.out.array(2)?;
     cx.out.bulk(key)?;
     pop_many(cx, key, &mut list, is_right, most)
 }
 
+/// `LMOVE`, and `BLMOVE`, which has one more word.
 pub fn lmove(cx: &mut Context, words: Words) -> Outcome {
-    move_element(cx, [words[1], words[2]], [choice(words[3], ENDS)?, choice(words[4], ENDS)?])
+    move_element(cx, words, [choice(words[3], ENDS)?, choice(words[4], ENDS)?], words.get(5))
 }
 
-pub fn move_element(cx: &mut Context, [from, to]: [&[u8]; 2], [from_right, to_right]: [bool; 2]) -> Outcome {
+/// `RPOPLPUSH` and `BRPOPLPUSH`.
+pub fn rpoplpush(cx: &mut Context, words: Words) -> Outcome {
+    move_element(cx, words, [true, false], words.get(3))
+}
+
+fn move_element(cx: &mut Context, words: Words, [from_right, to_right]: [bool; 2], timeout: Option<&&[u8]>) -> Outcome {
+    let patience: Option<Patience> = timeout.map(|word| blocking::seconds(cx, word)).transpose()?;
+    let (from, to) = (words[1], words[2]);
     cx.view.preload([from, to])?;
-    let Some(mut source) = find(cx.view, from, Kind::List)? else { return cx.out.null() };
+    let Some((_, mut source)) = first_awaited(cx, &words[1..2], Kind::List)? else {
+        let Some(patience) = patience.filter(|_| !cx.is_nested) else { return cx.out.null() };
+        return wait_for_turn(cx, &words[1..2], Kind::List, patience);
+    };
     let mut other = (from != to).then(|| open(cx.view, to, Kind::List)).transpose()?;
     let element = pop_one(cx.view, &mut source, from_right, <[u8]>::to_vec)?;
     let target = other.as_mut().unwrap_or(&mut source);

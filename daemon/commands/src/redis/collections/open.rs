@@ -150,8 +150,17 @@ pub fn pop_arguments<'a>(words: Words<'a>, ends: [&str; 2]) -> Outcome<(Words<'a
     }
 }
 
-/// The first of these keys that exists.
-pub fn first_of<'a>(view: &mut View, keys: Words<'a>, kind: Kind) -> Outcome<Option<(&'a [u8], Opened)>> {
-    view.preload(keys.iter().copied())?;
-    keys.iter().find_map(|&key| find(view, key, kind).map(|found| Some((key, found?))).transpose()).transpose()
+/// The first of these keys that exists. A command that has blocked waits on if a key gets another kind.
+pub fn first_awaited<'a>(cx: &mut Context, keys: Words<'a>, kind: Kind) -> Outcome<Option<(&'a [u8], Opened)>> {
+    if keys.len() > 1 {
+        cx.view.preload(keys.iter().copied())?;
+    }
+    for &key in keys {
+        match find(cx.view, key, kind) {
+            Ok(None) => {}
+            Err(Failure::Error(_)) if cx.view.has_blocked() => {}
+            found => return found.map(|found| Some((key, found?))),
+        }
+    }
+    Ok(None)
 }

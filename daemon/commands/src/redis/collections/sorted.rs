@@ -5,8 +5,9 @@ use nmdb_backend::collection::{Element, Members, Sorted};
 use nmdb_transport::wire::resp::Part;
 use nmdb_view::{Halt, Opened, View, halt};
 
-use super::open::{each, first_of, open, pop_arguments, pop_count, send_ranks, take};
+use super::open::{each, first_awaited, open, pop_arguments, pop_count, send_ranks, take};
 use super::scores::score;
+use crate::redis::blocking::{self, wait_for_turn};
 use crate::redis::context::{Context, Out, Outcome, SYNTAX, Words, error, shown, wrong_arity};
 use crate::redis::words::{Keyword, is};
 
@@ -151,11 +152,11 @@ fn pop_members(
     cx: &mut Context,
     (key, set): (&[u8], &mut Opened),
     (most, is_max): (u64, bool),
-    open: fn(usize) -> Part<'static>,
+    open: fn(usize) -> Option<Part<'static>>,
     pair: Option<Part>,
 ) -> Outcome {
     let ranks = take(0..set.count(), most, is_max);
-    cx.out.part(open((ranks.end - ranks.start) as usize))?;
+    open((ranks.end - ranks.start) as usize).map(|part| cx.out.part(part)).transpose()?;
     send_ranks(cx, set, (ranks.clone(), is_max), "pop fewer", |out, member| {
         pair.map(|pair| out.part(pair)).transpose().and(out.bulk(member.name)).and(out.double(member.score))
     })?;
@@ -170,15 +171,33 @@ pub fn zpop(cx: &mut Context, words: Words, is_max: bool) -> Outcome {
     let count = if words.len() > 3 { Err(SYNTAX) } else { pop_count(words.get(2)) }?;
     let mut set = open(cx.view, words[1], Kind::SortedSet)?;
     match count {
-        Some(most) => pop_members(cx, (words[1], &mut set), (most, is_max), Part::Pairs, Some(Part::Pair)),
-        None => pop_members(cx, (words[1], &mut set), (1, is_max), |count| Part::Array(2 * count), None),
+        Some(most) => {
+            pop_members(cx, (words[1], &mut set), (most, is_max), |count| Some(Part::Pairs(count)), Some(Part::Pair))
+        }
+        None => pop_members(cx, (words[1], &mut set), (1, is_max), |count| Some(Part::Array(2 * count)), None),
     }
 }
 
-pub fn zmpop(cx: &mut Context, words: Words) -> Outcome {
-    let (keys, is_max, most) = pop_arguments(&words[1..], ["min", "max"])?;
-    let Some((key, mut set)) = first_of(cx.view, keys, Kind::SortedSet)? else { return cx.out.part(Part::NullArray) };
+/// `BZPOPMIN` and `BZPOPMAX`.
+pub fn blocking_zpop(cx: &mut Context, words: Words, is_max: bool) -> Outcome {
+    let (keys, patience) = (&words[1..words.len() - 1], blocking::seconds(cx, words[words.len() - 1])?);
+    let Some((key, mut set)) = first_awaited(cx, keys, Kind::SortedSet)? else {
+        return wait_for_turn(cx, keys, Kind::SortedSet, patience);
+    };
+    cx.out.array(3)?;
+    cx.out.bulk(key)?;
+    pop_members(cx, (key, &mut set), (1, is_max), |_| None, None)
+}
+
+/// `ZMPOP`, and `BZMPOP`, whose second word is its timeout.
+pub fn zmpop(cx: &mut Context, words: Words, may_wait: bool) -> Outcome {
+    let (keys, is_max, most) = pop_arguments(&words[1 + usize::from(may_wait)..], ["min", "max"])?;
+    let patience = may_wait.then(|| blocking::seconds(cx, words[1])).transpose()?;
+    let Some((key, mut set)) = first_awaited(cx, keys, Kind::SortedSet)? else {
+        let Some(patience) = patience else { return cx.out.part(Part::NullArray) };
+        return wait_for_turn(cx, keys, Kind::SortedSet, patience);
+    };
     cx.out.array(2)?;
     cx.out.bulk(key)?;
-    pop_members(cx, (key, &mut set), (most, is_max), Part::Array, Some(Part::Array(2)))
+    pop_members(cx, (key, &mut set), (most, is_max), |count| Some(Part::Array(count)), Some(Part::Array(2)))
 }

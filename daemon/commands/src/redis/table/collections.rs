@@ -2,8 +2,8 @@
 
 use nmdb_backend::Kind;
 
-use super::flag::{ADDS, FAST, READ, WRITE};
-use super::{ALL, Command, Keys, NONE, ONE, SECOND, TWO, family, row};
+use super::flag::{ADDS, BLOCKING, FAST, READ, WRITE};
+use super::{ALL, Command, DECLARED, Keys, NONE, ONE, SECOND, TWO, family, row};
 use crate::redis::collections::algebra::Operation::{Difference, Intersection, Union};
 use crate::redis::collections::algebra::Output::{Count, Reply, Store};
 use crate::redis::collections::geo::search::{Form, search};
@@ -16,13 +16,19 @@ use crate::redis::describe;
 use crate::redis::words::Clock::{Ex, ExAt, Px, PxAt};
 
 const COUNTED: Keys = Keys::Counted { at: 1, step: 1 };
+const BEFORE_TIMEOUT: Keys = Keys::Range { first: 1, last: -2, step: 1 };
 
 pub const LISTS: &[Command] = &[
+    row("blmove", 6, WRITE | BLOCKING, TWO, lists::lmove),
+    row("blmpop", -5, WRITE | BLOCKING, DECLARED, |cx, words| lists::lmpop(cx, words, true)),
+    row("blpop", -3, WRITE | BLOCKING, BEFORE_TIMEOUT, |cx, words| lists::blocking_pop(cx, words, false)),
+    row("brpop", -3, WRITE | BLOCKING, BEFORE_TIMEOUT, |cx, words| lists::blocking_pop(cx, words, true)),
+    row("brpoplpush", 4, WRITE | BLOCKING, TWO, lists::rpoplpush),
     row("lindex", 3, READ, ONE, lists::lindex),
     row("linsert", 5, WRITE | ADDS, ONE, list_search::linsert),
     row("llen", 2, READ | FAST, ONE, |cx, words| length(cx, words[1], Kind::List)),
     row("lmove", 5, WRITE, TWO, lists::lmove),
-    row("lmpop", -4, WRITE, COUNTED, lists::lmpop),
+    row("lmpop", -4, WRITE, COUNTED, |cx, words| lists::lmpop(cx, words, false)),
     row("lpop", -2, WRITE | FAST, ONE, |cx, words| lists::pop(cx, words, false)),
     row("lpos", -3, READ, ONE, list_search::lpos),
     row("lpush", -3, WRITE | ADDS | FAST, ONE, |cx, words| lists::push(cx, words, false, false)),
@@ -32,7 +38,7 @@ pub const LISTS: &[Command] = &[
     row("lset", 4, WRITE | ADDS, ONE, lists::lset),
     row("ltrim", 4, WRITE, ONE, lists::ltrim),
     row("rpop", -2, WRITE | FAST, ONE, |cx, words| lists::pop(cx, words, true)),
-    row("rpoplpush", 3, WRITE, TWO, |cx, words| lists::move_element(cx, [words[1], words[2]], [true, false])),
+    row("rpoplpush", 3, WRITE, TWO, lists::rpoplpush),
     row("rpush", -3, WRITE | ADDS | FAST, ONE, |cx, words| lists::push(cx, words, true, false)),
     row("rpushx", -3, WRITE | ADDS | FAST, ONE, |cx, words| lists::push(cx, words, true, true)),
 ];
@@ -58,6 +64,9 @@ pub const SETS: &[Command] = &[
 ];
 
 pub const SORTED_SETS: &[Command] = &[
+    row("bzmpop", -5, WRITE | BLOCKING, DECLARED, |cx, words| sorted::zmpop(cx, words, true)),
+    row("bzpopmax", -3, WRITE | BLOCKING | FAST, BEFORE_TIMEOUT, |cx, words| sorted::blocking_zpop(cx, words, true)),
+    row("bzpopmin", -3, WRITE | BLOCKING | FAST, BEFORE_TIMEOUT, |cx, words| sorted::blocking_zpop(cx, words, false)),
     row("zadd", -4, WRITE | ADDS | FAST, ONE, sorted::zadd),
     row("zcard", 2, READ | FAST, ONE, |cx, words| length(cx, words[1], Kind::SortedSet)),
     row("zcount", 4, READ | FAST, ONE, |cx, words| ranges::count(cx, words, By::Score)),
@@ -70,7 +79,7 @@ pub const SORTED_SETS: &[Command] = &[
         algebra::of_sorted(cx, words, Intersection, Store)
     }),
     row("zlexcount", 4, READ | FAST, ONE, |cx, words| ranges::count(cx, words, By::Member)),
-    row("zmpop", -4, WRITE, COUNTED, sorted::zmpop),
+    row("zmpop", -4, WRITE, COUNTED, |cx, words| sorted::zmpop(cx, words, false)),
     row("zmscore", -3, READ | FAST, ONE, |cx, words| sorted::zscore(cx, words, true)),
     row("zpopmax", -2, WRITE | FAST, ONE, |cx, words| sorted::zpop(cx, words, true)),
     row("zpopmin", -2, WRITE | FAST, ONE, |cx, words| sorted::zpop(cx, words, false)),
@@ -152,8 +161,8 @@ pub const STREAMS: &[Command] = &[
     row("xlen", 2, READ | FAST, ONE, |cx, words| length(cx, words[1], Kind::Stream)),
     row("xpending", -3, READ, ONE, groups::xpending),
     row("xrange", -4, READ, ONE, |cx, words| entries::xrange(cx, words, false)),
-    row("xread", -4, READ, Keys::Streams { from: 1 }, reading::xread),
-    row("xreadgroup", -7, WRITE, Keys::Streams { from: 4 }, reading::xreadgroup),
+    row("xread", -4, READ | BLOCKING, Keys::Streams { from: 1 }, reading::xread),
+    row("xreadgroup", -7, WRITE | BLOCKING, Keys::Streams { from: 4 }, reading::xreadgroup),
     row("xrevrange", -4, READ, ONE, |cx, words| entries::xrange(cx, words, true)),
     row("xsetid", -3, WRITE | FAST, ONE, entries::xsetid),
     row("xtrim", -4, WRITE, ONE, entries::xtrim),

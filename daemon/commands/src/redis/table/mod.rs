@@ -1,6 +1,7 @@
 //! The one description of every Redis command. Dispatch, `COMMAND`, routing and prefetching all read it.
 
 mod collections;
+mod operators;
 mod scripting;
 mod transfer;
 
@@ -13,8 +14,8 @@ use super::collections::sort::sort;
 use super::context::{Context, Outcome, Words, complaint, shown, wrong_arity};
 use super::words::Clock::{Ex, ExAt, Px, PxAt};
 use super::words::{Keyword, integer, is, parse_integer};
-use super::{bits, cluster, connection, describe, expiry, info, keys, lcs, replication, scan, strings, transaction};
-use flag::{ADDS, BLIND, FAST, IMMEDIATE, MULTI_GET, NO_AUTH, NO_FORWARD, NO_MULTI, NO_SCRIPT, READ, SELECTS, WRITE};
+use super::{bits, calls, cluster, describe, expiry, keys, lcs, memory, scan, strings, transaction};
+use flag::{ADDS, BLIND, FAST, IMMEDIATE, MULTI_GET, NO_FORWARD, NO_MULTI, NO_SCRIPT, READ, WRITE};
 
 pub mod flag {
     pub const WRITE: u32 = 1;
@@ -39,6 +40,15 @@ pub mod flag {
     pub const BY_DIGEST: u32 = 1 << 11;
     /// Stores its words as elements of a collection, so each is held to the limit of a value.
     pub const ADDS: u32 = 1 << 12;
+    /// It may wait for other clients.
+    pub const BLOCKING: u32 = 1 << 16;
+    pub const PUBSUB: u32 = 1 << 17;
+    /// It is for operators, and `MONITOR` does not show it.
+    pub const ADMIN: u32 = 1 << 18;
+    /// A subscriber may send it in RESP2.
+    pub const WHILE_SUBSCRIBED: u32 = 1 << 19;
+    /// It is no write, and yet a pause of writes holds it up.
+    pub const MAY_WRITE: u32 = 1 << 20;
 }
 
 const NONE: Keys = Keys::None;
@@ -110,6 +120,7 @@ const BITMAPS: &[Command] = &[
 
 const OBJECT: &[Command] = &[
     row("object|encoding", 3, READ, SECOND, keys::object_encoding),
+    row("object|freq", 3, READ, SECOND, memory::frequency),
     row("object|idletime", 3, READ, SECOND, keys::object_number),
     row("object|refcount", 3, READ, SECOND, keys::object_number),
     row("object|help", 2, 0, NONE, describe::help),
@@ -154,49 +165,6 @@ const TRANSACTIONS: &[Command] = &[
     row("watch", -2, NO_FORWARD | NO_SCRIPT | NO_MULTI | FAST, ALL, transaction::watch),
 ];
 
-const CLIENT: &[Command] = &[
-    row("client|getname", 2, NO_SCRIPT, NONE, connection::getname),
-    row("client|id", 2, NO_SCRIPT, NONE, |cx, _| cx.out.integer(cx.connection.id)),
-    row("client|info", 2, NO_SCRIPT, NONE, connection::info),
-    row("client|setinfo", 4, NO_SCRIPT, NONE, connection::setinfo),
-    row("client|setname", 3, NO_SCRIPT, NONE, connection::setname),
-    row("client|help", 2, 0, NONE, describe::help),
-];
-
-const COMMAND: &[Command] = &[
-    row("command|count", 2, 0, NONE, |cx, _| cx.out.integer(commands().count())),
-    row("command|docs", -2, 0, NONE, describe::docs),
-    row("command|getkeys", -3, 0, NONE, describe::getkeys),
-    row("command|info", -2, 0, NONE, describe::info),
-    row("command|list", 2, 0, NONE, describe::list),
-    row("command|help", 2, 0, NONE, describe::help),
-];
-
-const CONNECTION: &[Command] = &[
-    row("auth", -2, NO_AUTH | NO_SCRIPT | NO_MULTI | FAST, NONE, connection::auth),
-    family("client", CLIENT),
-    Command { subcommands: COMMAND, ..row("command", -1, 0, NONE, describe::info) },
-    row("echo", 2, FAST, NONE, |cx, words| cx.out.bulk(words[1])),
-    row("hello", -1, NO_AUTH | NO_SCRIPT | NO_MULTI | FAST, NONE, connection::hello),
-    row("ping", -1, FAST, NONE, connection::ping),
-    row("quit", -1, NO_AUTH | NO_SCRIPT | IMMEDIATE | FAST, NONE, connection::quit),
-    row("readonly", 1, FAST, NONE, |cx, _| replication::allow_stale_reads(cx, true)),
-    row("readwrite", 1, FAST, NONE, |cx, _| replication::allow_stale_reads(cx, false)),
-    row("reset", 1, NO_AUTH | NO_SCRIPT | IMMEDIATE | FAST, NONE, connection::reset),
-    row("select", 2, FAST | SELECTS, NONE, keys::select),
-];
-
-const CONFIG: &[Command] =
-    &[row("config|get", -3, NO_SCRIPT, NONE, info::config_get), row("config|help", 2, 0, NONE, describe::help)];
-
-const SERVER: &[Command] = &[
-    family("config", CONFIG),
-    row("info", -1, 0, NONE, info::info),
-    row("role", 1, NO_SCRIPT | FAST, NONE, replication::role),
-    row("time", 1, FAST, NONE, info::time),
-    row("wait", 3, NO_SCRIPT, NONE, replication::wait),
-];
-
 const CLUSTER: &[Command] = &[
     row("cluster|info", 2, 0, NONE, cluster::info),
     row("cluster|keyslot", 3, 0, NONE, cluster::keyslot),
@@ -222,8 +190,9 @@ pub const GROUPS: &[(&str, &[Command])] = &[
     ("hyperloglog", collections::HYPERLOGLOGS),
     ("transaction", TRANSACTIONS),
     ("scripting", scripting::SCRIPTING),
-    ("connection", CONNECTION),
-    ("server", SERVER),
+    ("connection", operators::CONNECTION),
+    ("pubsub", operators::CHANNELS),
+    ("server", operators::SERVER),
     ("cluster", &[family("cluster", CLUSTER)]),
 ];
 
@@ -271,7 +240,14 @@ impl Command {
     }
 
     /// `words` must have resolved to this command.
-    pub fn run(&self, cx: &mut Context, words: Words) -> Outcome {
+    #[inline]
+    pub fn run(&'static self, cx: &mut Context, words: Words) -> Outcome {
+        calls::run(self, cx, words)
+    }
+
+    /// As `run`, with nothing looking on.
+    #[inline]
+    pub fn run_bare(&self, cx: &mut Context, words: Words) -> Outcome {
         if self.has(WRITE) {
             cx.view.admit_write()?;
             if self.has(ADDS) {

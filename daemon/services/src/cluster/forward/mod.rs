@@ -10,7 +10,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use nmdb_backend::Slot;
-use nmdb_commands::{Client, is_multi_get};
+use nmdb_commands::{Card, Client, is_multi_get};
 use nmdb_core::{Core, Elsewhere, Halt, Reach, unavailable};
 use nmdb_requests::{Foreign, Promise, Router, cross_slot};
 use nmdb_transport::wire::Dialect;
@@ -18,6 +18,7 @@ use nmdb_transport::wire::memcached::Command;
 use nmdb_transport::wire::nmdb::{Fields, put_blob};
 use nmdb_transport::wire::resp::OwnedArguments;
 use nmdb_transport::{Refusal, RefusalKind, Request};
+use nmdb_view::Unblocked;
 
 pub use self::receiver::Receiver;
 pub use self::sender::Sender;
@@ -41,7 +42,14 @@ mod frame {
     pub const AGAIN: u8 = 4;
     /// Nothing was done; the reply is too long for this connection.
     pub const TOO_LONG: u8 = 5;
+    /// The command waits for other clients, so its answer may take any time.
+    pub const BLOCKED: u8 = 6;
+    /// To the owner of such a command, with a byte for how it is to end: an index into [`ENDINGS`](super::ENDINGS).
+    pub const END_WAIT: u8 = 7;
 }
+
+/// `None` says that the client has left.
+const ENDINGS: [Option<Unblocked>; 3] = [None, Some(Unblocked::TimedOut), Some(Unblocked::Interrupted)];
 
 /// How the parts' replies make the client's.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,6 +72,8 @@ struct Forwarded {
     /// The client wants no reply, and could not place an error.
     is_silent: bool,
     promise: Rc<Promise>,
+    /// That of its Redis client.
+    card: Option<Rc<Card>>,
 }
 
 impl Forwarded {
@@ -165,7 +175,15 @@ impl Router for ClusterState {
         }
         let envelope = Envelope { dialect, database: client.database, bucket: bucket.as_bytes() }.encode();
         let (is_read, promise) = (join != Join::Same || matches!(request, Request::Get { .. }), Rc::default());
-        let forwarded = Forwarded { envelope, parts, join, is_read, is_silent, promise: Rc::clone(&promise) };
+        let forwarded = Forwarded {
+            envelope,
+            parts,
+            join,
+            is_read,
+            is_silent,
+            promise: Rc::clone(&promise),
+            card: client.card().cloned(),
+        };
         self.outbox.bytes += forwarded.bytes();
         self.outbox.requests.push(forwarded);
         core.counters_mut().requests_forwarded += 1;

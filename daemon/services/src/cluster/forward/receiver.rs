@@ -1,5 +1,6 @@
 //! Running the requests that other nodes forward.
 
+use foldhash::HashMap;
 use nmdb_commands::Client;
 use nmdb_core::{Core, DATABASES, Ticket};
 use nmdb_requests::{AnyWire, Executor, RequestPool, Served, Standalone};
@@ -8,7 +9,7 @@ use nmdb_transport::reactor::{Reactor, StreamId};
 use nmdb_transport::wire::Dialect;
 use nmdb_transport::wire::nmdb::Fields;
 
-use super::{Envelope, SMALL_BYTES_MAX, frame};
+use super::{ENDINGS, Envelope, SMALL_BYTES_MAX, frame};
 use crate::cluster::channels::Channels;
 use crate::peers::{self, Frame, PeerStream};
 
@@ -33,6 +34,8 @@ pub struct Receiver {
     channels: Vec<PeerStream>,
     /// While it is full, no more requests are read.
     pool: RequestPool<Caller>,
+    /// The commands that wait for other clients, by their stream and id.
+    blocked: HashMap<(StreamId, u64), Ticket>,
 }
 
 impl Receiver {
@@ -56,6 +59,10 @@ impl Receiver {
                 }
                 has_run = true;
             }
+            if !channels.is_open(channel) {
+                let orphans: Vec<_> = self.blocked.extract_if(|(stream, _), _| *stream == channel.id).collect();
+                orphans.into_iter().for_each(|(_, ticket)| self.cancel(executor.core(), reactor, ticket));
+            }
             channels.is_open(channel)
         });
         self.channels = all;
@@ -63,6 +70,9 @@ impl Receiver {
     }
 
     fn take(&mut self, executor: &mut Executor, reactor: &mut Reactor, stream: StreamId, frame: &Frame) {
+        if frame.kind() == frame::END_WAIT {
+            return self.end_wait(executor, reactor, stream, Fields(frame.payload())).unwrap_or_default();
+        }
         let (mut fields, is_large) = (Fields(frame.payload()), frame.kind() != frame::REQUEST);
         let caller = fields.u64().zip(Envelope::decode(&mut fields)).and_then(|(id, envelope)| {
             let Envelope { dialect, database, bucket } = envelope;
@@ -76,8 +86,31 @@ impl Receiver {
         self.run(executor, reactor, caller, fields.0, None);
     }
 
+    /// It does nothing if the command has been answered meanwhile.
+    fn end_wait(
+        &mut self,
+        executor: &mut Executor,
+        reactor: &mut Reactor,
+        stream: StreamId,
+        mut fields: Fields,
+    ) -> Option<()> {
+        let name = (stream, fields.u64()?);
+        match *ENDINGS.get(usize::from(*fields.0.first()?))? {
+            Some(ending) => executor.engine.unblock(*self.blocked.get(&name)?, ending),
+            None => self.blocked.remove(&name).map(|ticket| self.cancel(executor.core(), reactor, ticket))?,
+        }
+        Some(())
+    }
+
+    fn cancel(&mut self, core: &mut Core, reactor: &mut Reactor, ticket: Ticket) {
+        self.pool.wake(ticket).inspect(|(caller, _)| caller.send(reactor, frame::AGAIN, &[]));
+        core.release(&mut Some(ticket));
+    }
+
     pub fn wake(&mut self, executor: &mut Executor, reactor: &mut Reactor, ticket: Ticket) {
-        if let Some((caller, message)) = self.pool.wake(ticket) {
+        if let Some((mut caller, message)) = self.pool.wake(ticket) {
+            // A command that has blocked cannot be sent again for its reply's length, as it would forget what it waits for.
+            caller.is_large |= self.blocked.remove(&(caller.stream, caller.id)).is_some();
             self.run(executor, reactor, caller, &message, Some(ticket));
         }
     }
@@ -98,6 +131,10 @@ impl Receiver {
         match self.pool.serve(executor, request) {
             Served::Reply(reply) => from.send(reactor, frame::REPLY, reply),
             Served::Later => {}
+            Served::Blocked(ticket) => {
+                self.blocked.insert((from.stream, from.id), ticket);
+                from.send(reactor, frame::BLOCKED, &[]);
+            }
             Served::Stalled => from.send(reactor, frame::AGAIN, &[]),
             Served::TooLong => from.send(reactor, frame::TOO_LONG, &[]),
         }

@@ -5,12 +5,16 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
+use nmdb_commands::RemoteWait;
 use nmdb_core::{Core, unavailable};
+use nmdb_requests::BLOCKED_BYTES_FREE;
 use nmdb_transport::reactor::Reactor;
 use nmdb_transport::wire::nmdb::Fields;
 use nmdb_transport::{Refusal, RefusalKind};
 
-use super::{Forwarded, RETRY, SMALL_BYTES_MAX, frame};
+use nmdb_view::Unblocked;
+
+use super::{ENDINGS, Forwarded, RETRY, SMALL_BYTES_MAX, frame};
 use crate::cluster::channels::{Channels, FORWARD_PROTOCOL};
 use crate::cluster::state::ClusterState;
 use crate::peers::{self, PeerStream};
@@ -38,18 +42,27 @@ struct Part {
 struct Connection {
     channel: PeerStream,
     sent: HashSet<u64>,
+    /// Those that wait there for other clients. They have no deadline.
+    blocked: HashMap<u64, Running>,
     /// When it last answered, or began to owe an answer.
     heard_at: Instant,
 }
 
 #[derive(Default)]
 pub struct Sender {
-    /// By number, and so by deadline.
+    /// By number, and so by deadline, but for the few that were blocked.
     running: BTreeMap<u64, Running>,
     begun: u64,
     unsent: Vec<Part>,
     /// By address, and whether it is for large messages.
     connections: HashMap<(String, bool), Connection>,
+}
+
+impl Connection {
+    fn end_wait(&self, reactor: &mut Reactor, id: u64, ending: Option<Unblocked>) {
+        let code = ENDINGS.iter().position(|it| *it == ending).unwrap_or(0) as u8;
+        peers::send(reactor, self.channel.id, frame::END_WAIT, &[&id.to_be_bytes(), &[code]]);
+    }
 }
 
 fn unknown() -> Refusal {
@@ -82,12 +95,17 @@ impl Sender {
             let is_primary = || state.layout.partitions.iter().any(|it| it.primary.address == *address);
             let is_silent = match now - connection.heard_at {
                 silence if !connection.channel.is_greeted() => silence > PATIENCE,
-                _ if connection.sent.is_empty() => false,
+                _ if connection.sent.is_empty() && connection.blocked.is_empty() => false,
+                silence if connection.sent.is_empty() => silence > PATIENCE && !is_primary(),
                 silence => silence > core.write_timeout() || silence > PATIENCE && !is_primary(),
             };
             let works = heard.is_ok() && channels.is_open(&connection.channel) && !is_silent;
             if !works {
                 reactor.abort(connection.channel.id);
+                for (id, running) in connection.blocked.drain() {
+                    self.resume(state, id, running);
+                    self.end(core, state, id >> INDEX_BITS, Some(unknown()));
+                }
                 connection
                     .sent
                     .iter()
@@ -131,7 +149,10 @@ impl Sender {
         let name = (owner.primary.address.clone(), part.is_large);
         let Some(connection) = self.connections.get_mut(&name) else {
             if let Ok(channel) = channels.connect(reactor, &name.0, FORWARD_PROTOCOL) {
-                self.connections.insert(name, Connection { channel, sent: HashSet::default(), heard_at: now });
+                self.connections.insert(
+                    name,
+                    Connection { channel, sent: HashSet::default(), blocked: HashMap::default(), heard_at: now },
+                );
             }
             return later;
         };
@@ -156,8 +177,19 @@ impl Sender {
         let now = core.now().instant;
         while let Some(frame) = connection.channel.receive(reactor)? {
             let mut fields = Fields(frame.payload());
-            let id = fields.u64().filter(|id| connection.sent.remove(id)).ok_or("it answered what was not asked")?;
+            let id = fields.u64().filter(|id| connection.sent.remove(id) || connection.blocked.contains_key(id));
+            let id = id.ok_or("it answered what was not asked")?;
             connection.heard_at = now;
+            if frame.kind() == frame::BLOCKED {
+                self.block(state, reactor, connection, id);
+                continue;
+            } else if let Some(running) = connection.blocked.remove(&id) {
+                let is_abandoned = !is_awaited(&running.request);
+                self.resume(state, id, Running { deadline: now + core.write_timeout(), ..running });
+                if is_abandoned {
+                    self.end(core, state, id >> INDEX_BITS, None);
+                }
+            }
             let Some(running) = self.running.get_mut(&(id >> INDEX_BITS)) else { continue };
             let is_large = running.request.parts[index(id)].1.len() > SMALL_BYTES_MAX;
             match frame.kind() {
@@ -177,6 +209,38 @@ impl Sender {
             }
         }
         Ok(())
+    }
+
+    fn block(&mut self, state: &mut ClusterState, reactor: &mut Reactor, connection: &mut Connection, id: u64) {
+        if let Some(running) = self.running.remove(&(id >> INDEX_BITS)) {
+            state.outbox.bytes -= running.request.bytes().min(BLOCKED_BYTES_FREE);
+            state.outbox.has_made_room = true;
+            running.request.card.iter().for_each(|card| card.remote_wait.set(RemoteWait::Blocked));
+            connection.blocked.insert(id, running);
+        }
+        if connection.blocked.get(&id).is_none_or(|running| !is_awaited(&running.request)) {
+            connection.end_wait(reactor, id, None);
+            // Its last answer is still to come.
+            connection.sent.insert(id);
+        }
+    }
+
+    /// Takes back a request that was blocked.
+    fn resume(&mut self, state: &mut ClusterState, id: u64, running: Running) {
+        state.outbox.bytes += running.request.bytes().min(BLOCKED_BYTES_FREE);
+        running.request.card.iter().for_each(|card| card.remote_wait.set(RemoteWait::None));
+        self.running.insert(id >> INDEX_BITS, running);
+    }
+
+    /// Tells the owners of the blocked commands whose client has left, or was unblocked.
+    pub fn end_waits(&mut self, reactor: &mut Reactor) {
+        for connection in self.connections.values() {
+            for (&id, card) in connection.blocked.iter().filter_map(|(id, it)| Some((id, it.request.card.as_ref()?))) {
+                if let RemoteWait::Ending(ending) = card.remote_wait.replace(RemoteWait::Blocked) {
+                    connection.end_wait(reactor, id, ending);
+                }
+            }
+        }
     }
 
     /// The part was sent, and no answer will come.

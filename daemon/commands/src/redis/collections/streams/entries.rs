@@ -124,7 +124,9 @@ pub fn xadd(cx: &mut Context, words: Words) -> Outcome {
         return Err(error("ERR The ID specified in XADD is equal or smaller than the target stream top item"));
     }
     Stream::of(&mut stream, cx.view).append(id, StreamFields(&StreamFields::pack(rest)))?;
-    options.trim(cx.view, &mut stream)?;
+    if options.trim(cx.view, &mut stream)? > 0 {
+        crate::redis::events::say(cx, words[1], "xtrim");
+    }
     cx.view.save(words[1], &mut stream)?;
     send_id(&mut cx.out, id)
 }

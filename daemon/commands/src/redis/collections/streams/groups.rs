@@ -174,3 +174,17 @@ fn summarise(cx: &mut Context, words: Words) -> Outcome {
     cx.out.array(counts.len())?;
     counts.iter().try_for_each(|pair| cx.out.bulks(pair))
 }
+
+/// For a command that is about to make the consumer if it is missing.
+pub fn is_new_consumer(
+    cx: &mut Context,
+    key: &[u8],
+    stream: &mut Opened,
+    (group, name): (&Group, &[u8]),
+) -> Outcome<bool> {
+    let is_new = Groups::of(stream, cx.view).consumer(group, name)?.is_none();
+    if is_new {
+        crate::redis::events::say(cx, key, "xgroup-createconsumer");
+    }
+    Ok(is_new)
+}

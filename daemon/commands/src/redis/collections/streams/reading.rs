@@ -5,29 +5,29 @@ use std::ops::Range;
 use nmdb_backend::Kind;
 use nmdb_backend::collection::{Consumer, Group, Groups, Stream, StreamId};
 use nmdb_transport::wire::resp::Part;
-use nmdb_view::{Opened, View};
+use nmdb_view::{Awaited, Block, Opened, View};
 
-use super::groups::{admit_pending, open_group};
+use super::groups::{admit_pending, is_new_consumer, open_group};
 use super::ids::{id, send_by_id, send_entries};
 use super::progress::Progress;
+use crate::redis::blocking::{self, Patience};
 use crate::redis::collections::open::{admit_ranks, each, open, take};
-use crate::redis::context::{Context, Outcome, SYNTAX, Words, complaint, error, shown};
-use crate::redis::words::{Keyword, integer, operand, parse_integer};
+use crate::redis::context::{Context, Failure, Outcome, SYNTAX, Words, complaint, error, shown};
+use crate::redis::words::{Keyword, integer, operand};
 
 #[derive(Default)]
 struct Request<'a> {
     keys: Words<'a>,
     ids: Words<'a>,
     most: u64,
-    /// With 0 for no limit.
-    block_ms: Option<u64>,
+    block: Option<Patience>,
     /// The group's name and the consumer's.
     names: Option<[&'a [u8]; 2]>,
     needs_acks: bool,
 }
 
 impl<'a> Request<'a> {
-    fn parse(words: Words<'a>, is_group: bool) -> Outcome<Self> {
+    fn parse(cx: &Context, words: Words<'a>, is_group: bool) -> Outcome<Self> {
         let (mut request, mut rest) = (Self { most: u64::MAX, needs_acks: true, ..Self::default() }, &words[1..]);
         while request.keys.is_empty() {
             let option = Keyword::new(operand(&mut rest)?);
@@ -36,11 +36,7 @@ impl<'a> Request<'a> {
                     request.most =
                         u64::try_from(integer(operand(&mut rest)?)?).ok().filter(|&it| it > 0).unwrap_or(u64::MAX)
                 }
-                b"block" => {
-                    let ms = parse_integer(operand(&mut rest)?)
-                        .ok_or(error("ERR timeout is not an integer or out of range"))?;
-                    request.block_ms = Some(u64::try_from(ms).or(Err(error("ERR timeout is negative")))?);
-                }
+                b"block" => request.block = Some(blocking::milliseconds(cx, operand(&mut rest)?)?),
                 b"streams" if rest.len() % 2 == 1 => {
                     let (name, symbol) = if is_group { ("xreadgroup", '>') } else { ("xread", '$') };
                     return Err(complaint(format_args!(
@@ -68,20 +64,30 @@ impl<'a> Request<'a> {
         Ok(take(start..stream.count(), self.most, false))
     }
 
-    fn reply_nothing(&self, cx: &mut Context) -> Outcome {
-        if self.block_ms.is_some() && !cx.is_nested {
-            return Err(error("ERR there is nothing to read, and nmdb does not wait for it yet; leave out BLOCK"));
+    fn wait(&self, cx: &mut Context, look_again_ms: Option<u64>) -> Outcome {
+        if let Some(patience) = self.block {
+            blocking::wait(cx, &Block { keys: self.keys, awaited: Awaited::Change, patience, look_again_ms })?;
         }
         cx.out.part(Part::NullArray)
     }
 }
 
+/// The ids that a blocked `XREAD` reads after, as `$` stood when it came.
+#[derive(Default)]
+struct Afters(Vec<StreamId>);
+
 pub fn xread(cx: &mut Context, words: Words) -> Outcome {
-    let (request, mut found) = (Request::parse(words, false)?, Vec::new());
+    let (request, mut found) = (Request::parse(cx, words, false)?, Vec::new());
     cx.view.preload(request.keys.iter().copied())?;
-    for (&key, &word) in request.keys.iter().zip(request.ids) {
-        let mut stream = open(cx.view, key, Kind::Stream)?;
+    let has_blocked = cx.view.has_blocked();
+    let mut afters = if has_blocked { cx.view.kept::<Afters>().0.clone() } else { Vec::new() };
+    for (index, (&key, &word)) in request.keys.iter().zip(request.ids).enumerate() {
+        let mut stream = match open(cx.view, key, Kind::Stream) {
+            Err(Failure::Error(_)) if has_blocked => continue,
+            opened => opened?,
+        };
         let after = match word {
+            _ if has_blocked => afters[index],
             b"$" => stream.stream.last,
             b"+" => StreamId(stream.stream.last.0.saturating_sub(1)),
             b">" => {
@@ -91,11 +97,15 @@ pub fn xread(cx: &mut Context, words: Words) -> Outcome {
             }
             _ => id(word)?,
         };
+        afters.extend((!has_blocked && request.block.is_some()).then_some(after));
         let ranks = request.ranks_after(cx.view, &mut stream, after)?;
         found.extend((!ranks.is_empty()).then_some((key, stream, ranks)));
     }
     if found.is_empty() {
-        return request.reply_nothing(cx);
+        if request.block.is_some() && !cx.is_nested {
+            cx.view.kept::<Afters>().0 = afters;
+        }
+        return request.wait(cx, None);
     }
     cx.out.part(Part::Keyed(found.len()))?;
     found.into_iter().try_for_each(|(key, mut stream, ranks)| {
@@ -112,7 +122,7 @@ enum Delivery {
 }
 
 pub fn xreadgroup(cx: &mut Context, words: Words) -> Outcome {
-    let (request, mut afters, mut found) = (Request::parse(words, true)?, Vec::new(), Vec::new());
+    let (request, mut afters, mut found) = (Request::parse(cx, words, true)?, Vec::new(), Vec::new());
     let [group_name, consumer_name] = request.names.ok_or(error("ERR Missing GROUP option for XREADGROUP"))?;
     cx.view.preload(request.keys.iter().copied())?;
     for (&key, &word) in request.keys.iter().zip(request.ids) {
@@ -126,9 +136,18 @@ pub fn xreadgroup(cx: &mut Context, words: Words) -> Outcome {
             _ => Some(id(word)?).filter(|&id| id != StreamId::MAX),
         });
     }
+    let (mut has_new_consumer, mut expires_ms) = (false, None);
     for (&key, after) in request.keys.iter().zip(afters) {
         let (mut stream, mut group) = open_group(cx.view, &[key, group_name], " in XREADGROUP with GROUP option")?;
         let now_ms = cx.view.now_ms();
+        if (request.block.is_some() || cx.connection.is_watched)
+            && is_new_consumer(cx, key, &mut stream, (&group, consumer_name))?
+        {
+            has_new_consumer = request.block.is_some();
+        }
+        if request.block.is_some() {
+            expires_ms = expires_ms.into_iter().chain(Some(stream.expires_ms).filter(|&ms| ms != 0)).min();
+        }
         let mut consumer = Groups::of(&mut stream, cx.view).meet_consumer(&group, consumer_name, now_ms)?;
         let delivery = match after {
             Some(after) => Some(deliver_again(cx.view, &request, &mut stream, (&group, &consumer), after)?),
@@ -138,8 +157,12 @@ pub fn xreadgroup(cx: &mut Context, words: Words) -> Outcome {
         cx.view.save(key, &mut stream)?;
         found.extend(delivery.map(|delivery| (key, delivery)));
     }
-    if found.is_empty() {
-        return request.reply_nothing(cx);
+    if found.is_empty() && has_new_consumer && !cx.is_nested {
+        // Others are to see the consumer while it waits, so this run counts, and the next one blocks.
+        cx.client.has_more_to_send = true;
+        return Ok(());
+    } else if found.is_empty() {
+        return request.wait(cx, expires_ms);
     }
     cx.out.part(Part::Keyed(found.len()))?;
     found.into_iter().try_for_each(|(key, delivery)| {

@@ -1,16 +1,23 @@
 //! All clients' streams: which get served in a turn, and what they draw on the [buffers](super::buffers).
 
+mod departures;
+mod pushes;
+
+use std::rc::Rc;
 use std::time::Instant;
 
-use foldhash::HashMap;
-use nmdb_commands::Client;
+use foldhash::{HashMap, HashSet};
+use nmdb_commands::{Client, Inboxes};
 use nmdb_core::{Core, Ticket};
 use nmdb_requests::{AnyWire, Executor, LARGE_BYTES, with_wire};
 use nmdb_transport::reactor::{Event, Reactor, StreamId};
 
 use super::buffers::{OWN_BYTES, ReplyBuffers, ReplyRoom, RequestBuffers};
 use super::prefetch::Prefetch;
-use super::session::{Pause, Session};
+use super::session::{Pause, Session, TURN_REQUESTS_MAX};
+
+/// The least that all inboxes together may hold.
+const PUSH_BYTES_MIN: usize = 64 << 20;
 
 struct Entry {
     session: Session,
@@ -27,6 +34,8 @@ pub struct Sessions {
     /// Waiting for room in a queue or a budget.
     stalled: Vec<StreamId>,
     parked: HashMap<Ticket, StreamId>,
+    /// Those of them whose client may have left: it has stopped sending, or has sent so much that this would not be seen.
+    suspects: HashSet<StreamId>,
     /// The turn in which `make_room` last went through those.
     searched_at: Option<Instant>,
     requests: RequestBuffers,
@@ -39,6 +48,9 @@ pub struct Sessions {
     has_deferred: bool,
     /// Those that a LINK request has handed to a peer protocol.
     linked: Vec<StreamId>,
+    inboxes: Rc<Inboxes>,
+    /// Those that had no room for all that is in their inbox.
+    undelivered: Vec<StreamId>,
     prefetch: Prefetch,
     /// The last turn's queue, kept for its capacity.
     served: Vec<StreamId>,
@@ -64,6 +76,7 @@ impl Sessions {
             holding: Vec::new(),
             stalled: Vec::new(),
             parked: HashMap::default(),
+            suspects: HashSet::default(),
             searched_at: None,
             requests: RequestBuffers::new(buffer_bytes),
             replies: ReplyBuffers::new(buffer_bytes),
@@ -71,6 +84,8 @@ impl Sessions {
             least_room: ReplyRoom::Any,
             has_deferred: false,
             linked: Vec::new(),
+            inboxes: Inboxes::new(buffer_bytes.max(PUSH_BYTES_MIN)),
+            undelivered: Vec::new(),
             prefetch: Prefetch::default(),
             served: Vec::new(),
         }
@@ -81,7 +96,7 @@ impl Sessions {
     }
 
     pub fn has_work(&self) -> bool {
-        !self.queue.is_empty() || self.requests.has_work()
+        !self.queue.is_empty() || self.requests.has_work() || self.inboxes.have_rung()
     }
 
     /// When there will be work without any event.
@@ -89,7 +104,10 @@ impl Sessions {
         self.requests.next_check()
     }
 
-    pub fn open(&mut self, core: &mut Core, reactor: &mut Reactor, id: StreamId, client: Client, wire: AnyWire) {
+    pub fn open(&mut self, core: &mut Core, reactor: &mut Reactor, id: StreamId, mut client: Client, wire: AnyWire) {
+        if matches!(wire, AnyWire::Redis(_)) {
+            client.take_seat(self.inboxes.open(id, reactor.local_address(id)), core.now().instant);
+        }
         if let Some(stream) = reactor.stream(id) {
             stream.set_input_limit(OWN_BYTES);
         }
@@ -115,20 +133,30 @@ impl Sessions {
 
     /// Returns whether the event is for a client's stream.
     #[inline]
-    pub fn handle(&mut self, core: &mut Core, event: Event) -> bool {
+    pub fn handle(&mut self, core: &mut Core, reactor: &mut Reactor, event: Event) -> bool {
         let (Event::Input(id) | Event::Drained(id) | Event::Ended(id) | Event::Closed(id)) = event else {
             return false;
         };
         let Some(Entry { session, .. }) = find(&mut self.entries, id) else { return false };
         match event {
             Event::Ended(_) => drop(session.ended_at.get_or_insert(core.now().instant)),
-            Event::Drained(_) if session.draws_output => self.replied.push(id),
+            Event::Drained(_) => {
+                self.replied.extend(session.draws_output.then_some(id));
+                session.ring();
+            }
             _ => {}
         }
         if matches!(event, Event::Closed(_)) {
             self.remove(core, id);
         } else if matches!(session.pause, Pause::Input | Pause::Output) {
             enqueue(&mut self.queue, session);
+            if matches!(event, Event::Ended(_)) {
+                self.drop_if_left_elsewhere(core, reactor, id);
+            }
+        } else if session.has_left_blocked(core) {
+            self.cancel(core, id);
+        } else if session.pause == Pause::Parked {
+            self.suspects.insert(id);
         }
         true
     }
@@ -160,7 +188,8 @@ impl Sessions {
             if self.prefetch.has_enough() || index + 1 == ids.len() {
                 for (position, &id) in ids[served..=index].iter().enumerate() {
                     self.prefetch.begin_stream(executor.core(), position);
-                    reply_bytes += self.serve_one(executor, reactor, id);
+                    find(&mut self.entries, id).into_iter().for_each(|entry| entry.session.is_queued = false);
+                    reply_bytes += self.serve_with_waiters(executor, reactor, id);
                     served += 1;
                     if reply_bytes >= reply_bytes_max {
                         break;
@@ -180,12 +209,33 @@ impl Sessions {
         self.served.clear();
     }
 
+    /// Serves a stream, and after each of its requests the blocked commands that this has signalled, so that no
+    /// later command takes what they wait for. Returns the bytes that it has added to their outputs.
+    #[inline]
+    fn serve_with_waiters(&mut self, executor: &mut Executor, reactor: &mut Reactor, id: StreamId) -> usize {
+        let (mut added, mut rounds) = (self.serve_one(executor, reactor, id), 0);
+        while executor.engine.has_signalled() {
+            for waker in executor.engine.take_signalled() {
+                let Some(waiter) = self.parked.remove(&waker.ticket()) else {
+                    waker.wake();
+                    continue;
+                };
+                added += self.serve_one(executor, reactor, waiter);
+            }
+            let has_yielded = find(&mut self.entries, id).is_some_and(|entry| entry.session.pause == Pause::Yield);
+            if has_yielded && !executor.engine.has_signalled() && rounds < TURN_REQUESTS_MAX && added < LARGE_BYTES {
+                (added, rounds) = (added + self.serve_one(executor, reactor, id), rounds + 1);
+            }
+        }
+        added
+    }
+
     /// Returns the bytes that it has added to the stream's output.
+    #[inline(never)]
     fn serve_one(&mut self, executor: &mut Executor, reactor: &mut Reactor, id: StreamId) -> usize {
         let Some(Entry { session, wire }) = find(&mut self.entries, id) else { return 0 };
         let room = self.replies.room_for(id, reactor);
         let Some((stream, outlet)) = reactor.stream_with_outlet(id) else { return 0 };
-        session.is_queued = false;
         let (input_before, unsent_before) = (stream.buffers().0.len(), stream.unsent());
         self.least_room = self.least_room.min(room);
         with_wire!(wire, wire => session.serve(wire, executor, (stream, outlet), &mut self.prefetch, room));
@@ -206,9 +256,13 @@ impl Sessions {
         }
         match session.pause {
             Pause::Input | Pause::Output => {}
-            Pause::Share => enqueue(&mut self.queue, session),
+            Pause::Share | Pause::Yield => enqueue(&mut self.queue, session),
             Pause::Stalled => self.stalled.push(id),
-            Pause::Parked => self.parked.extend(session.pipeline.ticket().map(|ticket| (ticket, id))),
+            Pause::Parked if session.has_left_blocked(core) => self.cancel(core, id),
+            Pause::Parked => {
+                self.parked.extend(session.pipeline.ticket().map(|ticket| (ticket, id)));
+                self.suspects.extend((session.ended_at.is_some() || demand.held >= OWN_BYTES).then_some(id));
+            }
             Pause::Done if session.pipeline.replies.is_empty() && session.pipeline.client.link.is_some() => {
                 self.linked.push(id)
             }
@@ -241,8 +295,9 @@ impl Sessions {
             if has_released && matches!(session.pause, Pause::Output | Pause::Done) {
                 enqueue(&mut self.queue, session);
             }
-            if has_released && session.draws_output {
-                self.replied.push(id);
+            if has_released {
+                self.replied.extend(session.draws_output.then_some(id));
+                session.ring();
             }
             session.is_holding = !session.pipeline.replies.is_empty();
             session.is_holding
@@ -256,6 +311,7 @@ impl Sessions {
         // What a stream reads is noted only when it is served.
         reactor.set_read_ahead(if self.has_deferred { 0 } else { self.requests.read_ahead() });
         reactor.flush();
+        self.ring_undelivered(reactor);
         self.replied.extend_from_slice(reactor.blocked());
         for id in self.replied.drain(..) {
             let Some(Entry { session, .. }) = find(&mut self.entries, id) else { continue };
@@ -282,51 +338,6 @@ impl Sessions {
         if let dropped @ 1.. = count - self.count {
             log::warn!("closing {dropped} of the connections, which hold buffers and hardly send or read");
             core.counters_mut().connections_dropped += dropped as u64;
-        }
-    }
-
-    /// The streams whose request could wait for ever although their client has stopped sending, each with the time at
-    /// which that request is to be given up.
-    fn departed(&mut self, core: &Core, reactor: &Reactor) -> Vec<(StreamId, Instant)> {
-        let departure = |&id: &StreamId| {
-            let session = &mut find(&mut self.entries, id)?.session;
-            let patience = session.pipeline.patience_after_leaving(core)?;
-            session.ended_at = session.ended_at.or_else(|| reactor.has_ended_unread(id).then(|| core.now().instant));
-            Some((id, session.ended_at? + patience))
-        };
-        self.parked.values().filter_map(departure).collect()
-    }
-
-    /// Gives up the requests that nobody waits for. Their streams close once the earlier replies have left.
-    pub fn cancel_departed(&mut self, core: &mut Core, reactor: &Reactor) {
-        for (id, due) in self.departed(core, reactor) {
-            if let Some(Entry { session, .. }) = find(&mut self.entries, id).filter(|_| core.now().instant >= due) {
-                session.pipeline.ticket().and_then(|ticket| self.parked.remove(&ticket));
-                session.pipeline.cancel(core);
-                enqueue(&mut self.queue, session);
-            }
-        }
-    }
-
-    /// Returns whether another stream may be opened. At the limit, those of departed clients give way at once.
-    pub fn make_room(&mut self, core: &mut Core, reactor: &mut Reactor, count_max: usize) -> bool {
-        let turn = core.now().instant;
-        if self.count >= count_max && self.searched_at.replace(turn) != Some(turn) {
-            for (id, _) in self.departed(core, reactor) {
-                self.remove(core, id);
-                reactor.abort(id);
-            }
-        }
-        self.count < count_max
-    }
-
-    /// Takes no more input than the streams have received.
-    pub fn end_all(&mut self, now: Instant) {
-        for Entry { session, .. } in self.entries.iter_mut().flatten().map(|entry| &mut **entry) {
-            session.ended_at.get_or_insert(now);
-            if session.pause == Pause::Input {
-                enqueue(&mut self.queue, session);
-            }
         }
     }
 }

@@ -1,0 +1,58 @@
+//! What is changing, for the commands that tell others of it.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use nmdb_backend::Change;
+use nmdb_core::{Halt, Observer};
+
+use super::View;
+
+pub enum Written {
+    Value,
+    /// The value stays.
+    Expiry,
+    Deletion,
+}
+
+impl View<'_> {
+    /// Tells `observer` of every changed key of the server, until it is dropped.
+    pub fn observe(&mut self, observer: &Rc<RefCell<impl Observer + 'static>>) {
+        self.run.core.observe(observer);
+    }
+
+    /// If so, its keys can change without this server's log.
+    pub fn has_source(&self) -> bool {
+        self.source.is_some()
+    }
+
+    pub fn has_written(&self) -> bool {
+        self.run.core.staged_bytes() > 0 || self.run.means_to_write
+    }
+
+    /// The keys of the current `SELECT` number that the run has changed.
+    pub fn written_keys(&self) -> Vec<(Vec<u8>, Written)> {
+        let (core, bucket) = (&*self.run.core, self.run.bucket);
+        let describe = |change| {
+            let (Change::Stored { keyspace, key, record } | Change::Cached { keyspace, key, record }) = change else {
+                return None;
+            };
+            let key = Some(core.key(keyspace, key))
+                .filter(|_| core.staged_keyspace(bucket, self.run.database) == Some(keyspace))?;
+            let written = match (record, core.bucket(bucket).cached(key)) {
+                (None, _) if core.is_known_absent(bucket, key) => return None,
+                (None, _) => Written::Deletion,
+                (Some(new), Some(old)) if new.version == old.record.version => Written::Expiry,
+                _ => Written::Value,
+            };
+            Some((key.bytes.to_vec(), written))
+        };
+        core.staged_changes().filter_map(describe).collect()
+    }
+
+    /// Keeps a command in a cluster to the partition of a name that is no key. That partition's mirrors will do.
+    pub fn admit_channel(&mut self, name: &[u8]) -> Result<(), Halt> {
+        let has_keys_here = std::mem::replace(&mut self.run.has_keys_here, true);
+        self.run.core.admission_mut().admit_key(name, has_keys_here, true)
+    }
+}
