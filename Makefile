@@ -54,6 +54,7 @@ lint:
 	cargo clippy --workspace --all-targets --test guest -- -D warnings
 	git ls-files '*/src/*lib.rs' '*/src/*main.rs' | xargs cargo run --quiet --package nmdb-cycles
 	git grep -lE '^#!/.*\b(ba)?sh$$' -- ':!*.md' ':!*.rs' | xargs shellcheck
+	git ls-files '*.lua' | xargs luacheck --std lua51
 	$(HOME)/.cache/nmdb/python/bin/ruff check --no-cache tests/clients
 	cd tests/clients && NODE_PATH=$(NODE_MODULES) $(NODE_MODULES)/.bin/eslint .
 	NODE_PATH=$(NODE_MODULES) $(NODE_MODULES)/.bin/eslint --config tests/clients/eslint.config.js $(PAGE)

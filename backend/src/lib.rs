@@ -7,6 +7,7 @@ pub mod checkpoint;
 pub mod collection;
 pub mod compression;
 pub mod database;
+mod definition;
 pub mod directory;
 pub mod entry;
 mod error;
@@ -26,6 +27,7 @@ mod table;
 pub mod tree;
 
 pub use catalog::Catalog;
+pub use definition::Definition;
 pub use entry::{Change, Entry};
 pub use error::{Error, Result};
 pub use key::{KeyHash, KeyHasher, KeyspaceId, Slot, StoredKey};

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use nmdb_backend::collection::{Collection, home_of};
 use nmdb_backend::entry::entries;
 use nmdb_backend::page::{Home, PAGES_NUMBER, PageKey};
-use nmdb_backend::{Change, KeyspaceId, Kind, Record, Slot, Watermarks};
+use nmdb_backend::{Change, Definition, KeyspaceId, Kind, Record, Slot, Watermarks};
 use nmdb_commands::Client;
 use nmdb_core::{Building, Core, Halt};
 use nmdb_mirror::replication::{Ack, LOAD_PROTOCOL, Message};
@@ -196,6 +196,14 @@ impl BulkLoad {
                         Ok(())
                     }
                 };
+            }
+            Change::Note { name, value } if let Some((kind, bucket, name)) = Definition::of_note(name) => {
+                self.write(engine, Change::Keyspace { bucket, number: 0, id: KeyspaceId(0) })?;
+                let mut ticket = None;
+                let mut view = engine.view(&mut ticket, Origin::local(self.place.0, 0, Scope::Async));
+                let defined = view.define(kind, name, value).map(|()| _ = view.commit());
+                engine.core.release(&mut ticket);
+                return defined;
             }
             _ => return refuse("a load takes only records"),
         };

@@ -1,7 +1,9 @@
 //! The Redis protocol, beyond what the recorded cases show.
 
 mod differential;
+mod functions;
 mod listing;
+mod lua;
 mod scripts;
 mod transactions;
 mod usage;

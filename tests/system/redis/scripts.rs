@@ -42,13 +42,30 @@ fn the_libraries_compute_what_those_of_valkey_do() {
 fn a_script_reaches_nothing_outside_and_leaves_nothing_behind() {
     let daemon = Daemon::builder().redis().start();
     let mut redis = Redis::connect(daemon.redis());
-    for name in "io os debug package require dofile loadfile load loadstring getfenv coroutine newproxy".split(' ') {
+    for name in "io debug package require dofile loadfile print getfenv setfenv newproxy".split(' ') {
         assert!(redis.eval(&format!("return {name}")).contains("nonexistent global"), "{name}");
     }
-    for script in ["x = 1", "redis.call = 1", "string.rep = 1", "rawset(_G, 'x', 1)", "table.insert(math, 1)"] {
+    for script in [
+        "x = 1",
+        "redis.call = 1",
+        "string.rep = 1",
+        "rawset(_G, 'x', 1)",
+        "table.insert(math, 1)",
+        "getmetatable('').__index = 1",
+        "getmetatable(_G).__index = 1",
+        "setmetatable(_G, {})",
+        "loadstring('x = 1')()",
+        "select(2, pairs(cjson)).encode = 1",
+    ] {
         assert!(redis.eval(script).contains("readonly table"), "{script}");
     }
-    assert_eq!(redis.eval("return {getmetatable(''), type(string.dump)}"), "[nil nil]");
+    assert_eq!(
+        redis.eval("local names = {} for name in pairs(os) do names[#names + 1] = name end return names"),
+        "[clock]"
+    );
+    assert_eq!(redis.eval("return type(loadstring(string.dump(function() end)))"), "nil");
+    assert_eq!(redis.eval("return cjson.encode_max_depth(1)"), "1");
+    assert_eq!(redis.eval("return cjson.encode {{1}}"), "[[1]]");
     assert!(redis.eval("\x1bLuaQ").contains("Error compiling script"));
     assert!(redis.eval("redis.call('eval', 'return 1', 0)").contains("not allowed from script"));
     assert!(redis.eval("#!lua flags=no-writes\nredis.call('del', 'k')").contains("read-only scripts"));
@@ -61,7 +78,16 @@ fn a_script_that_exceeds_a_limit_fails_and_the_daemon_goes_on() {
     for (script, cause) in [
         ("redis.call('set', 'k', 1) while true do pcall(function() while true do end end) end", "was undone"),
         ("redis.call('set', 'k', 1) return ('a'):rep(99):find(('a*'):rep(50) .. 'b')", "was undone"),
-        ("local t = {} t[1] = t return t", "nests more than"),
+        ("while true do coroutine.resume(coroutine.create(function() while true do end end)) end", "was undone"),
+        (
+            "local function f(n) if n > 0 then coroutine.wrap(f)(n - 1) coroutine.wrap(f)(n - 1) end end f(60)",
+            "was undone",
+        ),
+        (r"return cmsgpack.unpack(('\145'):rep(9999))", "nests more than"),
+        (r"return cmsgpack.unpack(('\1'):rep(9999))", "too many return values"),
+        (r"return cmsgpack.unpack('\221\255\255\255\255')", "Missing bytes"),
+        ("cjson.decode_max_depth(2^30) return cjson.decode(('['):rep(99999))", "too many nested"),
+        ("return struct.unpack(('b'):rep(9999), ('x'):rep(9999))", "too many results"),
         ("local t = {} t[1] = t return cjson.encode(t)", "excessive nesting"),
         ("return ('x'):rep(2^40)", "not enough memory"),
         ("local half = ('x'):rep(2^24) return half .. half .. half .. half", "not enough memory"),
@@ -75,6 +101,8 @@ fn a_script_that_exceeds_a_limit_fails_and_the_daemon_goes_on() {
         assert!(reply.starts_with("-ERR") && reply.contains(cause), "{script}: {reply:.200}");
         assert_eq!(redis.eval("return redis.call('exists', 'k')"), "0");
     }
+    let endless = format!("{}-ERR reached lua stack limit{}", "[".repeat(100), "]".repeat(100));
+    assert_eq!(redis.eval("local t = {} t[1] = t return t"), endless);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod cache;
 mod confirm;
+mod definitions;
 mod follow;
 mod format;
 mod pages;
@@ -13,7 +14,7 @@ mod write;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use nmdb_backend::{Catalog, KeyHasher, KeyspaceId, Sequence, Watermarks};
+use nmdb_backend::{Catalog, Definition, KeyHasher, KeyspaceId, Sequence, Watermarks};
 use nmdb_base::{Counters, Histogram, Now};
 use nmdb_disk::{Answer, Contents, Disk, DiskEvent};
 
@@ -60,6 +61,7 @@ pub struct Core {
     buckets: Vec<Bucket>,
     hasher: KeyHasher,
     catalog: Catalog,
+    revisions: [u64; Definition::ALL.len()],
     coding: Coding,
     log: Log,
     /// The running command's writes.
@@ -103,6 +105,7 @@ impl Core {
             buckets: buckets.collect::<Result<_>>()?,
             hasher,
             catalog,
+            revisions: Default::default(),
             coding: Coding::default(),
             log: Log::new(last, disk),
             group: Group::default(),
@@ -136,6 +139,7 @@ impl Core {
             named.into_iter().for_each(|bucket| bucket.assign(number, Some(keyspace), empty.contains(&keyspace)));
         }
         self.coding.follow(&self.catalog);
+        self.follow_definitions();
         self.has_newest_format = false;
     }
 

@@ -283,7 +283,8 @@ impl Core {
                 named.into_iter().for_each(|bucket| bucket.assign(number, Some(id), true));
             }
             Change::Note { name, .. } if compression::is_its_note(name) => self.coding.follow(&self.catalog),
-            Change::Epoch { .. } | Change::Note { .. } => {}
+            Change::Note { name, .. } => self.follow_note(name),
+            Change::Epoch { .. } => {}
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use nmdb_backend::{Catalog, Change, Sequence};
+use nmdb_backend::{Catalog, Change, Definition, Sequence};
 use nmdb_core::{Answer, Core, LogReader, Purpose};
 use nmdb_mirror::replication::{Host, LinkId, LogState, Message, Node, Saved, Term};
 use nmdb_transport::Endpoint;
@@ -60,7 +60,7 @@ pub fn log_state(core: &Core) -> LogState<'_> {
         journaled: core.journaled(),
         is_damaged: core.disk().is_some_and(|disk| disk.progress().damage.is_some()),
         touched: core.disk().map_or(Sequence(0), |disk| disk.progress().touched),
-        has_data: core.catalog().keyspaces().next().is_some(),
+        has_data: core.catalog().keyspaces().next().is_some() || Definition::all_in(core.catalog()).next().is_some(),
     }
 }
 

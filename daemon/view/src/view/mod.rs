@@ -1,6 +1,7 @@
 //! The [`View`]: reading and writing keys, waiting, effects, and the end of a run.
 
 mod collections;
+mod definitions;
 mod keyspace;
 mod pages;
 mod server;

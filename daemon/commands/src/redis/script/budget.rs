@@ -12,8 +12,13 @@ use nmdb_view::Halt;
 const TIME_MAX: Duration = Duration::from_secs(1);
 /// For a bucket's interpreter with its compiled scripts. An allocation beyond it is a Lua error.
 pub const MEMORY_BYTES_MAX: usize = 64 << 20;
-/// For tables inside tables, in a reply or in JSON.
+/// For one script or library.
+pub const SOURCE_BYTES_MAX: usize = 4 << 20;
+/// For tables inside tables: in a reply, and in JSON or MessagePack.
 pub const NESTING_MAX: usize = 100;
+pub const DEPTH_MAX: usize = 1000;
+/// Lua's own limit on the values that one call can return.
+pub const RESULTS_MAX: usize = 8000;
 
 /// Once `halt` is set, `check` fails until the run is over. `pcall` checks, so nothing can catch a halt.
 pub struct Budget {

@@ -9,7 +9,9 @@ use mlua::RegistryKey;
 use nmdb_view::{Effect, View};
 
 use super::Digest;
+use super::flags::Flags;
 use super::interpreter::Interpreter;
+use super::libraries::Libraries;
 use crate::client::Tenant;
 use crate::redis::context::{Outcome, complaint};
 
@@ -22,7 +24,8 @@ pub const OVERHEAD_BYTES: usize = 512;
 pub struct Script {
     pub function: Rc<RegistryKey>,
     pub source: Rc<[u8]>,
-    pub may_write: bool,
+    /// `None` without a first line that could give any.
+    pub flags: Option<Flags>,
 }
 
 #[derive(Default)]
@@ -31,6 +34,7 @@ struct ScriptCache {
     /// Oldest first.
     order: VecDeque<Digest>,
     bytes: usize,
+    forgotten: u64,
 }
 
 impl ScriptCache {
@@ -43,6 +47,7 @@ impl ScriptCache {
         while self.bytes > bytes_max
             && let Some(oldest) = self.order.pop_front().and_then(|oldest| self.scripts.remove(&oldest))
         {
+            self.forgotten += 1;
             self.bytes -= oldest.source.len() + OVERHEAD_BYTES;
         }
         self.scripts.insert(digest, script);
@@ -53,6 +58,7 @@ impl ScriptCache {
 #[derive(Default)]
 pub struct Scripts {
     cache: RefCell<ScriptCache>,
+    pub(super) libraries: RefCell<Libraries>,
     interpreter: OnceCell<mlua::Result<Interpreter>>,
 }
 
@@ -67,7 +73,7 @@ impl Effect for Changes {
     fn apply(mut self: Box<Self>, _: &mut dyn Any) {
         let cache = &mut *self.scripts.cache.borrow_mut();
         if self.flushes {
-            *cache = ScriptCache::default();
+            *cache = ScriptCache { forgotten: cache.forgotten, ..ScriptCache::default() };
         }
         for (digest, script) in self.added.order.iter().filter_map(|digest| self.added.scripts.remove_entry(digest)) {
             cache.insert(digest, script, self.bytes_max);
@@ -83,6 +89,23 @@ impl Scripts {
 
     pub fn interpreter(&self) -> Outcome<&Interpreter> {
         self.interpreter.get_or_init(Interpreter::new).as_ref().map_err(complaint)
+    }
+
+    /// For `INFO`.
+    #[expect(dead_code)]
+    pub fn figures(&self) -> [(&'static str, u64); 7] {
+        let (cache, (libraries, functions)) = (self.cache.borrow(), self.libraries.borrow().counts());
+        let lua_bytes =
+            self.interpreter.get().and_then(|it| it.as_ref().ok()).map_or(0, Interpreter::used_bytes) as u64;
+        [
+            ("used_memory_lua", lua_bytes),
+            ("used_memory_vm_total", lua_bytes),
+            ("used_memory_scripts", cache.bytes as u64),
+            ("number_of_cached_scripts", cache.scripts.len() as u64),
+            ("number_of_functions", functions as u64),
+            ("number_of_libraries", libraries as u64),
+            ("evicted_scripts", cache.forgotten),
+        ]
     }
 
     pub fn find(&self, view: &View, digest: &Digest) -> Option<Script> {

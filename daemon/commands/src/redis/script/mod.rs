@@ -1,21 +1,32 @@
-//! `EVAL` and `SCRIPT`. Each bucket has an interpreter and a cache of scripts of its own.
+//! `EVAL`, `SCRIPT`, `FCALL` and `FUNCTION`. Each bucket has an interpreter, a cache of scripts and libraries of its own.
 //!
 //! A script that needs a key from the store is abandoned with its writes, and runs again from the
 //! top when the key is there.
 
+mod api;
+mod bit;
 mod budget;
 mod cache;
+mod errors;
+mod flags;
+pub mod functions;
 mod interpreter;
 mod json;
+mod json_parser;
+mod libraries;
+mod library;
 mod matcher;
+mod msgpack;
+mod payload;
 mod sandbox;
 mod strings;
+mod structs;
 mod values;
 
 use std::rc::Rc;
 
-use super::context::{Context, Failure, Outcome, Words, complaint, error, shown};
-use super::words::{integer, is};
+use super::context::{Context, Failure, Outcome, Words, complaint, error};
+use super::words::{Keyword, integer, is};
 pub use cache::Scripts;
 use cache::{CACHE_BYTES_MAX, OVERHEAD_BYTES, Script};
 use interpreter::Invocation;
@@ -32,31 +43,6 @@ fn digest(source: &[u8]) -> Digest {
 
 fn parse_digest(word: &[u8]) -> Option<Digest> {
     Digest::try_from(word).ok().map(|digest| digest.map(|digit| digit.to_ascii_lowercase()))
-}
-
-/// Reads a first line such as `#!lua flags=no-writes`. Returns the rest, and whether it may write.
-fn read_shebang(source: &[u8]) -> Outcome<(&[u8], bool)> {
-    let Some(rest) = source.strip_prefix(b"#!") else { return Ok((source, true)) };
-    let (line, body) = rest.split_at(memchr::memchr(b'\n', rest).ok_or(error("ERR Invalid script shebang"))?);
-    let mut words = line.split(u8::is_ascii_whitespace);
-    let engine = words.next().unwrap_or_default();
-    let mut may_write = true;
-    for option in words.filter(|word| !word.is_empty()) {
-        let Some(flags) = option.strip_prefix(b"flags=") else {
-            return Err(complaint(format_args!("Unknown lua shebang option: {}", shown(option))));
-        };
-        for flag in flags.split(|&byte| byte == b',').filter(|_| !flags.is_empty()) {
-            match flag {
-                b"no-writes" => may_write = false,
-                b"allow-oom" | b"allow-stale" | b"allow-cross-slot-keys" | b"no-cluster" => {}
-                _ => return Err(complaint(format_args!("Unexpected flag in script shebang: {}", shown(flag)))),
-            }
-        }
-    }
-    if !is(engine, "lua") {
-        return Err(complaint(format_args!("Could not find scripting engine '{}'", shown(engine))));
-    }
-    Ok((body, may_write))
 }
 
 fn find(cx: &Context, word: &[u8]) -> Option<(Digest, Script)> {
@@ -77,26 +63,46 @@ fn compile(cx: &mut Context, source: &[u8]) -> Outcome<(Digest, Script)> {
     if source.len() + OVERHEAD_BYTES > CACHE_BYTES_MAX {
         return Err(complaint(format_args!("a script must be smaller than {CACHE_BYTES_MAX} bytes")));
     }
-    let (body, may_write) = read_shebang(source)?;
-    let script = Script { function: scripts.interpreter()?.compile(body)?.into(), source: source.into(), may_write };
+    let (body, flags) = flags::read_shebang(source)?;
+    let compiled = scripts.interpreter()?.compile(body, errors::SCRIPT_SOURCE);
+    let function = compiled.map_err(|text| complaint(format_args!("Error compiling script (new function): {text}")))?;
+    let script = Script { function: function.into(), source: source.into(), flags };
     scripts.add(cx.view, digest, script.clone());
     Ok((digest, script))
 }
 
+/// The keys and the arguments of a call with `count` keys.
+fn split_keys<'a>(words: Words<'a>, count: i64) -> Outcome<(Words<'a>, Words<'a>)> {
+    let count = usize::try_from(count).or(Err(error("ERR Number of keys can't be negative")))?;
+    words[3..].split_at_checked(count).ok_or(error("ERR Number of keys can't be greater than number of args"))
+}
+
 /// `EVAL`, `EVALSHA` and their read-only forms.
 pub fn eval(cx: &mut Context, words: Words, by_digest: bool, may_write: bool) -> Outcome {
-    let count = usize::try_from(integer(words[2])?).or(Err(error("ERR Number of keys can't be negative")))?;
-    let split = words[3..].split_at_checked(count);
-    let (keys, arguments) = split.ok_or(error("ERR Number of keys can't be greater than number of args"))?;
-    let (digest, script) = &if by_digest { find(cx, words[1]).ok_or(NO_SCRIPT)? } else { compile(cx, words[1])? };
+    let (keys, arguments) = split_keys(words, integer(words[2])?)?;
+    let (_, script) = &if by_digest { find(cx, words[1]).ok_or(NO_SCRIPT)? } else { compile(cx, words[1])? };
+    let may_write = script.flags.map_or(Ok(may_write), |flags| flags.admit(cx.view, may_write))?;
     cx.view.preload(keys.iter().copied())?;
-    let (may_write, scripts) = (may_write && script.may_write, Rc::clone(&cx.connection.scripts));
-    scripts.interpreter()?.run(cx, &Invocation { function: &script.function, digest, keys, arguments, may_write })
+    let invocation = Invocation { function: &script.function, is_of_library: false, keys, arguments, may_write };
+    Rc::clone(&cx.connection.scripts).interpreter()?.run(cx, &invocation)
 }
 
 pub fn load(cx: &mut Context, words: Words) -> Outcome {
     let (digest, _) = compile(cx, words[2])?;
     cx.out.bulk(digest)
+}
+
+pub fn show(cx: &mut Context, words: Words) -> Outcome {
+    let source = source(cx, words[2]).ok_or(NO_SCRIPT)?;
+    cx.out.bulk(source)
+}
+
+pub fn debug(cx: &mut Context, words: Words) -> Outcome {
+    match Keyword::new(words[2]).get() {
+        b"no" => cx.out.ok(),
+        b"yes" | b"sync" => Err(error("ERR nmdb has no debugger for scripts")),
+        _ => Err(error("ERR Use SCRIPT DEBUG YES/SYNC/NO")),
+    }
 }
 
 pub fn exists(cx: &mut Context, words: Words) -> Outcome {

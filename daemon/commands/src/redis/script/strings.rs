@@ -145,5 +145,5 @@ pub fn install(lua: &Lua, budget: &Rc<Budget>, library: &LuaTable) -> LuaResult<
         lua.create_string(text.as_bytes().repeat(times as usize))
     };
     library.set("rep", lua.create_function(repeat)?)?;
-    ["dump", "gfind"].into_iter().try_for_each(|name| library.set(name, LuaNil))
+    library.set("gfind", library.get::<LuaValue>("gmatch")?)
 }

@@ -122,7 +122,7 @@ pub fn send(value: LuaValue, resp3: bool, depth: usize, budget: &Budget, out: &m
         LuaValue::Boolean(truth) if resp3 => out.send(Reply::Redis(Part::Boolean(truth))),
         LuaValue::Boolean(true) => out.send(Reply::Integer(1)),
         LuaValue::Table(_) if depth >= NESTING_MAX => {
-            return Err(budget.refuse(format!("the script's reply nests more than {NESTING_MAX} tables")));
+            out.send(Reply::Redis(Part::Error(b"ERR reached lua stack limit")))
         }
         LuaValue::Table(table) => return send_table(&table, resp3, depth + 1, budget, out),
         _ => out.send(Reply::NotFound),

@@ -12,7 +12,7 @@ use nmdb_mirror::cluster::{MoveState, Slots};
 use nmdb_transport::Level;
 use nmdb_transport::reactor::{Reactor, StreamId};
 
-use super::{FREEZE_NOTE, frame};
+use super::{FREEZE_NOTE, definitions, frame};
 use crate::cluster::channels::{Channels, MOVE_PROTOCOL};
 use crate::cluster::slot_walk::SlotWalk;
 use crate::cluster::state::ClusterState;
@@ -172,7 +172,8 @@ impl Export {
                 state.outgoing = Some((self.id, MoveState::Copied));
                 if state.led().and_then(|source| source.outgoing.as_ref()).is_some_and(|it| it.is_closing) {
                     self.freeze(core, state);
-                    peers::send(reactor, stream, frame::FINISH, &[&core.catalog().highest_version().to_be_bytes()]);
+                    let version = core.catalog().highest_version().to_be_bytes();
+                    peers::send(reactor, stream, frame::FINISH, &[&version, &definitions::encode(core)]);
                 }
             }
             _ => {}

@@ -9,7 +9,7 @@ use nmdb_transport::Level;
 use nmdb_transport::reactor::Reactor;
 use nmdb_transport::wire::nmdb::Fields;
 
-use super::{frame, held, hold};
+use super::{definitions, frame, held, hold};
 use crate::cluster::channels::Channels;
 use crate::cluster::state::ClusterState;
 use crate::peers::{self, Frame, PeerStream};
@@ -105,7 +105,7 @@ impl Import {
         else {
             return Ok(false);
         };
-        if received.kind() == frame::RUN && !has_format_for(core, received.payload())? {
+        if needs_newest_format(&received) && !has_newest_format(core)? {
             self.held = Some(received);
             return Ok(false);
         }
@@ -121,6 +121,9 @@ impl Import {
             (frame::MARK, Phase::Taking(_)) => peers::send(reactor, self.channel.id, frame::MARK, &[]),
             (frame::FINISH, Phase::Taking(slots)) => {
                 let floor = fields.u64().ok_or(GARBLED)?.max(core.catalog().highest_version()).to_le_bytes();
+                if state.led().is_some_and(|partition| partition.slots.is_empty()) {
+                    definitions::adopt(core, fields.0)?;
+                }
                 let need =
                     core.write(&[Change::Note { name: Catalog::VERSION_NOTE, value: Some(&floor) }], Level::Sync);
                 core.await_watermarks(need);
@@ -141,14 +144,18 @@ impl Import {
     }
 }
 
-fn has_format_for(core: &mut Core, run: &[u8]) -> Result<bool, String> {
+fn needs_newest_format(received: &Frame) -> bool {
     let is_new = |change| matches!(change, Change::Stored { record: Some(it), .. } | Change::Cached { record: Some(it), .. } if !it.kind.is_in_format_1());
+    match received.kind() {
+        frame::RUN => entries(received.payload()).any(|(entry, _)| is_new(entry.change)),
+        frame::FINISH => received.payload().get(size_of::<u64>()..).is_some_and(definitions::has_users),
+        _ => false,
+    }
+}
+
+fn has_newest_format(core: &mut Core) -> Result<bool, String> {
     let mut ticket = None;
-    let outcome = if entries(run).any(|(entry, _)| is_new(entry.change)) {
-        core.require_newest_format(&mut ticket)
-    } else {
-        Ok(())
-    };
+    let outcome = core.require_newest_format(&mut ticket);
     core.release(&mut ticket);
     if let Err(Halt::Refuse(refusal)) = &outcome { Err(refusal.to_string()) } else { Ok(outcome.is_ok()) }
 }

@@ -5,13 +5,14 @@
 //!     ---- BEGIN (partition, move id) --->    checks its layout, and notes that it holds the slots
 //!     ---- RUN (entries) ... ------------>    the records, with the log's entries for the slots
 //!     <--- MARK ------------------------->    echoed; the manager now lets the source freeze
-//!     ---- RUN, FINISH (version) -------->    raises its versions
+//!     ---- RUN, FINISH (version, notes) ->    raises its versions; takes the libraries and users if it had no slots
 //!     <--- DONE --------------------------    its in-sync set has everything on disk
 //! ```
 //!
 //! A note in the log lists the slots that may have records here. Those that the partition neither owns
 //! nor is taking in are deleted, whoever is the primary by then, unless its tenure withholds them.
 
+mod definitions;
 mod export;
 mod import;
 mod purge;

@@ -37,11 +37,27 @@ impl Loader {
 
     fn stream_for(&mut self, key: &[u8]) -> Result<&mut LoadStream> {
         let server = self.client.primary_of(key).or(self.client.endpoints().next()).context("there is no server")?;
-        let index = self.streams.iter().position(|stream| stream.server == *server).unwrap_or(self.streams.len());
-        if index == self.streams.len() {
-            self.streams.push(LoadStream::open(server, self.client.options())?);
-        }
+        let index = Self::index_of(&mut self.streams, server, self.client.options())?;
         Ok(&mut self.streams[index])
+    }
+
+    fn index_of(streams: &mut Vec<LoadStream>, server: &Endpoint, options: &Options) -> Result<usize> {
+        let index = streams.iter().position(|stream| stream.server == *server).unwrap_or(streams.len());
+        if index == streams.len() {
+            streams.push(LoadStream::open(server, options)?);
+        }
+        Ok(index)
+    }
+
+    /// Gives the note of a library or a user to every primary.
+    pub fn define(&mut self, name: &str, value: &[u8]) -> Result<()> {
+        for primary in self.client.primaries() {
+            Self::index_of(&mut self.streams, &primary, self.client.options())?;
+        }
+        self.streams.iter_mut().try_for_each(|stream| {
+            Entry { sequence: Sequence(0), change: Change::Note { name, value: Some(value) } }.encode(&mut stream.run);
+            stream.attempt(LoadStream::send_run)
+        })
     }
 
     /// Why the key's server would refuse this record for its size, if it would.

@@ -14,7 +14,7 @@ use nmdb_backend::compression::{self, Codecs};
 use nmdb_backend::entry::entries;
 use nmdb_backend::page::{OWNERS_NUMBER, PAGES_NUMBER, PageKey};
 use nmdb_backend::patch::Patched;
-use nmdb_backend::{Catalog, Change, KeyspaceId, Kind, Record, Slot};
+use nmdb_backend::{Catalog, Change, Definition, KeyspaceId, Kind, Record, Slot};
 use serde_json::json;
 
 use super::backup_file::{self, Part};
@@ -90,6 +90,7 @@ pub fn run(session: &mut Session, path: &Path, only_check: bool) -> Result<Exit>
             }
         })?;
     }
+    Definition::all_in(&survey.catalog).try_for_each(|(note, value)| loader.define(note, value))?;
     session.print(&json!({ "keys": loader.finish()? }))?;
     Ok(Exit::Done)
 }

@@ -1,0 +1,38 @@
+//! Libraries and users go to a partition with its first slots. From then on it gets their changes as every other does.
+
+use std::collections::BTreeMap;
+
+use nmdb_backend::entry::{check, entries};
+use nmdb_backend::{Change, Definition, Entry, Sequence};
+use nmdb_core::Core;
+use nmdb_transport::Level;
+
+pub fn encode(core: &Core) -> Vec<u8> {
+    let mut run = Vec::new();
+    for (name, value) in Definition::all_in(core.catalog()) {
+        Entry { sequence: Sequence(0), change: Change::Note { name, value: Some(value) } }.encode(&mut run);
+    }
+    run
+}
+
+pub fn has_users(run: &[u8]) -> bool {
+    let is_user = |change| matches!(change, Change::Note { name, .. } if name.starts_with(Definition::User.prefix()));
+    check(run).is_ok() && entries(run).any(|(entry, _)| is_user(entry.change))
+}
+
+/// Replaces this server's definitions with the encoded ones.
+pub fn adopt(core: &mut Core, run: &[u8]) -> Result<(), String> {
+    check(run).map_err(|garbled| garbled.to_string())?;
+    let mut notes: BTreeMap<_, _> = Definition::all_in(core.catalog()).map(|(name, _)| (name.into(), None)).collect();
+    for (entry, _) in entries(run) {
+        match entry.change {
+            Change::Note { name, value } if Definition::of_note(name).is_some() => notes.insert(name.to_owned(), value),
+            _ => return Err("the source sent something else among its libraries and users".into()),
+        };
+    }
+    let changes: Vec<_> = notes.iter().map(|(name, &value)| Change::Note { name, value }).collect();
+    if !changes.is_empty() {
+        core.write(&changes, Level::Async);
+    }
+    Ok(())
+}
