@@ -293,7 +293,8 @@ impl Core {
                 }
             }
             Change::Note { name, .. } if compression::is_its_note(name) => self.coding.follow(&self.catalog),
-            Change::Epoch { .. } | Change::Note { .. } => {}
+            Change::Note { name, .. } => self.follow_note(name),
+            Change::Epoch { .. } => {}
         }
     }
 

@@ -3,6 +3,7 @@
 mod blocking;
 mod changes;
 mod collections;
+mod definitions;
 mod keyspace;
 mod pages;
 mod server;
