@@ -7,6 +7,7 @@ mod collections;
 mod connection;
 mod context;
 mod describe;
+mod dump;
 mod expiry;
 mod float;
 mod info;

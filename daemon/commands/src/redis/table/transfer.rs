@@ -2,7 +2,7 @@
 
 use super::flag::{READ, WRITE};
 use super::{Command, ONE, row};
-use crate::redis::keys;
+use crate::redis::dump;
 
 pub const TRANSFER: &[Command] =
-    &[row("dump", 2, READ, ONE, keys::dump), row("restore", -4, WRITE, ONE, keys::restore)];
+    &[row("dump", 2, READ, ONE, dump::dump), row("restore", -4, WRITE, ONE, dump::restore)];
