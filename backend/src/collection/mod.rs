@@ -13,7 +13,6 @@
 //! remembering. A small set or sorted set is *flat*: it has one leaf without hashes, which lies in the head.
 
 mod check;
-mod dump;
 mod fields;
 mod groups;
 mod head;

@@ -69,6 +69,11 @@ impl StreamFields<'_> {
         words.iter().for_each(|word| put_blob(&mut packed, word.as_ref()));
         packed
     }
+
+    /// Adds a word to those that are packed.
+    pub fn push(packed: &mut Vec<u8>, word: &[u8]) {
+        put_blob(packed, word);
+    }
 }
 
 impl<'a> Iterator for StreamFields<'a> {

@@ -18,9 +18,12 @@ use crate::cluster::{Cluster, ClusterSettings};
 use crate::compression::Compression;
 use crate::delayed_flush::DelayedFlush;
 use crate::memory::Heap;
+use crate::migrations::Migrations;
 use crate::monitor::Monitor;
 use crate::postgres::Postgres;
+use crate::rdb_sync::RdbSync;
 use crate::reaper::Reaper;
+use crate::redis_links::RedisLinks;
 use crate::replication::{Identity, Replication, ReplicationSettings};
 use crate::service::{Context, Service};
 use crate::status::{self, StatusRequests};
@@ -50,6 +53,7 @@ pub struct Services {
 impl Services {
     pub fn start(settings: ServicesSettings, cx: &mut Context<'_>) -> Result<Self> {
         let replication = Replication::start(&settings.replication, settings.identity, &settings.listening, cx)?;
+        let rdb_sync = RdbSync::new(cx.core(), &settings.directory);
         let (id, password) = (replication.node_id(cx.core()), settings.replication.password);
         let cluster = settings.cluster.map(|cluster| Cluster::start(cluster, id, password, settings.directory, cx));
         // The cluster goes by what replication has decided in the same turn.
@@ -57,6 +61,7 @@ impl Services {
         all.extend(cluster.map(|cluster| Box::new(cluster) as _));
         all.extend(Postgres::start(settings.tables, cx)?.map(|postgres| Box::new(postgres) as _));
         all.push(Box::new(BulkLoads::new(cx.core())));
+        all.extend([Box::new(rdb_sync) as _, Box::<Migrations>::default() as _, Box::new(RedisLinks::new(cx.core())) as _]);
         all.push(Box::new(DelayedFlush));
         all.push(Box::new(Reaper::new(cx.core())));
         all.push(Box::new(Warming::new(cx.core())));

@@ -217,7 +217,7 @@ impl Server {
         cx.core().share_group();
         self.sessions.serve(cx.executor, cx.reactor);
         cx.core().close_group();
-        self.sessions.hand_over(cx.executor.core(), cx.reactor, |stream, client| self.services.adopt(stream, client));
+        self.sessions.hand_over(cx.executor, cx.reactor, |stream, client| self.services.adopt(stream, client));
         self.services.serve(cx);
     }
 

@@ -222,11 +222,19 @@ impl Sessions {
     }
 
     /// Gives up the streams that are to carry a peer protocol from now on.
-    pub fn hand_over(&mut self, core: &mut Core, reactor: &mut Reactor, mut adopt: impl FnMut(StreamId, &Client)) {
+    pub fn hand_over(&mut self, executor: &mut Executor, reactor: &mut Reactor, mut adopt: impl FnMut(StreamId, &Client)) {
         while let Some(id) = self.linked.pop() {
             reactor.stream(id).into_iter().for_each(|stream| stream.set_input_limit(LARGE_BYTES));
-            find(&mut self.entries, id).into_iter().for_each(|entry| adopt(id, &entry.session.pipeline.client));
-            self.remove(core, id);
+            let Some(Entry { session, .. }) = find(&mut self.entries, id) else { continue };
+            let redis_client = nmdb_services::redis_client(executor, &session.pipeline.client);
+            if redis_client.is_none() {
+                adopt(id, &session.pipeline.client);
+            }
+            self.remove(executor.core(), id);
+            if let Some(client) = redis_client {
+                self.open(executor.core(), reactor, id, client, AnyWire::redis());
+                self.handle(executor.core(), Event::Input(id));
+            }
         }
     }
 

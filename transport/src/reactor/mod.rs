@@ -192,6 +192,14 @@ impl Reactor {
         self.streams.insert(&self.event_loop, channel, endpoint.carrier())
     }
 
+    /// A stream to another thread of this process, which gets the blocking end.
+    pub fn pair(&mut self) -> io::Result<(StreamId, std::os::unix::net::UnixStream)> {
+        let (near, far) = std::os::unix::net::UnixStream::pair()?;
+        near.set_nonblocking(true)?;
+        let near = Box::new(socket2::Socket::from(near));
+        Ok((self.streams.insert(&self.event_loop, near, crate::Carrier::Unix)?, far))
+    }
+
     /// Reports [`Event::Ready`] while `fd` is readable. The reactor keeps a duplicate of it.
     pub fn watch(&mut self, fd: BorrowedFd<'_>) -> io::Result<WatchId> {
         let (index, fd) = (self.watches.len(), fd.try_clone_to_owned()?);

@@ -53,6 +53,8 @@ pub struct Connection {
     pub watched: Watched,
     /// The running request ends the transaction, even if it is refused.
     pub ends_transaction: bool,
+    /// It has said that `SYNC` is to send a file, and no writes after that.
+    pub wants_only_file: bool,
 }
 
 impl Connection {
@@ -70,6 +72,7 @@ impl Connection {
             transaction: None,
             watched: Watched::default(),
             ends_transaction: false,
+            wants_only_file: false,
         }
     }
 

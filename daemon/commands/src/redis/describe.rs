@@ -64,6 +64,7 @@ fn key_specifications(keys: Keys) -> Vec<(Begin, Find)> {
         Keys::FirstAndStore { from } => {
             vec![((None, 1), one), ((Some("STORE"), from), one), ((Some("STOREDIST"), from), one)]
         }
+        Keys::Migrated => vec![((None, 3), one), ((Some("KEYS"), 6), range(-1, 1, 0))],
         Keys::Streams { from } => vec![((Some("STREAMS"), from), range(-1, 1, 2))],
     }
 }
@@ -87,6 +88,7 @@ fn put_command(out: &mut Out, command: &Command) -> Outcome {
     let positions = match command.keys {
         Keys::Range { first, last, step } => [first as isize, last, step as isize],
         Keys::FirstAndCounted | Keys::FirstAndStore { .. } => [1; 3],
+        Keys::Migrated => [3, 3, 1],
         _ => [0; 3],
     };
     out.array(10)?;

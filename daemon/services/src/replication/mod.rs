@@ -31,7 +31,7 @@ use self::host::{HostState, NodeHost, log_state};
 use self::links::{Arrival, Links};
 pub use self::orders::Order;
 use self::orders::{MirrorWait, OrderWait};
-pub use self::queries::{InspectNode, InspectStanding, NodeFacts, PeerPassword, SwitchRole};
+pub use self::queries::{AdoptReader, InspectNode, InspectStanding, NodeFacts, PeerPassword, SwitchRole};
 pub use self::saved::Identity;
 use crate::service::{Access, AdminRequest, AdminResponder, Context, Service};
 
@@ -233,6 +233,7 @@ impl Service for Replication {
         let core = cx.core();
         core.receive::<SwitchRole>().into_iter().for_each(|_| self.switch_role(core));
         core.receive().into_iter().for_each(|(PeerPassword(password), _)| self.links.password = password);
+        core.receive().into_iter().for_each(|(AdoptReader(stream), _)| self.links.accept(stream, None));
         self.orders.extend(core.receive::<Order>().into_iter().map(|(order, _)| (order, None)));
         for (AwaitMirrors { count, .. }, responder) in core.receive() {
             self.mirror_waits.push(MirrorWait { count, sequence: core.sequence(), responder });

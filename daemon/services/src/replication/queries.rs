@@ -5,6 +5,7 @@ use std::time::Duration;
 use nmdb_base::since_boot;
 use nmdb_core::{Core, Query};
 use nmdb_mirror::replication::{Node, NodeId, Standing, Status};
+use nmdb_transport::reactor::StreamId;
 
 use super::host::log_state;
 
@@ -19,6 +20,13 @@ impl Query for SwitchRole {
 pub struct PeerPassword(pub Vec<u8>);
 
 impl Query for PeerPassword {
+    type Answer = ();
+}
+
+/// Serves a stream from within the process as if an operator had opened it for the mirrors' protocol.
+pub struct AdoptReader(pub StreamId);
+
+impl Query for AdoptReader {
     type Answer = ();
 }
 

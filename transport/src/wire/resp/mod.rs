@@ -49,6 +49,8 @@ pub enum KeyPositions {
     FirstAndStore {
         from: usize,
     },
+    /// Word 3, or if that is empty the words after the option `KEYS`.
+    Migrated,
     /// Half of the words after the first `STREAMS` from word `from` on.
     Streams {
         from: usize,
@@ -285,7 +287,7 @@ impl Wire for Resp {
         let (name, mut at) = bulk(input, start)?;
         let (counted_at, mut next, mut last, step) =
             match self.keys_of.map_or(KeyPositions::None, |keys_of| keys_of(name)) {
-                KeyPositions::None | KeyPositions::Streams { .. } => (0, 0, 0, 0),
+                KeyPositions::None | KeyPositions::Migrated | KeyPositions::Streams { .. } => (0, 0, 0, 0),
                 KeyPositions::FirstAndCounted => (2, 3, 0, 1),
                 KeyPositions::FirstAndStore { .. } => (0, 1, 1, 1),
                 KeyPositions::Range { first, last, step } => (0, first, last as usize, step),

@@ -1,11 +1,11 @@
-//! A collection as a whole: giving it to another key, and its form in a `DUMP`.
+//! A collection as a whole: giving it to another key, and loading it for a `DUMP`.
 
-use nmdb_backend::Slot;
 use nmdb_backend::page::{Home, PageStore};
 use nmdb_backend::tree::Size;
+use nmdb_backend::{Kind, Slot};
 use nmdb_view::{Opened, View, Work, halt};
 
-use super::open::{admit_bytes, size};
+use super::open::{admit_bytes, each, size};
 use crate::redis::context::{Outcome, Words};
 
 /// The collection under `words[1]`, as one to save under `target`. It keeps its pages only if its own key gives it up,
@@ -37,7 +37,12 @@ pub fn for_key(view: &mut View, words: Words, mut source: Opened, target: &[u8],
     Ok(Opened::at(source.into_inner(), home))
 }
 
-pub fn dump(view: &mut View, collection: &mut Opened, payload: &mut Vec<u8>) -> Outcome {
-    admit_bytes(view, collection.bytes(), "copy it with `nmdb-cli import`")?;
-    Ok(collection.dump(view, payload)?)
+/// Loads all its pages together, if they fit one reply.
+pub fn load(view: &mut View, collection: &mut Opened) -> Outcome {
+    admit_bytes(view, collection.bytes(), "move it with `nmdb-cli export`")?;
+    let trees = if collection.kind() == Kind::SortedSet { 0..1 } else { 0..2 };
+    each(trees, |index| {
+        let mut tree = collection.tree(index, view);
+        Ok(tree.walk(0..tree.count(), false, &mut |_| ())?)
+    })
 }

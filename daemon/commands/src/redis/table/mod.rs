@@ -296,6 +296,7 @@ impl Command {
             Keys::Counted { at, step } => (at + 1, step, counted(at)),
             Keys::FirstAndCounted => (3, 1, counted(2)),
             Keys::FirstAndStore { from } => (after(from, &["store", "storedist"]), 1, 1),
+            Keys::Migrated => super::migrate::key_places(words),
             Keys::Streams { from } => {
                 let first = after(from, &["streams"]);
                 (first, 1, (words.len() - first) / 2)

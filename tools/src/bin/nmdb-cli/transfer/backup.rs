@@ -1,9 +1,8 @@
 //! Takes a snapshot the way a new mirror takes its full copy, and writes that stream to a file.
 
-use std::fs::File;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use nmdb_backend::entry::entries;
 use nmdb_backend::{Catalog, Change, Kind};
 use nmdb_mirror::replication::{Ack, Message, PROTOCOL, SLICE_BYTES, Start};
@@ -11,17 +10,13 @@ use serde_json::json;
 
 use super::backup_file::{Part, Writer, raise_format};
 use super::peer::Peer;
-use super::{IN_KEYS, progress};
+use super::{IN_KEYS, progress, whole_file};
 use crate::Exit;
 use crate::session::Session;
 
 pub fn run(session: &mut Session, path: &Path) -> Result<Exit> {
     let cannot_write = || format!("cannot write {}", path.display());
-    ensure!(!path.exists() || path.is_file(), "{} is not a regular file", path.display());
-    // An earlier backup under this name stays until the new one is whole.
-    let folder = path.parent().filter(|folder| folder != &Path::new("")).unwrap_or(Path::new("."));
-    let draft = tempfile::Builder::new().prefix(".nmdb-backup-").tempfile_in(folder).with_context(cannot_write)?;
-    let mut writer = Writer::new(draft).with_context(cannot_write)?;
+    let mut writer = Writer::new(whole_file::begin(path, ".nmdb-backup-")?).with_context(cannot_write)?;
 
     let bar = progress("backing up", session.client()?.status()?["keys"].as_u64(), IN_KEYS);
     let mut peer = Peer::open(session, PROTOCOL)?;
@@ -68,9 +63,7 @@ pub fn run(session: &mut Session, path: &Path) -> Result<Exit> {
     if !is_of_first_format {
         raise_format(draft.as_file()).with_context(cannot_write)?;
     }
-    draft.as_file().sync_all().with_context(cannot_write)?;
-    let bytes = draft.persist(path).with_context(cannot_write)?.metadata()?.len();
-    File::open(folder).and_then(|folder| folder.sync_all()).with_context(cannot_write)?;
+    let bytes = whole_file::finish(draft, path)?;
     let keys = bar.position();
     drop(bar);
     session.print(&json!({ "keys": keys, "bytes": bytes, "sequence": sequence }))?;

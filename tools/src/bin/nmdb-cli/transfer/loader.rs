@@ -49,6 +49,11 @@ impl Loader {
         Ok(self.stream_for(key)?.excess(key, record))
     }
 
+    /// The largest value, or element of a collection, that the key's server takes.
+    pub fn value_bytes_max(&mut self, key: &[u8]) -> Result<usize> {
+        Ok(self.stream_for(key)?.value_bytes_max.try_into().unwrap_or(usize::MAX))
+    }
+
     pub fn store(&mut self, place: Place<'_>, key: &[u8], record: Record<'_>) -> Result<()> {
         self.push(place, key, &record, Change::Stored { keyspace: KeyspaceId(0), key, record: Some(record) })
     }

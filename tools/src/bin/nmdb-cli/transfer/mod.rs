@@ -2,10 +2,14 @@
 
 mod backup;
 mod backup_file;
+mod export;
 mod import;
 mod loader;
 mod peer;
+mod redis_client;
 mod restore;
+mod source;
+mod whole_file;
 
 use std::path::PathBuf;
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -27,8 +31,10 @@ pub enum Command {
         #[arg(long)]
         check: bool,
     },
-    /// Copy the keys of a running Redis or memcached, or of the original nmdb's database, to this server
+    /// Copy the keys of a running Redis or memcached, of a Redis dump, or of the original nmdb's database, to this server
     Import(import::Arguments),
+    /// Write a consistent snapshot of a bucket to FILE, as a dump that Valkey and Redis load
+    Export(export::Arguments),
 }
 
 pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
@@ -36,11 +42,19 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
         Command::Backup { file } => backup::run(session, &file),
         Command::Restore { file, check } => restore::run(session, &file, check),
         Command::Import(arguments) => import::run(session, &arguments),
+        Command::Export(arguments) => export::run(session, &arguments),
     }
 }
 
 pub fn now_ms() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+}
+
+/// What an import or an export keeps in memory of a collection or a snapshot. The rest is in temporary files.
+const SCRATCH_BYTES: usize = 16 << 20;
+
+fn rdb_failure(error: nmdb_rdb::Error) -> anyhow::Error {
+    anyhow::anyhow!("{error}")
 }
 
 /// Drawn on standard error if that is a terminal, and cleared when it is dropped.

@@ -13,7 +13,7 @@ use nmdb_backend::Record;
 use percent_encoding::percent_decode_str;
 
 use super::Sink;
-use super::source::{Connection, Source};
+use crate::transfer::source::{Connection, Source};
 use crate::transfer::now_ms;
 
 const KEYS_PER_BATCH: usize = 128;

@@ -1,14 +1,15 @@
 //! Copies keys from other systems. Each source is a module that hands records to a [`Sink`].
 
 mod dump;
+mod follow;
 mod leveldb;
 mod memcached;
+mod rdb;
 mod redis;
-mod source;
 mod tdb;
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -18,7 +19,7 @@ use nmdb_backend::page::{MemoryPages, PAGES_NUMBER};
 use nmdb_backend::{Kind, Record};
 use serde_json::json;
 
-use self::source::{Protocol, Source};
+use super::source::{Protocol, Source};
 use super::loader::Loader;
 use super::{IN_KEYS, progress};
 use crate::session::Session;
@@ -30,7 +31,7 @@ const SKIPPED_NAMED_MAX: u64 = 20;
 #[derive(clap::Args)]
 pub struct Arguments {
     /// redis://[USER@]HOST:PORT[/DATABASE], the same with rediss:// and [?ca=FILE] for TLS,
-    /// memcached://[USER@]HOST:PORT, a database of the original nmdb, a dump of one, or - for a dump on standard input
+    /// memcached://[USER@]HOST:PORT, an RDB file, a database of the original nmdb, a dump of one, or - for standard input
     source: String,
     /// Log in to Redis or memcached with the password in this file
     #[arg(long, value_name = "FILE")]
@@ -38,9 +39,16 @@ pub struct Arguments {
     /// The bucket to fill [default: the one that this connection uses]
     #[arg(long, default_value = "", hide_default_value = true)]
     into: String,
+    /// Stay in sync with the Redis, as its replica, until stopped with Ctrl-C or SIGTERM
+    #[arg(long)]
+    follow: bool,
+    /// With --follow, delete the keys that the bucket has; otherwise it must be empty
+    #[arg(long, requires = "follow")]
+    replace: bool,
 }
 
 struct Sink<'a> {
+    session: &'a Session,
     loader: Loader,
     bucket: &'a str,
     bar: ProgressBar,
@@ -49,7 +57,12 @@ struct Sink<'a> {
     pages: MemoryPages,
 }
 
-impl Sink<'_> {
+impl<'a> Sink<'a> {
+    fn open(session: &'a Session, bucket: &'a str) -> Result<Self> {
+        let (loader, bar) = (Loader::open(session)?, progress("importing", None, IN_KEYS));
+        Ok(Self { session, loader, bucket, bar, skipped: 0, pages: MemoryPages::default() })
+    }
+
     fn store(&mut self, number: u8, key: &[u8], record: Record<'_>) -> Result<()> {
         if let Some(excess) = self.loader.excess(key, &record)? {
             self.skip(key, &excess);
@@ -84,22 +97,18 @@ impl Sink<'_> {
 }
 
 pub fn run(session: &mut Session, arguments: &Arguments) -> Result<Exit> {
-    let Arguments { source, source_password_file, into } = arguments;
+    let Arguments { source, source_password_file, into, follow, replace } = arguments;
     let server = Source::parse(source, source_password_file.as_deref(), session.settings.timeout)?;
-    let loader = Loader::open(session)?;
-    let mut sink = Sink {
-        loader,
-        bucket: into,
-        bar: progress("importing", None, IN_KEYS),
-        skipped: 0,
-        pages: MemoryPages::default(),
-    };
+    if *follow {
+        return follow::run(session, server.as_ref(), into, *replace);
+    }
+    let mut sink = Sink::open(session, into)?;
     let imported = match &server {
         Some(server @ Source { protocol: Protocol::Redis { database }, .. }) => {
             redis::import(server, *database, &mut sink)
         }
         Some(server @ Source { protocol: Protocol::Memcached, .. }) => memcached::import(server, &mut sink),
-        None if source == "-" => dump::import(io::stdin().lock(), &mut sink),
+        None if source == "-" => import_input(&mut sink),
         None => import_path(Path::new(source), &mut sink),
     };
     // What was read before a failure is written too, so that the count is exact.
@@ -112,6 +121,13 @@ pub fn run(session: &mut Session, arguments: &Arguments) -> Result<Exit> {
     Ok(if skipped == 0 { Exit::Done } else { Exit::No })
 }
 
+fn import_input(sink: &mut Sink<'_>) -> Result<()> {
+    let mut start = Vec::new();
+    io::stdin().take(8).read_to_end(&mut start)?;
+    let input = start.chain(io::stdin().lock());
+    if nmdb_rdb::is_rdb(&start) { rdb::import_stream(input, sink) } else { dump::import(input, sink) }
+}
+
 fn import_path(path: &Path, sink: &mut Sink<'_>) -> Result<()> {
     if path.is_dir() {
         return leveldb::import(path, sink);
@@ -120,6 +136,8 @@ fn import_path(path: &Path, sink: &mut Sink<'_>) -> Result<()> {
     let start = file.fill_buf()?;
     if start.starts_with(tdb::MAGIC) {
         tdb::import(file.get_ref(), sink)
+    } else if nmdb_rdb::is_rdb(start) {
+        rdb::import_file(file, sink)
     } else if let Some(tool) = dump::tool_for(start) {
         tool.import(path, sink)
     } else {

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, bail, ensure};
 use nmdb_backend::Slot;
 
-use super::client::{Redis, Reply};
-use crate::transfer::import::source::Source;
+use crate::transfer::redis_client::{Redis, Reply};
+use crate::transfer::source::Source;
 
 /// For each primary's host and port, its ranges of slots.
 type Shards = BTreeMap<(String, u16), Vec<(i64, i64)>>;

@@ -8,7 +8,7 @@ use nmdb_backend::Kind;
 use nmdb_backend::collection::{Collection, Element, Groups, StreamFields, StreamId};
 use nmdb_backend::page::{MemoryPages, Stop};
 
-use super::client::{Redis, Reply};
+use crate::transfer::redis_client::{Redis, Reply};
 
 pub fn inconsistent(_: Stop) -> anyhow::Error {
     anyhow!("Redis gave a collection that does not agree with itself")

@@ -1,6 +1,5 @@
 //! Reads all keys, with their expiry, from a running Redis or Valkey, or from all of its cluster.
 
-mod client;
 mod cluster;
 mod collections;
 
@@ -10,10 +9,10 @@ use nmdb_backend::hash::{Field, FieldMap, Hash, SMALL_BYTES_MAX};
 use nmdb_backend::page::PAGES_NUMBER;
 use nmdb_backend::{Kind, Record, Slot};
 
-use self::client::{Redis, Reply};
+use crate::transfer::redis_client::{Redis, Reply};
 use self::collections::inconsistent;
 use super::Sink;
-use super::source::Source;
+use crate::transfer::source::Source;
 use crate::transfer::now_ms;
 
 const CHANGED: &str = "it was given another type while it was read";
@@ -30,8 +29,7 @@ pub fn import(source: &Source, database: Option<u32>, sink: &mut Sink<'_>) -> Re
 
 fn import_server(redis: &mut Redis, chosen: Option<u32>, sink: &mut Sink<'_>) -> Result<()> {
     // Each of these would pass for a server with few keys or none.
-    let is_sentinel = redis.says("redis_mode", "sentinel") || redis.says("server_mode", "sentinel");
-    ensure!(!is_sentinel, "this is a Sentinel, which holds no keys; give the address of its primary");
+    ensure!(!redis.is_sentinel(), "this is a Sentinel, which holds no keys; give the address of its primary");
     ensure!(!redis.says("loading", "1"), "Redis is still loading its data");
     let is_unfilled = redis.says("master_sync_in_progress", "1") || redis.says("master_link_down_since_seconds", "-1");
     ensure!(!is_unfilled, "this replica has not got its primary's data yet");

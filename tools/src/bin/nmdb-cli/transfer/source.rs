@@ -1,5 +1,6 @@
 //! A running server to import from: its URL, and a connection that reads lines and blocks.
 
+use std::io::{self, Read};
 use std::path::Path;
 use std::time::Duration;
 
@@ -76,7 +77,7 @@ impl Source {
             None => format!("tcp://{address}").parse()?,
         };
         let link = Link::connect(&endpoint, self.timeout).with_context(|| format!("cannot reach {address}"))?;
-        Ok(Connection { link, input: Vec::new(), used: 0, timeout: self.timeout })
+        Ok(Connection::new(link, Vec::new(), self.timeout, "the source"))
     }
 }
 
@@ -85,16 +86,52 @@ pub struct Connection {
     input: Vec<u8>,
     used: usize,
     timeout: Duration,
+    /// What errors call the other end.
+    name: &'static str,
+    /// The bytes that were read before `input`.
+    dropped: u64,
+}
+
+impl Read for Connection {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.used == self.input.len() {
+            // The server's closing is no end of a file, but a failure.
+            self.receive_within(self.timeout).map_err(io::Error::other)?;
+        }
+        (&self.input[self.used..]).read(buffer).inspect(|count| self.used += count)
+    }
 }
 
 impl Connection {
+    /// `input` is what has come on the link already.
+    pub fn new(link: Link, input: Vec<u8>, timeout: Duration, name: &'static str) -> Self {
+        Self { link, input, used: 0, timeout, name, dropped: 0 }
+    }
+
+    /// How many bytes have been read.
+    pub fn offset(&self) -> u64 {
+        self.dropped + self.used as u64
+    }
+
+    /// Whether there is something to read, or comes to be within this time.
+    pub fn has_input(&mut self, patience: Duration) -> Result<bool> {
+        match if self.used < self.input.len() { Ok(()) } else { self.receive_within(patience) } {
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => Ok(false),
+            outcome => outcome.map(|()| true).with_context(|| format!("lost the connection to {}", self.name)),
+        }
+    }
+
     pub fn send(&mut self, bytes: &[u8]) -> Result<()> {
-        self.link.send(bytes).context("lost the connection to the source")
+        self.link.send(bytes).with_context(|| format!("lost the connection to {}", self.name))
     }
 
     fn receive(&mut self) -> Result<()> {
-        self.input.drain(..std::mem::take(&mut self.used));
-        self.link.receive(&mut self.input, self.timeout).context("no answer from the source")
+        self.receive_within(self.timeout).with_context(|| format!("no answer from {}", self.name))
+    }
+
+    fn receive_within(&mut self, timeout: Duration) -> io::Result<()> {
+        self.dropped += self.input.drain(..std::mem::take(&mut self.used)).len() as u64;
+        self.link.receive(&mut self.input, timeout)
     }
 
     /// A line without its end, fit to be printed.

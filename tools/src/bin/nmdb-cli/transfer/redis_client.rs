@@ -1,8 +1,10 @@
-//! As much of a Redis client as an import needs.
+//! As much of a Redis client as imports and exports need.
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
+use nmdb_client::Client;
+use serde_json::Value;
 
-use crate::transfer::import::source::{Connection, Source};
+use crate::transfer::source::{Connection, Source};
 
 /// `XINFO STREAM FULL` nests deepest.
 const DEPTH_MAX: usize = 8;
@@ -36,8 +38,14 @@ impl Reply {
     }
 }
 
+/// A bucket's part of the server's status. Without a name it is the connection's own.
+pub fn bucket_status<'a>(status: &'a Value, name: &str) -> Result<&'a Value> {
+    let found = status["buckets"].as_array().into_iter().flatten().find(|it| name.is_empty() || it["name"] == name);
+    found.with_context(|| format!("this connection reaches no bucket named {name:?}"))
+}
+
 pub struct Redis {
-    connection: Connection,
+    pub connection: Connection,
     unsent: Vec<u8>,
     /// What `INFO` said at the start.
     info: String,
@@ -54,6 +62,15 @@ impl Redis {
         Ok(redis)
     }
 
+    /// Makes a connection to nmdb speak Redis's protocol, to this bucket or else to its own. It needs no Redis listener,
+    /// and sees a cluster as one server.
+    pub fn of_nmdb(client: Client, bucket: &str) -> Result<Self> {
+        let timeout = client.options().timeout;
+        let (link, input) = client.into_link(&format!("redis:{bucket}")).context("sending Redis commands to the server")?;
+        let connection = Connection::new(link, input, timeout, "the server");
+        Ok(Self { connection, unsent: Vec::new(), info: String::new() })
+    }
+
     /// The names and values of `INFO`.
     pub fn info(&self) -> impl Iterator<Item = (&str, &str)> {
         self.info.lines().filter_map(|line| line.split_once(':'))
@@ -61,6 +78,10 @@ impl Redis {
 
     pub fn says(&self, name: &str, value: &str) -> bool {
         self.info().any(|field| field == (name, value))
+    }
+
+    pub fn is_sentinel(&self) -> bool {
+        self.says("redis_mode", "sentinel") || self.says("server_mode", "sentinel")
     }
 
     pub fn queue(&mut self, words: &[&[u8]]) {
@@ -75,11 +96,12 @@ impl Redis {
         self.reply()
     }
 
+    pub fn flush(&mut self) -> Result<()> {
+        if self.unsent.is_empty() { Ok(()) } else { self.connection.send(&std::mem::take(&mut self.unsent)) }
+    }
+
     pub fn reply(&mut self) -> Result<Reply> {
-        if !self.unsent.is_empty() {
-            self.connection.send(&std::mem::take(&mut self.unsent))?;
-        }
-        self.read(0)
+        self.flush().and_then(|()| self.read(0))
     }
 
     fn read(&mut self, depth: usize) -> Result<Reply> {
