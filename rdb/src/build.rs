@@ -27,7 +27,11 @@ pub enum Built {
     Empty,
     /// All its fields have expired.
     Expired,
-    Plain { kind: Kind, value: Vec<u8>, expires_ms: u64 },
+    Plain {
+        kind: Kind,
+        value: Vec<u8>,
+        expires_ms: u64,
+    },
     /// It is not settled yet.
     Collection(Box<Collection>),
 }
@@ -137,7 +141,10 @@ impl Builder {
                 Stream::of(stream, store).append(id, fields)?;
             }
             (StreamItem::Counters { length, last, deleted, added }, _) => {
-                ensure(length == stream.count() && last >= stream.stream.last, "a stream's length or last id is wrong")?;
+                ensure(
+                    length == stream.count() && last >= stream.stream.last,
+                    "a stream's length or last id is wrong",
+                )?;
                 (stream.stream.last, stream.stream.deleted, stream.stream.added) = (last, deleted, added);
             }
             (StreamItem::Group { name, last, entries_read }, _) => {
@@ -159,7 +166,8 @@ impl Builder {
             }
             (StreamItem::Owned(id), Some((group, _))) => {
                 let mut groups = Groups::of(stream, store);
-                let (pending, to) = groups.pending(group, id)?.zip(self.consumer.as_ref()).ok_or(Error::Damaged(UNOWNED))?;
+                let (pending, to) =
+                    groups.pending(group, id)?.zip(self.consumer.as_ref()).ok_or(Error::Damaged(UNOWNED))?;
                 groups.deliver(group, to, id, pending.delivered_ms, pending.deliveries)?;
             }
             (_, Some((group, stand_in))) => {

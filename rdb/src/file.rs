@@ -30,7 +30,10 @@ pub enum Part {
     ModuleData(String),
     /// The code of a library of functions.
     Library(Vec<u8>),
-    Aux { name: Vec<u8>, value: Vec<u8> },
+    Aux {
+        name: Vec<u8>,
+        value: Vec<u8>,
+    },
 }
 
 pub struct FileReader<R> {

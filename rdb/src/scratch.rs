@@ -88,7 +88,8 @@ impl ScratchPages {
 
     fn spill(&mut self) -> io::Result<()> {
         let open = || tempfile::tempfile_in(&self.directory);
-        let files = self.files.take().map_or_else(|| io::Result::Ok(Files { places: open()?, data: open()?, end: 0 }), Ok)?;
+        let files =
+            self.files.take().map_or_else(|| io::Result::Ok(Files { places: open()?, data: open()?, end: 0 }), Ok)?;
         let files = self.files.insert(files);
         let disk = fstatvfs(&files.data)?;
         if disk.blocks() > 0 && disk.blocks_available() * disk.fragment_size() < FREE_BYTES_MIN + self.bytes as u64 {

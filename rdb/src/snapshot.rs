@@ -169,7 +169,9 @@ fn is_whole(collection: &mut Collection, store: &mut dyn PageStore) -> page::Res
     let walked = (0..2).try_for_each(|index| {
         let mut tree = collection.tree(index, store);
         let count = tree.count();
-        (0..count).step_by(STEP as usize).try_for_each(|from| tree.walk(from..count.min(from + STEP), false, &mut |_| ()))
+        (0..count)
+            .step_by(STEP as usize)
+            .try_for_each(|from| tree.walk(from..count.min(from + STEP), false, &mut |_| ()))
     });
     if matches!(walked, Err(Stop::Damaged)) { Ok(false) } else { walked.map(|()| true) }
 }

@@ -12,11 +12,28 @@ use crate::packed::{Cells, Packing};
 #[derive(Clone, Copy)]
 pub enum StreamItem<'a> {
     Entry(StreamId, StreamFields<'a>),
-    Counters { length: u64, last: StreamId, deleted: StreamId, added: u64 },
-    Group { name: &'a [u8], last: StreamId, entries_read: Option<u64> },
+    Counters {
+        length: u64,
+        last: StreamId,
+        deleted: StreamId,
+        added: u64,
+    },
+    Group {
+        name: &'a [u8],
+        last: StreamId,
+        entries_read: Option<u64>,
+    },
     /// Of the latest group. Whose it is follows later.
-    Pending { id: StreamId, delivered_ms: u64, deliveries: u64 },
-    Consumer { name: &'a [u8], seen_ms: u64, active_ms: Option<u64> },
+    Pending {
+        id: StreamId,
+        delivered_ms: u64,
+        deliveries: u64,
+    },
+    Consumer {
+        name: &'a [u8],
+        seen_ms: u64,
+        active_ms: Option<u64>,
+    },
     /// A pending entry is the latest consumer's.
     Owned(StreamId),
     GroupEnd,

@@ -51,7 +51,7 @@ fn parse_score(text: &[u8]) -> Result<f64> {
 impl Value {
     /// Reads the start of a value of this type, in a file or payload of this version.
     pub(crate) fn open(form: u8, version: u16, input: &mut Input<impl Read>) -> Result<Self> {
-        use Packing::{Intset, Listpack, Zipmap, Ziplist};
+        use Packing::{Intset, Listpack, Ziplist, Zipmap};
         let is_redis = (REDIS_7_4..VALKEY_9).contains(&version);
         let unknown = || Error::Unsupported(format!("type {form} of format {version}, unless that is damage"));
         let (kind, unit, is_counted) = match form {

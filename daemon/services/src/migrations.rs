@@ -96,7 +96,9 @@ const NOT_REDIS: &str = "reading from target instance, which does not answer as 
 
 impl Service for Migrations {
     fn handle(&mut self, _: &mut Context<'_>, event: Event) -> bool {
-        let (Event::Input(id) | Event::Drained(id) | Event::Ended(id) | Event::Closed(id)) = event else { return false };
+        let (Event::Input(id) | Event::Drained(id) | Event::Ended(id) | Event::Closed(id)) = event else {
+            return false;
+        };
         let Some(talk) = self.talks.iter_mut().find(|talk| talk.stream == Some(id)) else { return false };
         talk.has_ended |= matches!(event, Event::Ended(_) | Event::Closed(_));
         true

@@ -81,7 +81,8 @@ impl RdbSync {
                 let _ = (&reply).write_all(&error_reply(error));
             }
         };
-        self.thread = Some(thread::Builder::new().name("rdb".into()).spawn(work).inspect_err(|_| self.abandon(cx.reactor))?);
+        self.thread =
+            Some(thread::Builder::new().name("rdb".into()).spawn(work).inspect_err(|_| self.abandon(cx.reactor))?);
         Ok(())
     }
 
@@ -106,7 +107,8 @@ fn send_file(mut snapshot: Snapshot, mut feed: UnixStream, mut reply: &UnixStrea
     })?;
     drop(feed);
     let now_ms = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64);
-    let mut write = |file: &mut dyn Write| export(std::slice::from_mut(&mut snapshot), &[], (now_ms, FieldExpiry::Valkey), file);
+    let mut write =
+        |file: &mut dyn Write| export(std::slice::from_mut(&mut snapshot), &[], (now_ms, FieldExpiry::Valkey), file);
     write!(reply, "${}\r\n", write(&mut io::sink())?.bytes)?;
     if let Err(error) = write(&mut reply) {
         log::warn!("a snapshot for SYNC was not sent to its end: {error}");
@@ -125,7 +127,9 @@ impl Service for RdbSync {
 
     fn handle(&mut self, cx: &mut Context<'_>, event: Event) -> bool {
         let Some(transfer) = &mut self.transfer else { return false };
-        let (Event::Input(id) | Event::Drained(id) | Event::Ended(id) | Event::Closed(id)) = event else { return false };
+        let (Event::Input(id) | Event::Drained(id) | Event::Ended(id) | Event::Closed(id)) = event else {
+            return false;
+        };
         let is_ours = id == transfer.pipe || id == transfer.client;
         match event {
             Event::Ended(_) | Event::Closed(_) if id == transfer.pipe => transfer.has_pipe_ended = true,

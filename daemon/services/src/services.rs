@@ -61,7 +61,11 @@ impl Services {
         all.extend(cluster.map(|cluster| Box::new(cluster) as _));
         all.extend(Postgres::start(settings.tables, cx)?.map(|postgres| Box::new(postgres) as _));
         all.push(Box::new(BulkLoads::new(cx.core())));
-        all.extend([Box::new(rdb_sync) as _, Box::<Migrations>::default() as _, Box::new(RedisLinks::new(cx.core())) as _]);
+        all.extend([
+            Box::new(rdb_sync) as _,
+            Box::<Migrations>::default() as _,
+            Box::new(RedisLinks::new(cx.core())) as _,
+        ]);
         all.push(Box::new(DelayedFlush));
         all.push(Box::new(Reaper::new(cx.core())));
         all.push(Box::new(Warming::new(cx.core())));

@@ -222,7 +222,12 @@ impl Sessions {
     }
 
     /// Gives up the streams that are to carry a peer protocol from now on.
-    pub fn hand_over(&mut self, executor: &mut Executor, reactor: &mut Reactor, mut adopt: impl FnMut(StreamId, &Client)) {
+    pub fn hand_over(
+        &mut self,
+        executor: &mut Executor,
+        reactor: &mut Reactor,
+        mut adopt: impl FnMut(StreamId, &Client),
+    ) {
         while let Some(id) = self.linked.pop() {
             reactor.stream(id).into_iter().for_each(|stream| stream.set_input_limit(LARGE_BYTES));
             let Some(Entry { session, .. }) = find(&mut self.entries, id) else { continue };

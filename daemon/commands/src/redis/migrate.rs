@@ -29,7 +29,9 @@ fn options<'a>(words: Words<'a>) -> Outcome<Options<'a>> {
             b"auth2" => options.login = rest.split_off(..2).ok_or(SYNTAX)?,
             b"keys" if words[3].is_empty() => options.keys = std::mem::take(&mut rest),
             b"keys" => {
-                return Err(error("ERR When using MIGRATE KEYS option, the key argument must be set to the empty string"));
+                return Err(error(
+                    "ERR When using MIGRATE KEYS option, the key argument must be set to the empty string",
+                ));
             }
             _ => return Err(SYNTAX),
         }
@@ -101,7 +103,9 @@ fn restores(view: &mut View, options: &Options) -> Outcome<(Vec<u8>, Vec<(Watch,
         sent.push((view.watch(key)?, expires_ms));
         let limit = view.budget().elements_bytes_max;
         if requests.len() > limit && sent.len() > 1 {
-            return Err(complaint(format_args!("the keys exceed {limit} bytes; migrate fewer at once, or raise --memory")));
+            return Err(complaint(format_args!(
+                "the keys exceed {limit} bytes; migrate fewer at once, or raise --memory"
+            )));
         }
     }
     Ok((requests, sent))

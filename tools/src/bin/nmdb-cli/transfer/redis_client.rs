@@ -66,7 +66,8 @@ impl Redis {
     /// and sees a cluster as one server.
     pub fn of_nmdb(client: Client, bucket: &str) -> Result<Self> {
         let timeout = client.options().timeout;
-        let (link, input) = client.into_link(&format!("redis:{bucket}")).context("sending Redis commands to the server")?;
+        let (link, input) =
+            client.into_link(&format!("redis:{bucket}")).context("sending Redis commands to the server")?;
         let connection = Connection::new(link, input, timeout, "the server");
         Ok(Self { connection, unsent: Vec::new(), info: String::new() })
     }

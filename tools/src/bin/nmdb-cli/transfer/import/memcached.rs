@@ -13,8 +13,8 @@ use nmdb_backend::Record;
 use percent_encoding::percent_decode_str;
 
 use super::Sink;
-use crate::transfer::source::{Connection, Source};
 use crate::transfer::now_ms;
+use crate::transfer::source::{Connection, Source};
 
 const KEYS_PER_BATCH: usize = 128;
 /// The crawler has one client at a time, and memcached's own housekeeping is one.

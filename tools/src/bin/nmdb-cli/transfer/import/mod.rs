@@ -19,8 +19,8 @@ use nmdb_backend::page::{MemoryPages, PAGES_NUMBER};
 use nmdb_backend::{Kind, Record};
 use serde_json::json;
 
-use super::source::{Protocol, Source};
 use super::loader::Loader;
+use super::source::{Protocol, Source};
 use super::{IN_KEYS, progress};
 use crate::session::Session;
 use crate::{Exit, output};

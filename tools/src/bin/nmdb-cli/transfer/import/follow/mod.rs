@@ -111,7 +111,10 @@ fn is_empty(client: &Client, bucket: &str) -> Result<bool> {
 impl Follower<'_> {
     fn hear_signals(&mut self) -> Result<()> {
         if self.signals.as_ref().map(SignalFd::read_signal).transpose()?.flatten().is_some() {
-            ensure!(!self.is_stopping, "stopped by a second signal, so the server may lack some of the source's writes");
+            ensure!(
+                !self.is_stopping,
+                "stopped by a second signal, so the server may lack some of the source's writes"
+            );
             self.is_stopping = true;
         }
         Ok(())

@@ -113,7 +113,14 @@ impl Target {
             requests.push(vec![b"SELECT".into(), database]);
             requests.push(match value {
                 Some((payload, expires_ms)) => {
-                    vec![b"RESTORE".into(), key, expires_ms.to_string().into(), payload, b"REPLACE".into(), b"ABSTTL".into()]
+                    vec![
+                        b"RESTORE".into(),
+                        key,
+                        expires_ms.to_string().into(),
+                        payload,
+                        b"REPLACE".into(),
+                        b"ABSTTL".into(),
+                    ]
                 }
                 None => vec![b"DEL".into(), key],
             });

@@ -95,7 +95,9 @@ impl Upstream {
         Ok(match (&line.split(' ').collect::<Vec<_>>()[..], after) {
             (["+CONTINUE"], Some(at)) => (at.clone(), false),
             (&["+CONTINUE", history], Some(at)) => (Position { history: history.into(), offset: at.offset }, false),
-            (&["+FULLRESYNC", history, offset], _) => (Position { history: history.into(), offset: offset.parse()? }, true),
+            (&["+FULLRESYNC", history, offset], _) => {
+                (Position { history: history.into(), offset: offset.parse()? }, true)
+            }
             _ => bail!("the source answered PSYNC with {line:.100}"),
         })
     }

@@ -9,11 +9,11 @@ use nmdb_backend::hash::{Field, FieldMap, Hash, SMALL_BYTES_MAX};
 use nmdb_backend::page::PAGES_NUMBER;
 use nmdb_backend::{Kind, Record, Slot};
 
-use crate::transfer::redis_client::{Redis, Reply};
 use self::collections::inconsistent;
 use super::Sink;
-use crate::transfer::source::Source;
 use crate::transfer::now_ms;
+use crate::transfer::redis_client::{Redis, Reply};
+use crate::transfer::source::Source;
 
 const CHANGED: &str = "it was given another type while it was read";
 
