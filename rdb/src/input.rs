@@ -6,7 +6,9 @@ use crc::{Digest, Table};
 
 use crate::error::{Error, Result};
 use crate::format::CRC;
-use crate::lzf;
+
+/// LZF makes at most 264 bytes of three.
+const LZF_RATIO_MAX: usize = 88;
 
 pub struct Input<R> {
     source: R,
@@ -64,7 +66,7 @@ impl<R: Read> Input<R> {
         self.array().map(i64::from_le_bytes)
     }
 
-    fn admit(&self, bytes: u64) -> Result<usize> {
+    pub(crate) fn admit(&self, bytes: u64) -> Result<usize> {
         let limit = self.string_bytes_max;
         usize::try_from(bytes).ok().filter(|&bytes| bytes <= limit).ok_or(Error::TooLarge { bytes, limit })
     }
@@ -104,8 +106,9 @@ impl<R: Read> Input<R> {
             Length::Encoded(0xc2) => i32::from_le_bytes(self.array()?),
             Length::Encoded(0xc3) => {
                 let (packed, plain) = (self.number()?, self.number()?);
-                let plain = lzf::decompress(&self.bytes(packed)?, self.admit(plain)?);
-                return plain.ok_or(Error::Damaged("a compressed string does not unpack"));
+                let (packed, length) = (self.bytes(packed)?, self.admit(plain)?);
+                let plain = (length / LZF_RATIO_MAX <= packed.len()).then(|| lzf::decompress(&packed, length).ok());
+                return plain.flatten().filter(|plain| plain.len() == length).ok_or(Error::Damaged("a compressed string does not unpack"));
             }
             Length::Encoded(_) => return Err(Error::Damaged("a string has an unknown encoding")),
         };

@@ -11,7 +11,6 @@ mod export;
 mod file;
 mod format;
 mod input;
-mod lzf;
 mod packed;
 mod payload;
 mod scratch;

@@ -155,7 +155,7 @@ fn read_node(input: &mut Input<impl Read>, visit: Visit<'_>) -> Result {
     let shared = cells.clone();
     (0..shared_count).try_for_each(|_| cells.cell().map(drop))?;
     ensure(cells.integer()? == 0, DAMAGE)?;
-    let mut fields = Vec::new();
+    let (mut fields, mut unpacked_bytes) = (Vec::new(), 0);
     while !cells.is_empty() {
         let (flags, ms, sequence) = (cells.integer()?, cells.integer()?, cells.integer()?);
         let mut names = (flags & entry::SAME_FIELDS != 0).then(|| shared.clone());
@@ -165,6 +165,9 @@ fn read_node(input: &mut Input<impl Read>, visit: Visit<'_>) -> Result {
                 StreamFields::push(&mut fields, cell.bytes(&mut itoa::Buffer::new()));
             }
         }
+        // Shared names could make far more of a node than its size.
+        unpacked_bytes += fields.len() as u64;
+        input.admit(unpacked_bytes)?;
         cells.integer()?;
         if flags & entry::DELETED == 0 {
             live -= 1;

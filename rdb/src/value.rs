@@ -94,6 +94,11 @@ impl Value {
         self.kind
     }
 
+    /// Whether it is a hash in a form that gives its fields expiries.
+    pub fn has_expiring_fields(&self) -> bool {
+        matches!(self.unit, Unit::TimeAfter | Unit::TimeBefore(_) | Unit::TimedListpack)
+    }
+
     pub fn is_done(&self) -> bool {
         self.left == 0
     }

@@ -136,7 +136,7 @@ fn import_path(path: &Path, sink: &mut Sink<'_>) -> Result<()> {
     let start = file.fill_buf()?;
     if start.starts_with(tdb::MAGIC) {
         tdb::import(file.get_ref(), sink)
-    } else if nmdb_rdb::is_rdb(start) {
+    } else if nmdb_rdb::is_rdb(start) || path.extension().is_some_and(|it| it == "rdb") {
         rdb::import_file(file, sink)
     } else if let Some(tool) = dump::tool_for(start) {
         tool.import(path, sink)

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{BufReader, Read, Seek};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use nmdb_backend::hash::SMALL_BYTES_MAX;
 use nmdb_backend::page::PAGES_NUMBER;
 use nmdb_backend::{Kind, Record};
@@ -74,7 +74,7 @@ pub fn import(source: impl Read, sink: &mut Sink<'_>, observe: Observer<'_>) -> 
                 let mut server = Redis::of_nmdb(sink.session.connect(&sink.session.settings.server)?, sink.bucket)?;
                 if let Reply::Error(error) = server.call(&[b"FUNCTION", b"LOAD", b"REPLACE", &code])? {
                     let name = code.split(|&byte| byte == b'\n').next().unwrap_or_default();
-                    bail!("cannot load the library of functions {:?}: {error:.200}", printable(name));
+                    sink.skip(&name[..name.len().min(200)], &format!("this library of functions does not load: {error:.200}"));
                 }
             }
             Part::Aux { .. } => {}

@@ -1,5 +1,6 @@
 //! `import --follow`: a replica of a Redis, which keeps its data in nmdb.
 
+mod keys;
 mod repairs;
 mod target;
 mod upstream;
@@ -14,8 +15,9 @@ use nmdb_client::{Client, Options};
 use nmdb_rdb::Part;
 use serde_json::json;
 
+use self::keys::{Words, drop_trim_limit};
 use self::repairs::Repairs;
-use self::target::{Target, Words};
+use self::target::Target;
 use self::upstream::{Broken, Position, Upstream, of_source};
 use super::{Sink, rdb};
 use crate::session::Session;
@@ -47,7 +49,7 @@ struct Follower<'a> {
     /// The first signal asks for an end once all is applied.
     is_stopping: bool,
     /// The last line of each kind that was printed.
-    shown_lag: Option<(u64, bool)>,
+    shown_lag: Option<u64>,
     shown_trouble: String,
 }
 
@@ -130,7 +132,7 @@ impl Follower<'_> {
             "the source has begun another history, as after a restart; to copy it afresh, follow with --replace"
         );
         self.history = Some(position.history.clone());
-        self.repairs.forget_fetched()?;
+        self.repairs.forget_fetched();
         if is_copy {
             self.copy(&mut upstream)?;
             self.settled = position.offset;
@@ -143,11 +145,11 @@ impl Follower<'_> {
         let (mut report_at, mut acknowledged, mut goal) = (Instant::now(), None, None);
         loop {
             self.position = Some(position.clone());
-            if let Some(repair) = self.repairs.fetched.take_if(|repair| repair.offset <= position.offset) {
+            if let Some(repair) = self.repairs.take_due(position.offset) {
                 self.target.repair(repair)?;
             }
-            if self.repairs.is_empty() && !self.is_in_transaction {
-                self.settled = position.offset;
+            if !self.is_in_transaction {
+                self.settled = self.repairs.oldest_doubt().unwrap_or(position.offset);
             }
             let is_due = Instant::now() >= report_at;
             if is_due || acknowledged != Some(self.settled) {
@@ -157,16 +159,16 @@ impl Follower<'_> {
             if self.is_stopping && goal.is_none() {
                 goal = Some(of_source(upstream.end())?);
             }
-            if goal.is_some_and(|goal| self.settled >= goal && self.settled == position.offset) {
+            if goal.is_some_and(|goal| self.settled >= goal && !self.is_in_transaction) {
                 return self.report(0, true);
             } else if is_due {
                 self.report(of_source(upstream.end())?.saturating_sub(self.settled), false)?;
                 report_at = Instant::now() + REPORT_PERIOD;
             }
             of_source(self.repairs.fetch(&mut upstream.questions))?;
-            let room = self.repairs.fetched.as_ref().map_or(u64::MAX, |it| it.offset.saturating_sub(position.offset));
+            let room = self.repairs.next_offset().map_or(u64::MAX, |offset| offset.saturating_sub(position.offset));
             let (writes, bytes) = of_source(read_batch(&mut upstream, room.min(BATCH_BYTES_MAX)))?;
-            self.apply(writes)?;
+            self.apply(writes, position.offset)?;
             position.offset += bytes;
         }
     }
@@ -182,7 +184,7 @@ impl Follower<'_> {
         self.target.call(&[b"FLUSHALL"])?;
         let (mut sink, mut database) = (Sink::open(self.session, self.bucket)?, b"0".to_vec());
         let observe = &mut |part: &Part| match part {
-            Part::Key(key, _) if key.expires_ms != 0 => self.repairs.note_expiry(&key.name),
+            Part::Key(key, value) if key.expires_ms != 0 || value.has_expiring_fields() => self.repairs.note_expiry(&key.name),
             // A source that is a replica itself passes on writes from the middle of its own feed.
             Part::Aux { name, value } if name == b"repl-stream-db" => database.clone_from(value),
             _ => {}
@@ -191,15 +193,16 @@ impl Follower<'_> {
         // Nothing of a broken copy may arrive after the next one has begun.
         let keys = sink.loader.finish().context("cannot write the source's copy")?;
         copied?;
-        ensure!(sink.skipped == 0, "{} of the source's keys cannot be copied", sink.skipped);
+        ensure!(sink.skipped == 0, "{} of the source's keys or libraries cannot be copied", sink.skipped);
         sink.tell(&format!("copied {keys} keys"));
         self.target.select(&database)
     }
 
     /// A transaction's writes are applied one by one, since a cluster could not take them as one.
-    fn apply(&mut self, mut writes: Vec<Words>) -> Result<()> {
+    fn apply(&mut self, mut writes: Vec<Words>, offset: u64) -> Result<()> {
         writes.retain_mut(|words| {
             words[0].make_ascii_uppercase();
+            drop_trim_limit(words);
             match &words[0][..] {
                 b"MULTI" | b"EXEC" => self.is_in_transaction = words[0] == b"MULTI",
                 b"PING" | b"REPLCONF" | b"PUBLISH" | b"SPUBLISH" => {}
@@ -207,16 +210,15 @@ impl Follower<'_> {
             }
             false
         });
-        self.target.apply(&writes, &mut self.repairs)
+        self.target.apply(&writes, offset, &mut self.repairs)
     }
 
     /// Prints a line unless it would say the same as the last.
     fn report(&mut self, lag: u64, has_stopped: bool) -> Result<()> {
-        let is_in_sync = lag == 0 && self.repairs.is_empty();
-        if self.shown_lag.replace((lag, is_in_sync)) == Some((lag, is_in_sync)) && !has_stopped {
+        if self.shown_lag.replace(lag) == Some(lag) && !has_stopped {
             return Ok(());
         }
-        let state = if has_stopped { "stopped" } else { ["behind", "in sync"][usize::from(is_in_sync)] };
+        let state = if has_stopped { "stopped" } else { ["behind", "in sync"][usize::from(lag == 0)] };
         let shown = match self.session.settings.json {
             true => json!({ "state": state, "offset": self.settled, "lag_bytes": lag }).to_string(),
             false if lag > 0 => format!("{lag} bytes behind at offset {}", self.settled),

@@ -1,9 +1,10 @@
-//! Keys that may have expired here although the source has kept them.
+//! Keys that may differ from the source's, and are read from it again.
 //!
-//! The server expires keys by its own clock, so a write that renews a key may come too late. Such a key is read from the
-//! source again, together with the source's offset, and is replaced when the writes have been applied up to there.
+//! The server expires keys by its own clock, so a write may come too late for a key that it found on the source. A
+//! cluster refuses a write to several partitions. The keys of such a write are read together with the source's offset,
+//! and are replaced when the writes have been applied up to there.
 
-use std::collections::BTreeSet;
+use std::collections::{HashSet, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -12,9 +13,10 @@ use super::upstream::offset_in;
 use crate::transfer::now_ms;
 use crate::transfer::redis_client::{Redis, Reply};
 
+/// Beyond this, following stops with an error.
 const DOUBTED_BYTES_MAX: usize = 256 << 20;
-/// What a doubted key takes beside its name.
-const KEY_OVERHEAD_BYTES: usize = 64;
+/// What a doubted key takes beside two copies of its name.
+const KEY_OVERHEAD_BYTES: usize = 256;
 const FETCH_KEYS_MAX: usize = 256;
 const FILTER_WORDS: usize = 1 << 20;
 
@@ -31,15 +33,18 @@ pub struct Repairs {
     /// A bit for each hash of a key that has had an expiry.
     filter: Vec<u64>,
     hasher: RandomState,
-    doubted: BTreeSet<Place>,
+    /// Oldest first, each with an offset up to which it was right. They stay until they are replaced.
+    queue: VecDeque<(Place, u64)>,
+    doubted: HashSet<Place>,
     doubted_bytes: usize,
-    pub fetched: Option<Repair>,
+    /// Of the first keys of the queue.
+    fetched: Option<Repair>,
 }
 
 impl Repairs {
     pub fn new() -> Self {
         let (filter, hasher) = (vec![0; FILTER_WORDS], RandomState::new());
-        Self { filter, hasher, doubted: BTreeSet::new(), doubted_bytes: 0, fetched: None }
+        Self { filter, hasher, queue: VecDeque::new(), doubted: HashSet::new(), doubted_bytes: 0, fetched: None }
     }
 
     fn bit(&self, key: &[u8]) -> (usize, u64) {
@@ -57,22 +62,53 @@ impl Repairs {
         self.filter[word] & bit != 0
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.doubted.is_empty() && self.fetched.is_none()
+    /// The offset up to which all keys were right, if some are doubted.
+    pub fn oldest_doubt(&self) -> Option<u64> {
+        self.queue.front().map(|(_, offset)| *offset)
     }
 
-    pub fn doubt(&mut self, database: &[u8], key: &[u8]) -> Result<()> {
-        if self.doubted.insert((database.into(), key.into())) {
-            self.doubted_bytes += key.len() + KEY_OVERHEAD_BYTES;
+    pub fn is_doubted(&self, database: &[u8], key: &[u8]) -> bool {
+        !self.doubted.is_empty() && self.doubted.contains(&(database.into(), key.into()))
+    }
+
+    pub fn doubt(&mut self, database: &[u8], key: &[u8], offset: u64) -> Result<()> {
+        let place: Place = (database.into(), key.into());
+        if self.doubted.insert(place.clone()) {
+            self.queue.push_back((place, offset));
+            self.doubted_bytes += 2 * key.len() + KEY_OVERHEAD_BYTES;
         }
-        ensure!(self.doubted_bytes < DOUBTED_BYTES_MAX, "keys expire here faster than they can be read again");
+        ensure!(self.doubted_bytes < DOUBTED_BYTES_MAX, "too many keys wait to be read from the source again");
         Ok(())
     }
 
+    /// For two databases that have been swapped.
+    pub fn doubt_in_both(&mut self, databases: [&Vec<u8>; 2], offset: u64) -> Result<()> {
+        let keys = self.doubted.iter().filter(|(database, _)| databases.contains(&database));
+        let keys: Vec<_> = keys.map(|(_, key)| key.clone()).collect();
+        keys.iter().try_for_each(|key| databases.iter().try_for_each(|database| self.doubt(database, key, offset)))
+    }
+
     /// What was fetched over a link that has broken may be of writes that the source no longer has.
-    pub fn forget_fetched(&mut self) -> Result<()> {
-        let keys = self.fetched.take().into_iter().flat_map(|repair| repair.keys);
-        keys.into_iter().try_for_each(|((database, key), _)| self.doubt(&database, &key))
+    pub fn forget_fetched(&mut self) {
+        self.fetched = None;
+    }
+
+    /// No write beyond this offset may be applied before the next repair.
+    pub fn next_offset(&self) -> Option<u64> {
+        self.fetched.as_ref().map(|repair| repair.offset)
+    }
+
+    /// The repair that is to be made at this offset. Its keys are no longer doubted.
+    pub fn take_due(&mut self, offset: u64) -> Option<Repair> {
+        let repair = self.fetched.take_if(|repair| repair.offset <= offset)?;
+        for (place, _) in self.queue.drain(..repair.keys.len()) {
+            self.doubted.remove(&place);
+            self.doubted_bytes -= 2 * place.1.len() + KEY_OVERHEAD_BYTES;
+        }
+        for ((_, key), _) in repair.keys.iter().filter(|(_, value)| matches!(value, Some((_, 1..)))) {
+            self.note_expiry(key);
+        }
+        Some(repair)
     }
 
     /// Reads some of the doubted keys in one transaction, unless the last ones still wait for their offset.
@@ -80,7 +116,7 @@ impl Repairs {
         if self.fetched.is_some() || self.doubted.is_empty() {
             return Ok(());
         }
-        let places: Vec<_> = self.doubted.iter().take(FETCH_KEYS_MAX).cloned().collect();
+        let places: Vec<_> = self.queue.iter().take(FETCH_KEYS_MAX).map(|(place, _)| place.clone()).collect();
         let major = source.info().find_map(|(name, it)| it.split('.').next().filter(|_| name == "redis_version"));
         let tells_time = major.and_then(|major| major.parse().ok()).is_some_and(|major: u32| major >= 7);
         source.queue(&[b"MULTI"]);
@@ -104,10 +140,6 @@ impl Repairs {
                 _ => bail!("Redis gave an unexpected reply"),
             };
             keys.push((place.clone(), value));
-        }
-        for place in &places {
-            self.doubted.remove(place);
-            self.doubted_bytes -= place.1.len() + KEY_OVERHEAD_BYTES;
         }
         self.fetched = Some(Repair { offset, keys });
         Ok(())

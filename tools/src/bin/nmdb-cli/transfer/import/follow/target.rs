@@ -1,49 +1,25 @@
-//! Applies the source's writes to the server, and notices those that met a key which had expired there too soon.
+//! Applies the source's writes to the server, and notices the keys that may not have come out as on the source.
+
+use std::time::Instant;
 
 use anyhow::{Result, bail};
 
+use super::keys::{Words, keys};
 use super::repairs::{Repair, Repairs};
 use crate::output::printable;
 use crate::transfer::redis_client::{Redis, Reply};
 
-pub type Words = Vec<Vec<u8>>;
-
-/// What a write tells of keys that have expired too soon. The source passes on only writes that had an effect.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Sign {
-    None,
-    /// It changes a key's expiry, and the key has none. So that is gone, or an earlier write has made it anew.
-    KeyHasNoExpiry,
-    /// It changes the expiry of fields, and one is missing.
-    FieldIsMissing,
-    /// It takes from its first key for its second, and has no effect.
-    NothingMoved,
-}
-
-fn sign(name: &[u8]) -> Sign {
-    match name {
-        b"PEXPIREAT" | b"EXPIREAT" | b"PEXPIRE" | b"EXPIRE" | b"PERSIST" => Sign::KeyHasNoExpiry,
-        b"HPEXPIREAT" | b"HPERSIST" => Sign::FieldIsMissing,
-        b"RENAME" | b"RENAMENX" | b"COPY" | b"LMOVE" | b"RPOPLPUSH" | b"SMOVE" => Sign::NothingMoved,
-        _ => Sign::None,
-    }
-}
-
-/// The keys that a write may give an expiry, and perhaps some other words.
-fn expiring(words: &Words) -> &[Vec<u8>] {
-    let count = match &words[0][..] {
-        b"SET" if words.len() > 3 => 1,
-        b"SETEX" | b"PSETEX" | b"RESTORE" | b"RESTORE-ASKING" => 1,
-        b"RENAME" | b"RENAMENX" | b"COPY" => 2,
-        b"MSETEX" => words.len(),
-        name => usize::from(sign(name) == Sign::KeyHasNoExpiry),
-    };
-    &words[1..words.len().min(1 + count)]
-}
-
 pub struct Target {
     server: Redis,
     database: Vec<u8>,
+}
+
+/// The source passes on only writes that had an effect, so such a reply means that a field has expired too soon.
+fn misses_field(name: &[u8], reply: &Reply) -> bool {
+    match (name, reply) {
+        (b"HPEXPIREAT" | b"HPERSIST", Reply::List(fields)) => fields.iter().any(|it| matches!(it, Reply::Integer(-2))),
+        (name, reply) => name == b"HSETEX" && matches!(reply, Reply::Integer(0)),
+    }
 }
 
 impl Target {
@@ -71,37 +47,41 @@ impl Target {
         self.call(&[b"SELECT", database]).map(|_| self.database = database.into())
     }
 
-    /// The names of the writes are in upper case. It returns when the server has acknowledged all.
-    pub fn apply(&mut self, writes: &[Words], repairs: &mut Repairs) -> Result<()> {
-        let probed = |words: &Words| words.get(1).filter(|_| sign(&words[0]) == Sign::KeyHasNoExpiry).cloned();
+    /// The writes follow this offset, and their names are in upper case. It returns when the server has acknowledged all.
+    pub fn apply(&mut self, writes: &[Words], offset: u64, repairs: &mut Repairs) -> Result<()> {
+        let (started, mut sent) = (Instant::now(), Vec::new());
         for words in writes {
-            probed(words).into_iter().for_each(|key| self.server.queue(&[b"PTTL", &key]));
+            let keys = keys(words);
+            let probed: Vec<_> = keys.read.iter().filter(|key| repairs.may_have_expired(key)).collect();
+            probed.iter().for_each(|key| self.server.queue(&[b"PTTL", key]));
             self.queue(words);
+            // A key that is renamed or copied takes its expiry along.
+            if keys.sets_expiry || !probed.is_empty() && matches!(&words[0][..], b"RENAME" | b"RENAMENX" | b"COPY") {
+                keys.written.iter().for_each(|key| repairs.note_expiry(key));
+            }
+            sent.push((words, keys, probed.len()));
         }
-        for words in writes {
-            let ttl = probed(words).map(|_| self.server.reply()).transpose()?;
-            let (reply, keys) = (self.server.reply()?, &words[1..words.len().min(3)]);
-            let may_have_expired = keys.iter().any(|key| repairs.may_have_expired(key));
-            let doubted = match (sign(&words[0]), reply) {
-                (_, Reply::Error(error)) => {
-                    let is_missing = ["no such key", "NOGROUP", "out of range", "requires the key to exist"];
-                    let is_missing = may_have_expired && is_missing.iter().any(|part| error.contains(part));
-                    if is_missing { keys.len() } else { return Self::failure(words, &error) }
-                }
-                (Sign::KeyHasNoExpiry, Reply::Integer(0)) => 1,
-                (Sign::KeyHasNoExpiry, _) => {
-                    usize::from(matches!(ttl, Some(Reply::Integer(-1))) && repairs.may_have_expired(&keys[0]))
-                }
-                (Sign::FieldIsMissing, Reply::List(fields)) => {
-                    usize::from(fields.iter().any(|field| matches!(field, Reply::Integer(-2))))
-                }
-                (Sign::NothingMoved, Reply::Nil | Reply::Integer(0)) => keys.len(),
-                _ => 0,
-            };
-            keys.iter().take(doubted).try_for_each(|key| repairs.doubt(&self.database, key))?;
-            expiring(words).iter().for_each(|key| repairs.note_expiry(key));
-            if let ([database], b"SELECT") = (keys, &words[0][..]) {
-                self.database.clone_from(database);
+        for (words, keys, probes) in sent {
+            let databases = || [Some(&self.database[..]), keys.other_database].into_iter().flatten();
+            let mut named = keys.read.iter().map(Vec::as_slice).chain(keys.written.iter().copied());
+            let mut is_doubted = named.any(|key| databases().any(|database| repairs.is_doubted(database, key)));
+            let ttls = (0..probes).map(|_| self.server.reply()).collect::<Result<Vec<_>>>()?;
+            let reply = self.server.reply()?;
+            // A key may also have expired between the question and the write.
+            let margin_ms = started.elapsed().as_millis() as i64 + 2;
+            is_doubted |= ttls.iter().any(|ttl| !matches!(*ttl, Reply::Integer(ms) if ms == -1 || ms > margin_ms));
+            match &reply {
+                Reply::Error(error) if error.starts_with("CROSSSLOT") && !keys.written.is_empty() => is_doubted = true,
+                Reply::Error(error) if !is_doubted => return Self::failure(words, error),
+                reply => is_doubted |= misses_field(&words[0], reply),
+            }
+            for database in databases() {
+                keys.written.iter().filter(|_| is_doubted).try_for_each(|key| repairs.doubt(database, key, offset))?;
+            }
+            match (&words[0][..], &words[1..]) {
+                (b"SELECT", [database]) => self.database.clone_from(database),
+                (b"SWAPDB", [one, other]) => repairs.doubt_in_both([one, other], offset)?,
+                _ => {}
             }
         }
         Ok(())
@@ -113,14 +93,8 @@ impl Target {
             requests.push(vec![b"SELECT".into(), database]);
             requests.push(match value {
                 Some((payload, expires_ms)) => {
-                    vec![
-                        b"RESTORE".into(),
-                        key,
-                        expires_ms.to_string().into(),
-                        payload,
-                        b"REPLACE".into(),
-                        b"ABSTTL".into(),
-                    ]
+                    let expiry = expires_ms.to_string().into();
+                    vec![b"RESTORE".into(), key, expiry, payload, b"REPLACE".into(), b"ABSTTL".into()]
                 }
                 None => vec![b"DEL".into(), key],
             });
