@@ -76,6 +76,8 @@ pub struct Connection {
     pub watched: Watched,
     /// The running request ends the transaction, even if it is refused.
     pub ends_transaction: bool,
+    /// It has said that `SYNC` is to send a file, and no writes after that.
+    pub wants_only_file: bool,
     replies: Replies,
     /// `CLIENT CACHING` has been sent, and whether that was before this request.
     pub caching_exception: bool,
@@ -107,6 +109,7 @@ impl Connection {
             transaction: None,
             watched: Watched::default(),
             ends_transaction: false,
+            wants_only_file: false,
             replies: Replies::On,
             caching_exception: false,
             had_caching_exception: false,
