@@ -72,7 +72,7 @@ impl Redis {
         match (marker, rest.parse::<usize>()) {
             (':', _) => Value::Integer(rest.parse().expect("an integer")),
             ('$' | '=', Ok(length)) => Value::Text(marker, latin1(&read_bytes(&mut self.0, length + 2)[..length])),
-            ('*' | '~', Ok(length)) => Value::List(marker, (0..length).map(|_| self.read()).collect()),
+            ('*' | '~' | '>', Ok(length)) => Value::List(marker, (0..length).map(|_| self.read()).collect()),
             ('%', Ok(pairs)) => Value::List(marker, (0..2 * pairs).map(|_| self.read()).collect()),
             ('_' | '$' | '*', _) => Value::Null(marker),
             _ => Value::Text(marker, rest.into()),

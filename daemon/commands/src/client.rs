@@ -23,8 +23,9 @@ pub struct Tenant {
     /// Whether memcached's `stats detail` is on, and what it has counted.
     pub(crate) counts_prefixes: Cell<bool>,
     pub(crate) prefix_counts: OnceCell<Box<dyn Any>>,
-    /// The Redis commands' scripts.
+    /// The Redis commands' scripts and users.
     pub(crate) scripts: OnceCell<Rc<dyn Any>>,
+    pub(crate) users: OnceCell<Box<dyn Any>>,
 }
 
 impl Tenant {
@@ -37,6 +38,7 @@ impl Tenant {
             counts_prefixes: Cell::default(),
             prefix_counts: OnceCell::new(),
             scripts: OnceCell::new(),
+            users: OnceCell::new(),
         })
     }
 
@@ -67,6 +69,8 @@ pub struct Client {
     pub stale_ok: bool,
     /// It takes a cluster for one server: its Redis commands are forwarded, and a flush reaches all partitions.
     pub is_unaware: bool,
+    /// It stands for a client of another node, which has checked its password.
+    pub is_forwarded: bool,
     /// What must be forwarded ahead of the request that has just halted.
     pub preamble: Vec<u8>,
     /// It has asked to be sent no reply to the request that has just run.
@@ -94,6 +98,7 @@ impl Client {
             link: None,
             stale_ok: false,
             is_unaware: false,
+            is_forwarded: false,
             preamble: Vec::new(),
             drops_reply: false,
             seat: None,
@@ -161,12 +166,16 @@ impl Client {
         client.downcast_mut().expect("effects are applied to their command's client")
     }
 
+    pub(crate) fn note_failed_login(&self, view: &mut View<'_>) {
+        view.counters().logins_failed += 1;
+        let from = self.peer.map_or_else(|| self.carrier.name().into(), |peer| peer.to_string());
+        log::warn!("a login from {from} to the bucket {} failed", view.bucket_name());
+    }
+
     /// Checks a password. Where none is set, any will do.
     pub(crate) fn log_in(&mut self, view: &mut View<'_>, password: &[u8]) -> Result<(), Halt> {
         if self.tenant.password.borrow().as_ref().is_some_and(|expected| !expected.is(password)) {
-            view.counters().logins_failed += 1;
-            let from = self.peer.map_or_else(|| self.carrier.name().into(), |peer| peer.to_string());
-            log::warn!("a login from {from} to the bucket {} failed", view.bucket_name());
+            self.note_failed_login(view);
             return Err(Halt::refuse(RefusalKind::Unauthenticated, "the password is wrong or missing"));
         }
         self.is_logged_in = true;

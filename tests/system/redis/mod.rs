@@ -95,10 +95,15 @@ fn no_arguments_bring_the_daemon_down() {
     let mut random = fastrand::Rng::with_seed(seeds(1).next().unwrap());
     for command in redis.call(&["COMMAND"]).list().iter().map(Value::list) {
         let (name, arity) = (command[0].to_string(), command[1].to_string().parse::<isize>().unwrap());
-        // These close the connection, or wait for as long as they are told to.
-        if matches!(&*name, "quit" | "wait") {
+        // These close the connection, do not answer once, or call other hosts.
+        if matches!(&*name, "quit" | "monitor" | "migrate") || name.ends_with("subscribe") {
             continue;
         }
+        // Nothing waits in a transaction.
+        let may_wait = command[2].to_string().contains("blocking") || name.starts_with("wait");
+        let subcommands: Vec<_> = command[9].list().iter().map(|it| it.list()[0].to_string()).collect();
+        let is_quiet = |it: &&String| !["client|pause", "client|kill"].contains(&it.as_str());
+        let subcommands: Vec<_> = subcommands.iter().filter(is_quiet).map(|it| &it[name.len() + 1..]).collect();
         ["RESET", "FLUSHALL", "SET s 10", "HSET h 1 1 2 2"].iter().for_each(|line| _ = redis.ask(line));
         for _ in 0..150 {
             let count = arity.unsigned_abs() + if arity < 0 { random.usize(..4) } else { 0 };
@@ -107,7 +112,11 @@ fn no_arguments_bring_the_daemon_down() {
             if count > 2 && random.bool() {
                 line[1] = words[random.usize(..2)];
             }
-            redis.call(&line);
+            if count > 1 && !subcommands.is_empty() {
+                line[1] = subcommands[random.usize(..subcommands.len())];
+            }
+            let around = |redis: &mut Redis, word| may_wait.then(|| redis.ask(word));
+            (_, _, _) = (around(&mut redis, "MULTI"), redis.call(&line), around(&mut redis, "EXEC"));
         }
     }
     assert_eq!([redis.ask("RESET"), redis.ask("PING")], ["RESET", "PONG"]);

@@ -13,6 +13,8 @@ use nmdb_view::{Unblocked, Waiter};
 use super::inbox::Inbox;
 use super::tracker::Tracking;
 
+pub const DEFAULT_USER: &str = "default";
+
 /// What a client calls itself.
 #[derive(Clone, Default)]
 pub struct Names {
@@ -106,7 +108,7 @@ impl Card {
             tracking: RefCell::default(),
             waiter: RefCell::default(),
             remote_wait: Cell::default(),
-            user: RefCell::new("default".into()),
+            user: RefCell::new(DEFAULT_USER.into()),
             is_paused: Cell::default(),
         }
     }
@@ -131,6 +133,10 @@ impl Card {
     pub fn local_address(&self) -> String {
         let local = self.inbox.as_ref().and_then(|inbox| inbox.local);
         local.map_or_else(|| format!("{}:0", self.carrier.name()), |local| local.to_string())
+    }
+
+    pub fn has_own_user(&self) -> bool {
+        **self.user.borrow() != *DEFAULT_USER
     }
 
     pub fn is_subscribed(&self) -> bool {

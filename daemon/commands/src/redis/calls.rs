@@ -7,7 +7,7 @@ use nmdb_view::Halt;
 
 use super::context::{Context, Failure, Outcome, Words};
 use super::table::{self, Command, flag};
-use super::{events, monitor, slowlog, tracking};
+use super::{acl, events, monitor, slowlog, tracking};
 use crate::hub::statistics::{Call, Fate};
 
 /// After this many, one in this many of a connection's quick commands is timed. No usual pattern has a prime period.
@@ -20,6 +20,9 @@ pub fn run(command: &'static Command, cx: &mut Context, words: Words) -> Outcome
 
 #[cold]
 fn run_watched(command: &'static Command, cx: &mut Context, words: Words) -> Outcome {
+    if cx.is_nested {
+        acl::admit(cx, command, words).map_err(|failure| reject(cx, Some(command), failure))?;
+    }
     // A script is shown before its commands, a transaction after them, and a command that blocks when it first does.
     let (is_shown_last, had_blocked) = (command.has(flag::IMMEDIATE | flag::BLOCKING), cx.view.has_blocked());
     if !is_shown_last {

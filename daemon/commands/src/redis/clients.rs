@@ -111,7 +111,9 @@ fn filter<'a>(cx: &'a Context, name: &[u8], words: &mut Words<'a>) -> Outcome<Te
         b"addr" => text(Card::address),
         b"laddr" => text(Card::local_address),
         b"ip" => text(|card| card.peer.map(|peer| peer.ip().to_string()).unwrap_or_default()),
-        b"user" if word != b"default" => return Err(complaint(format_args!("No such user '{}'", shown(word)))),
+        b"user" if !super::acl::exists(cx, word) => {
+            return Err(complaint(format_args!("No such user '{}'", shown(word))));
+        }
         b"user" => text(|card| card.user.borrow().to_string()),
         b"name" => text(|card| card.names.borrow().client.clone()),
         b"lib-name" => text(|card| card.names.borrow().library.clone()),

@@ -168,7 +168,7 @@ pub fn myid(cx: &mut Context, _: Words) -> Outcome {
     cx.out.bulk(id)
 }
 
-/// The requests that bring a fresh connection to where `request` can run: its scripts, and its transaction.
+/// The requests that bring a fresh connection to where `request` can run: its scripts, its user and its transaction.
 pub fn preamble(cx: &mut Context, request: Words) -> Result<Vec<u8>, Halt> {
     let queued: Vec<_> = cx.connection.transaction.iter().flat_map(|transaction| transaction.queued()).collect();
     let own =
@@ -186,6 +186,10 @@ pub fn preamble(cx: &mut Context, request: Words) -> Result<Vec<u8>, Halt> {
         if let Some(source) = words.iter().nth(1).and_then(|digest| script::source(cx, digest)) {
             out.extend(OwnedArguments::from_iter([&b"script"[..], b"load", &source]).to_request());
         }
+    }
+    // What a script calls can be checked only where it runs.
+    if cx.connection.card.has_own_user() && queued.iter().chain(&own).any(|(command, _)| command.runs_script()) {
+        out.extend(OwnedArguments::from_iter([b"auth", cx.connection.card.user.borrow().as_bytes(), b""]).to_request());
     }
     if cx.connection.transaction.is_some() {
         out.extend(OwnedArguments::from_iter([&b"multi"[..]]).to_request());

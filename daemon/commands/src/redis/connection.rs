@@ -8,20 +8,20 @@ use nmdb_transport::Refusal;
 use nmdb_transport::wire::resp::{Part, error_text};
 
 use super::REDIS_VERSION;
+use super::acl::log_in;
 use super::clients::switch;
-use super::context::{Context, Failure, Outcome, SYNTAX, Words, complaint, error, shown, wrong_arity};
+use super::context::{Context, Outcome, SYNTAX, Words, complaint, error, shown, wrong_arity};
 use super::script::Scripts;
 use super::transaction::{self, Transaction, Watched};
 use super::words::{Keyword, is, parse_integer};
 use crate::client::{Client, ProtocolState};
-use crate::hub::card::{Names, Standing, Switches};
+use crate::hub::card::{DEFAULT_USER, Names, Standing, Switches};
 use crate::hub::statistics::Call;
 use crate::hub::{Card, Hub};
 use nmdb_view::{Effect, View};
 
 const NAME_BYTES_MAX: usize = 1024;
 const CALLS_KEPT: usize = 16;
-const WRONG_PASSWORD: Failure = error("WRONGPASS invalid username-password pair or user is disabled.");
 
 impl Effect for Names {
     fn apply(self: Box<Self>, client: &mut dyn Any) {
@@ -153,7 +153,12 @@ impl Connection {
     /// Call it after a change to what makes the card particular.
     pub fn review(&self) {
         let listens = self.card.is_subscribed() || self.card.tracking.borrow().is_some();
-        self.card.is_particular.set(listens || self.replies != Replies::On);
+        self.card.is_particular.set(listens || self.card.has_own_user() || self.replies != Replies::On);
+    }
+
+    pub fn set_user(&self, name: &str) {
+        self.card.user.replace(name.into());
+        self.review();
     }
 
     /// In RESP2 a subscriber could not tell most replies from messages.
@@ -202,15 +207,6 @@ pub fn ping(cx: &mut Context, words: Words) -> Outcome {
         [_, text] => cx.out.bulk(text),
         _ => cx.out.status("PONG"),
     }
-}
-
-/// A bucket has one user, called `default` or by the bucket's name.
-fn log_in(cx: &mut Context, user: &[u8], password: &[u8]) -> Outcome {
-    if user != b"default" && user != cx.view.bucket_name().as_bytes() {
-        cx.view.counters().logins_failed += 1;
-        return Err(WRONG_PASSWORD);
-    }
-    cx.client.log_in(cx.view, password).or(Err(WRONG_PASSWORD))
 }
 
 pub fn auth(cx: &mut Context, words: Words) -> Outcome {
@@ -277,6 +273,7 @@ pub fn reset(cx: &mut Context, _: Words) -> Outcome {
     cx.view.select(0);
     names_mut(cx).client.clear();
     super::replication::set_stale_reads(cx, false);
+    cx.connection.set_user(DEFAULT_USER);
     cx.client.is_logged_in = !cx.client.tenant.has_password();
     (cx.connection.replies, cx.client.drops_reply) = (Replies::On, false);
     later(cx, |Connection { hub, card, .. }| {

@@ -1,9 +1,12 @@
 //! `COMMAND` and the `HELP` subcommands: the table, as clients read it.
 
+use nmdb_backend::glob;
 use nmdb_transport::wire::resp::{KeyPositions as Keys, Part};
 
-use super::context::{Context, Out, Outcome, Words, error};
+use super::acl::categories::{self, Access};
+use super::context::{Context, Out, Outcome, SYNTAX, Words, error};
 use super::table::{self, Command, GROUPS, flag};
+use super::words::{Keyword, is};
 
 const FLAG_NAMES: [(u32, &str); 10] = [
     (flag::ADMIN, "admin"),
@@ -95,12 +98,14 @@ fn put_command(out: &mut Out, command: &Command) -> Outcome {
         Keys::Migrated => [3, 3, 1],
         _ => [0; 3],
     };
+    let names = categories::NAMES.iter().enumerate().filter(|(at, _)| categories::of(command) >> at & 1 == 1);
+    let names: Vec<_> = names.map(|(_, name)| format!("@{name}")).collect();
     out.array(10)?;
     out.bulk(command.name)?;
     out.integer(command.arity)?;
     put_set(out, &flags)?;
     positions.into_iter().try_for_each(|position| out.integer(position))?;
-    put_set(out, &[&format!("@{}", group(command)), if command.has(flag::FAST) { "@fast" } else { "@slow" }])?;
+    put_set(out, &names.iter().map(String::as_str).collect::<Vec<_>>())?;
     // No tips.
     put_set(out, &[])?;
     put_key_specifications(out, command)?;
@@ -129,19 +134,42 @@ pub fn docs(cx: &mut Context, words: Words) -> Outcome {
     })
 }
 
-pub fn list(cx: &mut Context, _: Words) -> Outcome {
-    let all = table::commands().flat_map(|command| [command].into_iter().chain(command.subcommands));
-    cx.out.bulks(&all.map(|command| command.name).collect::<Vec<_>>())
+pub fn list(cx: &mut Context, words: Words) -> Outcome {
+    let passes: Box<dyn Fn(&&Command) -> bool> = match words[2..] {
+        [] => Box::new(|_| true),
+        [option, kind, word] if is(option, "filterby") => match Keyword::new(kind).get() {
+            b"module" => Box::new(|_| false),
+            b"aclcat" => {
+                Box::new(|command| categories::bit(word).is_some_and(|bit| categories::of(command) & bit != 0))
+            }
+            b"pattern" => Box::new(|command| glob::matches(&word.to_ascii_lowercase(), command.name.as_bytes())),
+            _ => return Err(SYNTAX),
+        },
+        _ => return Err(SYNTAX),
+    };
+    cx.out.bulks(&table::with_subcommands().filter(passes).map(|command| command.name).collect::<Vec<_>>())
 }
 
-pub fn getkeys(cx: &mut Context, words: Words) -> Outcome {
+pub fn getkeys(cx: &mut Context, words: Words, with_flags: bool) -> Outcome {
     let words = &words[2..];
     table::find(words[0]).ok_or(error("ERR Invalid command specified"))?;
     let command = table::resolve(words).or(Err(error("ERR Invalid number of arguments specified for command")))?;
     if matches!(command.keys, Keys::None) {
         return Err(error("ERR The command has no key arguments"));
     }
-    cx.out.bulks(&command.keys_in(words).collect::<Vec<_>>())
+    let keys: Vec<_> = command.keys_in(words).collect();
+    if !with_flags {
+        return cx.out.bulks(&keys);
+    }
+    cx.out.array(keys.len())?;
+    keys.into_iter().enumerate().try_for_each(|(index, key)| {
+        let Access { reads, writes } = categories::access(command, words, index);
+        let flags = [Some(if writes { "RW" } else { "RO" }), reads.then_some("access"), writes.then_some("update")];
+        cx.out
+            .array(2)
+            .and(cx.out.bulk(key))
+            .and(put_set(&mut cx.out, &flags.into_iter().flatten().collect::<Vec<_>>()))
+    })
 }
 
 pub fn help(cx: &mut Context, words: Words) -> Outcome {

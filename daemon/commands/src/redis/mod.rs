@@ -1,5 +1,6 @@
 //! Redis commands. Each is one row of the [`table`] and one function.
 
+pub mod acl;
 mod bits;
 mod blocking;
 mod calls;
@@ -130,7 +131,8 @@ fn admit(cx: &mut Context, command: &'static Command, words: Words) -> Outcome {
 }
 
 #[cold]
-fn admit_watched(cx: &mut Context, command: &'static Command, _: Words) -> Outcome {
+fn admit_watched(cx: &mut Context, command: &'static Command, words: Words) -> Outcome {
+    acl::admit(cx, command, words)?;
     let Connection { hub, card, transaction, .. } = &*cx.connection;
     if cx.connection.is_only_listening() && !command.has(flag::WHILE_SUBSCRIBED) {
         let allowed = "(P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET";

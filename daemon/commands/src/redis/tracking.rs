@@ -206,8 +206,7 @@ pub fn note_reads(cx: &mut Context, command: &Command, words: Words) -> Outcome 
     let is_exception = cx.connection.caching_exception || cx.view.effect::<Exception>().is_some();
     let is_wanted = [Mode::Reads, if is_exception { Mode::OptIn } else { Mode::OptOut }].map(Some).contains(&mode(cx));
     let (Connection { hub, card, .. }, now_ms) = (&*cx.connection, cx.view.now_ms());
-    for key in command.keys_in(words).filter(|_| is_wanted && command.has(flag::READ) && !command.has(flag::NO_SCRIPT))
-    {
+    for key in command.keys_in(words).filter(|_| is_wanted && command.has(flag::READ) && !command.runs_script()) {
         let expires_ms = cx.view.peek(key)?.map_or(0, |record| first_expiry_ms(record, now_ms));
         let keys_max = usize::try_from(hub.settings.tracked_keys_max.get()).ok().filter(|&it| it > 0);
         hub.with_tracker(|tracker| {

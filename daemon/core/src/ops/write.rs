@@ -286,9 +286,9 @@ impl Core {
             }
             Change::Keyspace { bucket, number, id } => {
                 let Some(index) = self.bucket_named(bucket) else { return };
-                let had_keys = self.buckets[index].keyspace(number).is_some();
+                let had_keys = usize::from(number) < DATABASES && self.buckets[index].keyspace(number).is_some();
                 self.buckets[index].assign(number, Some(id), true);
-                if usize::from(number) < DATABASES && had_keys {
+                if had_keys {
                     self.observers.tell(|observer| observer.database_changed(index, number));
                 }
             }

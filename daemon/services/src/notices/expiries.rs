@@ -10,7 +10,7 @@ use std::rc::Rc;
 use foldhash::HashMap;
 use nmdb_backend::{KeyspaceId, Slot};
 use nmdb_commands::Hub;
-use nmdb_core::{Core, DATABASES, KeyChange, Observer, Pace, Part, Step, Values, Walk};
+use nmdb_core::{Core, KeyChange, Observer, Pace, Part, Step, Values, Walk};
 
 const PACE: Pace = Pace { records: 512, bytes: 64 << 10 };
 /// What a key in the queue costs beside its name.
@@ -62,7 +62,7 @@ impl Queue {
 
 impl Observer for Queue {
     fn key_changed(&mut self, change: &KeyChange<'_>) {
-        if change.database.is_some_and(|(bucket, number)| bucket == self.bucket && usize::from(number) < DATABASES) {
+        if change.database.is_some_and(|(bucket, _)| bucket == self.bucket) {
             self.set(change.key.keyspace, change.key.bytes, change.record.map_or(0, |record| record.expires_ms));
         }
     }

@@ -1,5 +1,5 @@
 //! What Redis clients are told that no command of this server has brought about: messages from the primary, keys that
-//! expire or are evicted, and a new primary.
+//! expire or are evicted, a new primary, and a user that has lost its rights.
 
 mod expiries;
 mod mirrored;
@@ -8,11 +8,14 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use nmdb_commands::Hub;
+use nmdb_backend::Definition;
 use nmdb_commands::queries::{FindPrimary, PrimaryAddress};
+use nmdb_commands::{Hub, review_users};
 use nmdb_core::{Core, Pending};
 use nmdb_requests::Executor;
+use nmdb_transport::Scope;
 use nmdb_transport::reactor::Event;
+use nmdb_view::Origin;
 use serde_json::{Value, json};
 
 use self::expiries::Expiries;
@@ -33,13 +36,15 @@ pub struct Notices {
     /// In a cluster messages go from node to node, and not through the log.
     is_managed: bool,
     arrivals: Option<Rc<RefCell<Arrivals>>>,
+    /// That of the users when the connections were last held against them.
+    revision: u64,
 }
 
 impl Notices {
     pub fn new(executor: &Executor, is_managed: bool) -> Self {
         let bucket = |hub| Bucket { hub, expiries: None, hears_evictions: false, primary: None, asked: None };
         let buckets = executor.tenants().iter().map(|tenant| bucket(Rc::clone(&tenant.hub))).collect();
-        Self { buckets, is_managed, arrivals: None }
+        Self { buckets, is_managed, arrivals: None, revision: 0 }
     }
 
     /// Takes messages to the mirrors, or listens for the primary's.
@@ -104,6 +109,14 @@ impl Service for Notices {
     }
 
     fn end_turn(&mut self, cx: &mut Context<'_>) {
+        if std::mem::replace(&mut self.revision, cx.core().revision(Definition::User)) != self.revision {
+            for tenant in cx.executor.tenants().to_vec() {
+                review_users(
+                    &cx.executor.engine.view(&mut None, Origin::local(tenant.bucket, 0, Scope::Bucket)),
+                    &tenant,
+                );
+            }
+        }
         let now_ms = cx.core().now().unix_ms;
         for Bucket { hub, expiries, .. } in &mut self.buckets {
             let due_ms = hub.settle(now_ms).into_iter().chain(expiries.as_ref().and_then(Expiries::next_ms));

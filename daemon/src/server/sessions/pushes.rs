@@ -27,6 +27,10 @@ impl Sessions {
                 reactor.abort(id);
                 continue;
             }
+            if inbox.closing().is_some() {
+                self.cancel(core, id);
+                continue;
+            }
             let room = self.replies.room_for(id, reactor);
             let Some(stream) = reactor.stream(id) else { continue };
             if !session.deliver_idly(core, stream, room) {

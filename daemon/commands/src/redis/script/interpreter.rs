@@ -150,7 +150,7 @@ impl Interpreter {
             return self.command(cx, words, may_write);
         }
         table::find(words[0]).ok_or(error("ERR Invalid command passed to server.acl_check_cmd()"))?;
-        Ok(Ok(LuaValue::Boolean(true)))
+        Ok(Ok(LuaValue::Boolean(crate::redis::acl::allows(cx, resolve(words)?, words))))
     }
 
     /// Returns whether the script ran to its end, and what it returned or what became of its error.

@@ -200,6 +200,10 @@ pub fn commands() -> impl Iterator<Item = &'static Command> {
     GROUPS.iter().flat_map(|(_, commands)| *commands)
 }
 
+pub fn with_subcommands() -> impl Iterator<Item = &'static Command> {
+    commands().flat_map(|command| [command].into_iter().chain(command.subcommands))
+}
+
 pub fn find(name: &[u8]) -> Option<&'static Command> {
     // The few names that are too long for a keyword are searched.
     static BY_NAME: LazyLock<HashMap<u128, &Command>> =
@@ -233,6 +237,10 @@ pub fn resolve(words: Words) -> Outcome<&'static Command> {
 impl Command {
     pub fn has(&self, flag: u32) -> bool {
         self.flags & flag != 0
+    }
+
+    pub fn runs_script(&self) -> bool {
+        self.name.starts_with("eval") || self.name.starts_with("fcall")
     }
 
     pub fn subcommand(&self, word: &[u8]) -> Option<&'static Self> {

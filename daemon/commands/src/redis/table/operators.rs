@@ -5,6 +5,7 @@ use super::flag::{
 };
 use super::{ALL, Command, NONE, ONE, SECOND, family, row};
 use crate::hub::channels::Family::{Channels, Patterns, Shards};
+use crate::redis::acl::{commands as users, denials};
 use crate::redis::{
     clients, config, connection, describe, info, keys, memory, monitor, pubsub, replication, saving, sentinel, slowlog,
     tracking,
@@ -39,9 +40,10 @@ const CLIENT: &[Command] = &[
 const COMMAND: &[Command] = &[
     row("command|count", 2, 0, NONE, |cx, _| cx.out.integer(super::commands().count())),
     row("command|docs", -2, 0, NONE, describe::docs),
-    row("command|getkeys", -3, 0, NONE, describe::getkeys),
+    row("command|getkeys", -3, 0, NONE, |cx, words| describe::getkeys(cx, words, false)),
+    row("command|getkeysandflags", -3, 0, NONE, |cx, words| describe::getkeys(cx, words, true)),
     row("command|info", -2, 0, NONE, describe::info),
-    row("command|list", 2, 0, NONE, describe::list),
+    row("command|list", -2, 0, NONE, describe::list),
     row("command|help", 2, 0, NONE, describe::help),
 ];
 
@@ -79,6 +81,22 @@ pub const CHANNELS: &[Command] = &[
     row("subscribe", -2, SUBSCRIPTION, NONE, |cx, words| pubsub::subscribe(cx, words, Channels)),
     row("sunsubscribe", -1, SUBSCRIPTION, ALL, |cx, words| pubsub::unsubscribe(cx, words, Shards)),
     row("unsubscribe", -1, SUBSCRIPTION, NONE, |cx, words| pubsub::unsubscribe(cx, words, Channels)),
+];
+
+const ACL: &[Command] = &[
+    row("acl|cat", -2, NO_SCRIPT, NONE, users::cat),
+    row("acl|deluser", -3, OPERATOR, NONE, users::deluser),
+    row("acl|dryrun", -4, OPERATOR, NONE, users::dryrun),
+    row("acl|genpass", -2, NO_SCRIPT, NONE, users::genpass),
+    row("acl|getuser", 3, OPERATOR, NONE, users::getuser),
+    row("acl|list", 2, OPERATOR, NONE, users::list),
+    row("acl|load", 2, OPERATOR, NONE, users::load),
+    row("acl|log", -2, OPERATOR, NONE, denials::log),
+    row("acl|save", 2, OPERATOR, NONE, |cx, _| cx.out.ok()),
+    row("acl|setuser", -3, OPERATOR, NONE, users::setuser),
+    row("acl|users", 2, OPERATOR, NONE, users::users),
+    row("acl|whoami", 2, NO_SCRIPT, NONE, |cx, _| cx.out.bulk(&**cx.connection.card.user.borrow())),
+    row("acl|help", 2, 0, NONE, describe::help),
 ];
 
 const COMMANDLOG: &[Command] = &[
@@ -140,6 +158,7 @@ const SLOWLOG: &[Command] = &[
 ];
 
 pub const SERVER: &[Command] = &[
+    family("acl", ACL),
     row("bgrewriteaof", 1, OPERATOR, NONE, saving::bgrewriteaof),
     row("bgsave", -1, OPERATOR, NONE, saving::bgsave),
     family("commandlog", COMMANDLOG),

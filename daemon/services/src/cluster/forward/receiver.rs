@@ -124,7 +124,7 @@ impl Receiver {
         ticket: Option<Ticket>,
     ) {
         let mut client = Client::new(&executor.tenants()[from.bucket], Carrier::Tcp, None, true);
-        client.database = from.database;
+        (client.database, client.is_forwarded) = (from.database, true);
         let (wire, reply_bytes_max) =
             (AnyWire::speaking(from.dialect), if from.is_large { usize::MAX } else { SMALL_BYTES_MAX });
         let request = Standalone { address: from, client, wire, message, ticket, is_datagram: false, reply_bytes_max };

@@ -5,6 +5,7 @@
 mod carriers;
 mod etcd;
 mod host;
+mod server;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -118,6 +119,7 @@ pub fn run(arguments: &Arguments, session: &Session) -> Result<Exit> {
         }
     }
     findings.extend(etcd::check(&arguments.etcd, arguments.cluster.as_deref()));
+    findings.extend(server::check(session));
     if session.settings.json {
         session.print(&json!({ "findings": findings }))?;
     } else {

@@ -33,9 +33,18 @@ struct Claims {
 }
 
 impl Claims {
-    fn begin(view: &mut View, (mut stream, group): (Opened, Group), consumer: &[u8], terms: Terms) -> Outcome<Self> {
-        let now_ms = view.now_ms();
-        let consumer = Groups::of(&mut stream, view).meet_consumer(&group, consumer, now_ms)?;
+    fn begin(
+        cx: &mut Context,
+        key: &[u8],
+        (mut stream, group): (Opened, Group),
+        consumer: &[u8],
+        terms: Terms,
+    ) -> Outcome<Self> {
+        if cx.connection.is_watched {
+            super::groups::is_new_consumer(cx, key, &mut stream, (&group, consumer))?;
+        }
+        let now_ms = cx.view.now_ms();
+        let consumer = Groups::of(&mut stream, cx.view).meet_consumer(&group, consumer, now_ms)?;
         Ok(Self { stream, group, consumer, terms, claimed: Vec::new(), deleted: Vec::new() })
     }
 
@@ -105,7 +114,7 @@ pub fn xclaim(cx: &mut Context, words: Words) -> Outcome {
         opened.1.last = last;
         Groups::of(&mut opened.0, cx.view).save_group(&opened.1)?;
     }
-    let mut claims = Claims::begin(cx.view, opened, words[3], terms)?;
+    let mut claims = Claims::begin(cx, words[1], opened, words[3], terms)?;
     claims.preload(cx.view, ids.iter().copied())?;
     for id in ids {
         let pending = Groups::of(&mut claims.stream, cx.view).pending(&claims.group, id)?;
@@ -129,7 +138,7 @@ pub fn xautoclaim(cx: &mut Context, words: Words) -> Outcome {
         }
     }
     let opened = open_group(cx.view, &words[1..], "")?;
-    let mut claims = Claims::begin(cx.view, opened, words[3], terms)?;
+    let mut claims = Claims::begin(cx, words[1], opened, words[3], terms)?;
     let mut groups = Groups::of(&mut claims.stream, cx.view);
     // One more than is looked at says where the next call goes on.
     let ranks =
