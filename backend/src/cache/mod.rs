@@ -102,6 +102,11 @@ impl Cache {
         self.settings.bytes_max = bytes_max;
     }
 
+    /// The items keep their stamps, so the new order takes a while to form.
+    pub fn set_policy(&mut self, policy: Policy) {
+        (self.settings.policy, self.clock.policy) = (policy, policy);
+    }
+
     #[inline]
     pub fn set_time(&mut self, now_ms: u64) {
         self.now_ms = now_ms;

@@ -120,6 +120,11 @@ impl Client {
         self.seat = Some(Seat::take(&self.tenant.hub, card));
     }
 
+    /// Call it when it will be sent nothing more.
+    pub fn leave_seat(&mut self) {
+        self.seat = None;
+    }
+
     #[inline]
     pub fn card(&self) -> Option<&Rc<Card>> {
         self.seat.as_ref().map(|seat| &seat.card)

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
+use nmdb_backend::cache::Policy;
 use nmdb_transport::{Carrier, Level, Refusal, RefusalKind};
 use nmdb_view::Query;
 
@@ -93,13 +94,22 @@ impl Query for AwaitSync {
     }
 }
 
+/// Changes a bucket's setting, until the server stops.
 #[derive(Clone, PartialEq)]
-pub struct SetDurability {
+pub struct Adjust {
     pub bucket: usize,
-    pub level: Level,
+    pub adjustment: Adjustment,
 }
 
-impl Query for SetDurability {
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Adjustment {
+    Durability(Level),
+    /// A limit for its cache below its share, or none.
+    Memory(Option<usize>),
+    Eviction(Policy),
+}
+
+impl Query for Adjust {
     type Answer = ();
 }
 

@@ -36,6 +36,8 @@ pub struct Bucket {
     pub(crate) has_store: bool,
     /// What the latest flush needs, since a miss may be due to it.
     pub(crate) flush_need: Watermarks,
+    /// What a client has lowered its cache to.
+    pub(crate) cache_limit: Option<usize>,
     pub(crate) hits: u64,
     pub(crate) misses: u64,
     pub(crate) commands: CommandCounts,
@@ -70,6 +72,7 @@ impl Bucket {
             keyspaces,
             has_store,
             flush_need,
+            cache_limit: None,
             hits: 0,
             misses: 0,
             commands: CommandCounts::default(),
@@ -109,6 +112,10 @@ impl Bucket {
     /// The `SELECT` number that has this keyspace.
     pub fn number_of(&self, keyspace: KeyspaceId) -> Option<u8> {
         self.keyspaces[..DATABASES].iter().position(|&id| id == Some(keyspace)).map(|number| number as u8)
+    }
+
+    pub fn cache_limit(&self) -> Option<usize> {
+        self.cache_limit
     }
 
     pub fn hits(&self) -> u64 {

@@ -151,6 +151,14 @@ impl Blocked {
         self.signalled.take()
     }
 
+    /// The keys of a bucket that commands wait for, and those of them whose deletion would wake one.
+    pub fn keys(&self, bucket: usize) -> [usize; 2] {
+        let Some(all) = self.lines.upgrade() else { return [0; 2] };
+        let all = all.borrow();
+        let lines = all.by_key.iter().filter(|((other, _), _)| *other == bucket).flat_map(|(_, lines)| lines.values());
+        [lines.clone().count(), lines.filter(|line| line.onlookers > 0).count()]
+    }
+
     /// Wakes those that nobody has run at once. After a change of role or slots that is all of them, since their
     /// commands may now be refused or redirected.
     #[inline]

@@ -77,8 +77,8 @@ impl Hub {
     }
 
     pub(crate) fn stop_tracking(&self, card: &Card) {
-        if card.tracking.take().is_some() {
-            self.tracker.borrow_mut().take_if(|tracker| tracker.borrow_mut().leave(card.id));
+        if let Some(tracking) = card.tracking.take() {
+            self.tracker.borrow_mut().take_if(|tracker| tracker.borrow_mut().leave(card.id, &tracking.prefixes));
         }
     }
 

@@ -95,7 +95,7 @@ impl Statistics {
     }
 
     pub fn add_error(&mut self, text: &str) {
-        count(&mut self.errors, text.split(' ').next().unwrap_or_default().as_bytes());
+        count(&mut self.errors, text.split(' ').next().filter(|code| !code.is_empty()).unwrap_or("ERR").as_bytes());
     }
 
     pub fn add_unknown(&mut self, name: &[u8]) {

@@ -4,6 +4,7 @@
 //! read is noted at once, even in a run that is abandoned.
 
 use std::cell::Cell;
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::{Rc, Weak};
 
@@ -16,7 +17,7 @@ use super::channels::Family;
 
 pub const REDIRECT_CHANNEL: &[u8] = b"__redis__:invalidate";
 /// What a tracked key costs beside its name, and what each of its readers costs.
-const KEY_BYTES: usize = 192;
+pub const KEY_BYTES: usize = 192;
 const READER_BYTES: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,7 +66,10 @@ pub struct Tracker {
     serials: u64,
     bytes: usize,
     prefixes: BTreeMap<Rc<[u8]>, Prefix>,
-    has_changes: bool,
+    /// The lengths that prefixes have had, what they take together, and those with keys to announce.
+    lengths: BTreeSet<usize>,
+    prefix_bytes: usize,
+    changed: Vec<Rc<[u8]>>,
     has_flushed: bool,
     /// The client whose command is committing, or 0.
     pub writer: u64,
@@ -106,13 +110,23 @@ impl Tracker {
 
     pub fn join(&mut self, card: &Rc<Card>, prefixes: &[Rc<[u8]>]) {
         self.clients.insert(card.id, Rc::clone(card));
-        prefixes.iter().for_each(|it| _ = self.prefixes.entry(Rc::clone(it)).or_default().clients.insert(card.id));
+        for prefix in prefixes {
+            let is_new = self.prefixes.entry(Rc::clone(prefix)).or_default().clients.insert(card.id);
+            self.prefix_bytes += if is_new { prefix.len() + KEY_BYTES } else { 0 };
+            self.lengths.insert(prefix.len());
+        }
     }
 
     /// Returns whether it was the last client.
-    pub fn leave(&mut self, id: u64) -> bool {
+    pub fn leave(&mut self, id: u64, prefixes: &[Rc<[u8]>]) -> bool {
         self.clients.remove(&id);
-        self.prefixes.retain(|_, prefix| !prefix.clients.remove(&id) || !prefix.clients.is_empty());
+        for start in prefixes {
+            let Entry::Occupied(mut prefix) = self.prefixes.entry(Rc::clone(start)) else { continue };
+            self.prefix_bytes -= if prefix.get_mut().clients.remove(&id) { start.len() + KEY_BYTES } else { 0 };
+            if prefix.get().clients.is_empty() {
+                prefix.remove();
+            }
+        }
         self.clients.is_empty()
     }
 
@@ -121,7 +135,11 @@ impl Tracker {
     }
 
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.bytes + self.prefix_bytes
+    }
+
+    pub fn prefix_bytes(&self) -> usize {
+        self.prefix_bytes
     }
 
     /// The clients, the keys, the pairs of those, and the prefixes.
@@ -160,9 +178,10 @@ impl Tracker {
 
     pub fn invalidate(&mut self, key: &[u8]) {
         self.tell_readers(key, self.writer);
-        for (_, prefix) in self.prefixes.iter_mut().filter(|(start, _)| key.starts_with(start)) {
+        for start in self.lengths.range(..=key.len()).map(|&length| &key[..length]) {
+            let Some(prefix) = self.prefixes.get_mut(start) else { continue };
+            self.changed.extend(prefix.changed.is_empty().then(|| start.into()));
             prefix.changed.insert(key.to_vec(), self.writer);
-            self.has_changes = true;
         }
     }
 
@@ -181,10 +200,8 @@ impl Tracker {
             (self.keys, self.by_end, self.bytes) = Default::default();
             self.clients.values().for_each(|card| tell(card, None));
         }
-        if !std::mem::take(&mut self.has_changes) {
-            return;
-        }
-        for Prefix { clients, changed } in self.prefixes.values_mut().filter(|prefix| !prefix.changed.is_empty()) {
+        for start in self.changed.drain(..) {
+            let Some(Prefix { clients, changed }) = self.prefixes.get_mut(&start) else { continue };
             let changed = std::mem::take(changed);
             for card in clients.iter().filter_map(|id| self.clients.get(id)) {
                 let keys: Vec<_> =

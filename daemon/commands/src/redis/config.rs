@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 
+use nmdb_backend::cache::Policy;
 use nmdb_backend::glob;
 use nmdb_transport::Level;
 use nmdb_transport::wire::resp::Part;
@@ -14,8 +15,8 @@ use super::words::{is, parse_integer};
 use crate::hub::events::Classes;
 use crate::hub::settings::Settings;
 use crate::hub::{Audience, Hub, Message};
-use crate::queries::SetDurability;
-use Knob::{Durability, Events, Fixed, Inert, Number};
+use crate::queries::{Adjust, Adjustment};
+use Knob::{Durability, Events, Eviction, Fixed, Inert, Memory, Number};
 
 const INERT_BYTES_MAX: usize = 1024;
 
@@ -25,6 +26,8 @@ enum Knob {
     Number(fn(&Settings) -> &Cell<i64>, i64, i64),
     Events,
     Durability,
+    Memory,
+    Eviction,
     /// Only the operator can change it, by what is named.
     Fixed(fn(&mut Context) -> String, &'static str),
     /// It tunes something that nmdb does not have. It starts with this value.
@@ -40,8 +43,8 @@ const KNOBS: &[(&[&str], Knob)] = &[
     (&["databases"], Fixed(|_| DATABASES.to_string(), "a [[bucket]] for more")),
     (&["latency-monitor-threshold"], Number(|it| &it.spike_ms, 0, i64::MAX)),
     (&["maxclients"], Fixed(|cx| cx.view.connections_max().to_string(), "--max-connections")),
-    (&["maxmemory"], Fixed(|cx| cx.view.bucket_figures().memory_bytes.to_string(), "--memory")),
-    (&["maxmemory-policy"], Fixed(|cx| memory_policy(cx).into(), "--eviction and --durability")),
+    (&["maxmemory"], Memory),
+    (&["maxmemory-policy"], Eviction),
     (&["notify-keyspace-events"], Events),
     (&["port"], Fixed(|cx| port(cx).to_string(), "--redis")),
     (&["proto-max-bulk-len"], Fixed(|cx| cx.view.budget().value_bytes_max.to_string(), "--max-value")),
@@ -59,6 +62,10 @@ const KNOBS: &[(&[&str], Knob)] = &[
     (&["busy-reply-threshold", "lua-time-limit"], Inert("5000")),
     (&["client-output-buffer-limit"], Inert("normal 0 0 0 slave 0 0 0 pubsub 33554432 0 0")),
     (&["client-query-buffer-limit"], Inert("1073741824")),
+    (&["commandlog-large-reply-max-len"], Inert("128")),
+    (&["commandlog-large-request-max-len"], Inert("128")),
+    (&["commandlog-reply-larger-than"], Inert("-1")),
+    (&["commandlog-request-larger-than"], Inert("-1")),
     (&["dynamic-hz"], Inert("yes")),
     (&["hash-max-listpack-entries", "hash-max-ziplist-entries"], Inert("512")),
     (&["hash-max-listpack-value", "hash-max-ziplist-value"], Inert("64")),
@@ -78,6 +85,9 @@ const KNOBS: &[(&[&str], Knob)] = &[
     (&["maxmemory-clients"], Inert("0")),
     (&["maxmemory-eviction-tenacity"], Inert("10")),
     (&["maxmemory-samples"], Inert("5")),
+    (&["min-io-threads-avoid-copy-reply"], Inert("7")),
+    (&["min-string-size-avoid-copy-reply"], Inert("16384")),
+    (&["min-string-size-avoid-copy-reply-threaded"], Inert("65536")),
     (&["no-appendfsync-on-rewrite"], Inert("no")),
     (&["rdbchecksum"], Inert("yes")),
     (&["rdbcompression"], Inert("yes")),
@@ -111,6 +121,8 @@ fn value(cx: &mut Context, name: &str, knob: Knob) -> String {
         Number(cell, ..) => cell(settings).get().to_string(),
         Events => settings.events.get().to_string(),
         Durability => if cx.view.durability() == Level::Sync { "always" } else { "everysec" }.into(),
+        Memory => cx.view.bucket_figures().memory_bytes.to_string(),
+        Eviction => memory_policy(cx).into(),
         Fixed(read, _) => read(cx),
         Inert(first) => settings.inert.borrow().get(name).cloned().unwrap_or(first.into()),
     }
@@ -129,9 +141,16 @@ pub fn get(cx: &mut Context, words: Words) -> Outcome {
     })
 }
 
+/// A number of bytes, with Redis's units.
+fn size(text: &str) -> Option<usize> {
+    let (number, unit) = text.split_at(text.find(|letter: char| !letter.is_ascii_digit()).unwrap_or(text.len()));
+    let units = [("", 1), ("b", 1), ("k", 1000), ("kb", 1 << 10), ("m", 1_000_000), ("mb", 1 << 20), ("g", 1_000_000_000), ("gb", 1 << 30)];
+    number.parse::<usize>().ok()?.checked_mul(units.iter().find(|(name, _)| unit.eq_ignore_ascii_case(name))?.1)
+}
+
 enum Change {
     Nothing,
-    Durability(Level),
+    Bucket(Adjustment),
     Events(Classes),
     Settings(Box<dyn FnOnce(&Hub)>),
 }
@@ -151,10 +170,22 @@ fn check(cx: &mut Context, name: &'static str, knob: Knob, word: &[u8]) -> Resul
             Err("argument(s) must be one of the following: always, everysec, no".into())
         }
         Durability if !is_stored(cx) => Ok(Change::Nothing),
-        Durability => Ok(Change::Durability(if is(word, "always") { Level::Sync } else { Level::Async })),
+        Durability => Ok(Change::Bucket(Adjustment::Durability(if is(word, "always") { Level::Sync } else { Level::Async }))),
+        Memory => match size(&text).ok_or("argument must be a memory value")? {
+            bytes if bytes > cx.view.memory_share() => Err(format!("the bucket's share of --memory is {} bytes", cx.view.memory_share())),
+            bytes => Ok(Change::Bucket(Adjustment::Memory(Some(bytes).filter(|&bytes| bytes > 0)))),
+        },
+        Eviction => match &*text.to_ascii_lowercase() {
+            name if name == memory_policy(cx) => Ok(Change::Nothing),
+            _ if is_stored(cx) => Err("the bucket's keys are stored, and never evicted; use --durability cache".into()),
+            "noeviction" => Ok(Change::Bucket(Adjustment::Eviction(Policy::None))),
+            "allkeys-lru" => Ok(Change::Bucket(Adjustment::Eviction(Policy::Lru))),
+            "allkeys-lfu" => Ok(Change::Bucket(Adjustment::Eviction(Policy::Frequency))),
+            _ => Err("argument(s) must be one of the following: allkeys-lru, allkeys-lfu, noeviction".into()),
+        },
         Fixed(read, _) if is(word, &read(cx)) => Ok(Change::Nothing),
-        // A stored bucket gives more than these ask for: no limit to its data, and no need of a file.
-        Fixed(..) if is_stored(cx) && matches!((name, &*text), ("maxmemory", "0") | ("appendonly", "no")) => {
+        // A stored bucket gives more than this asks for.
+        Fixed(..) if is_stored(cx) && name == "appendonly" && is(word, "no") => {
             Ok(Change::Nothing)
         }
         Fixed(_, remedy) => Err(format!("nmdb cannot change it while it runs; use {remedy}")),
@@ -178,12 +209,12 @@ pub fn set(cx: &mut Context, words: Words) -> Outcome {
             |why| complaint(format_args!("CONFIG SET failed (possibly related to argument '{}') - {why}", shown(name)));
         changes.push((names[0], checked.map_err(failed)?));
     }
-    for (_, change) in changes {
+    for (name, change) in changes {
         match change {
             Change::Nothing => {}
-            Change::Durability(level) => {
-                super::cluster::require_one_server(cx, "CONFIG SET appendfsync")?;
-                cx.view.wait_for(SetDurability { bucket: cx.client.bucket, level })?;
+            Change::Bucket(adjustment) => {
+                super::cluster::require_one_server(cx, &format!("CONFIG SET {name}"))?;
+                cx.view.wait_for(Adjust { bucket: cx.client.bucket, adjustment })?;
             }
             // Its client takes the cluster for one server, so all are told.
             Change::Events(classes) if cx.client.is_unaware && cx.view.is_in_cluster() => {

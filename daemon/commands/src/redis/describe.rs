@@ -4,7 +4,7 @@ use nmdb_backend::glob;
 use nmdb_transport::wire::resp::{KeyPositions as Keys, Part};
 
 use super::acl::categories::{self, Access};
-use super::context::{Context, Out, Outcome, SYNTAX, Words, error};
+use super::context::{Context, Out, Outcome, SYNTAX, Words, error, shown};
 use super::table::{self, Command, GROUPS, flag};
 use super::words::{Keyword, is};
 
@@ -174,6 +174,7 @@ pub fn getkeys(cx: &mut Context, words: Words, with_flags: bool) -> Outcome {
 
 pub fn help(cx: &mut Context, words: Words) -> Outcome {
     let subcommands = table::find(words[0]).map_or(&[][..], |command| command.subcommands);
-    cx.out.array(subcommands.len())?;
+    cx.out.array(1 + subcommands.len())?;
+    cx.out.status(&format!("{} <subcommand> [<arg> ...], where that is one of:", shown(words[0]).to_uppercase()))?;
     subcommands.iter().try_for_each(|subcommand| cx.out.status(&subcommand.name.replace('|', " ").to_uppercase()))
 }

@@ -80,6 +80,7 @@ fn server(cx: &mut Context, lines: &mut Lines) -> Outcome {
 fn clients(cx: &mut Context, lines: &mut Lines) -> Outcome {
     let (hub, now) = (&cx.connection.hub, cx.view.now());
     let count = |test: fn(&Card) -> bool| hub.cards.borrow().values().filter(|card| test(card)).count();
+    let [awaited, awaited_even_gone] = cx.view.awaited_keys();
     let pause = hub.pause.get().filter(|_| hub.is_paused(now, true));
     let held = pause.map_or("none", |_| if hub.is_paused(now, false) { "all" } else { "write" });
     let pause_left =
@@ -91,6 +92,8 @@ fn clients(cx: &mut Context, lines: &mut Lines) -> Outcome {
         ("tracking_clients", &count(|card| card.tracking.borrow().is_some())),
         ("pubsub_clients", &count(Card::is_subscribed)),
         ("watching_clients", &count(|card| card.standing.get().watched > 0)),
+        ("total_blocking_keys", &awaited),
+        ("total_blocking_keys_on_nokey", &awaited_even_gone),
         ("paused_reason", &if pause.is_some() { "client_pause" } else { "none" }),
         ("paused_actions", &held),
         ("paused_timeout_milliseconds", &pause_left.as_millis()),
@@ -221,7 +224,9 @@ fn keyspace(cx: &mut Context, lines: &mut Lines) -> Outcome {
         let keys = cx.view.count_roughly(number)?;
         if keys > 0 {
             let Expiries { keys: expires, mean_ttl_ms } = cx.view.expiries(number, keys);
-            lines.add(&[(&format!("db{number}"), &format!("keys={keys},expires={expires},avg_ttl={mean_ttl_ms}"))])?;
+            let hashes = cx.view.hashes_with_expiring_fields(number, keys);
+            let value = format!("keys={keys},expires={expires},avg_ttl={mean_ttl_ms},keys_with_volatile_items={hashes}");
+            lines.add(&[(&format!("db{number}"), &value)])?;
         }
     }
     Ok(())

@@ -4,9 +4,6 @@ use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use nmdb_backend::collection::Collection;
-use nmdb_backend::hash::Hash;
-use nmdb_backend::{Kind, Record};
 use nmdb_transport::wire::resp::Part;
 use nmdb_view::Effect;
 
@@ -16,11 +13,7 @@ use super::context::{Context, Outcome, SYNTAX, Words, complaint, error, shown};
 use super::table::{Command, flag};
 use super::words::{Keyword, integer, is, operand};
 use crate::hub::Hub;
-use crate::hub::tracker::{Mode, Tracker, Tracking};
-
-/// Of one connection.
-const PREFIXES_MAX: usize = 1024;
-const PREFIX_BYTES_MAX: usize = 1024;
+use crate::hub::tracker::{KEY_BYTES, Mode, Tracker, Tracking};
 
 #[derive(Default)]
 struct Options<'a> {
@@ -73,30 +66,18 @@ impl<'a> Options<'a> {
         }
     }
 
-    /// All that the client then has.
+    /// All that the client then has, in order.
     fn prefixes(&self, old: &[Rc<[u8]>]) -> Outcome<Vec<Rc<[u8]>>> {
-        if old.len() + self.prefixes.len() > PREFIXES_MAX || self.prefixes.iter().any(|it| it.len() > PREFIX_BYTES_MAX)
-        {
-            return Err(complaint(format_args!(
-                "a client may track {PREFIXES_MAX} prefixes of up to {PREFIX_BYTES_MAX} bytes"
-            )));
-        }
-        for (index, &new) in self.prefixes.iter().enumerate() {
-            let later = self.prefixes[index + 1..].iter().map(|&it| ("another provided", it));
-            let mut others = old.iter().map(|it| ("an existing", &**it)).filter(|(_, it)| *it != new).chain(later);
-            if let Some((which, other)) = others.find(|(_, other)| other.starts_with(new) || new.starts_with(other)) {
-                let (new, other) = (shown(new), shown(other));
-                return Err(complaint(format_args!(
-                    "Prefix '{new}' overlaps with {which} prefix '{other}'. Prefixes for a single client must not overlap."
-                )));
-            }
-        }
         let everything = (self.broadcast && self.prefixes.is_empty()).then_some(&[][..]);
-        let mut all: Vec<_> =
-            old.iter().cloned().chain(self.prefixes.iter().copied().chain(everything).map(Rc::from)).collect();
+        let new = self.prefixes.iter().copied().chain(everything).filter(|it| old.binary_search(&Rc::from(*it)).is_err());
+        let mut all: Vec<_> = old.iter().cloned().chain(new.map(Rc::from)).collect();
         all.sort_unstable();
-        all.dedup();
-        Ok(all)
+        let Some([short, long]) = all.array_windows().find(|[short, long]| long.starts_with(short)) else { return Ok(all) };
+        let (new, other) = if old.contains(short) { (long, short) } else { (short, long) };
+        let (which, new, other) = (if old.contains(other) { "an existing" } else { "another provided" }, shown(new), shown(other));
+        Err(complaint(format_args!(
+            "Prefix '{new}' overlaps with {which} prefix '{other}'. Prefixes for a single client must not overlap."
+        )))
     }
 }
 
@@ -122,6 +103,11 @@ pub fn tracking(cx: &mut Context, words: Words) -> Outcome {
     let old = cx.connection.card.tracking.borrow().clone();
     let mode = options.mode(old.as_ref().map(|old| old.mode))?;
     let prefixes = options.prefixes(old.as_ref().map_or(&[], |old| &old.prefixes))?;
+    let asked: usize = options.prefixes.iter().map(|prefix| prefix.len() + KEY_BYTES).sum();
+    let bytes_max = cx.view.budget().total / 16;
+    if cx.connection.hub.with_tracker(|tracker| tracker.prefix_bytes()).unwrap_or(0) + asked > bytes_max {
+        return Err(complaint(format_args!("the tracked prefixes would exceed {bytes_max} bytes; raise --memory")));
+    }
     let tracking = Tracking { mode, no_loop: options.no_loop, redirect, has_lost_redirect: Cell::new(false), prefixes };
     let running = cx.connection.hub.tracker.borrow().clone();
     let tracker = running.unwrap_or_else(|| {
@@ -189,25 +175,14 @@ pub fn info(cx: &mut Context, _: Words) -> Outcome {
     cx.out.bulks(tracking.as_ref().map_or(&[], |tracking| &tracking.prefixes))
 }
 
-/// When what can be read of a record first changes by itself, with 0 for never.
-fn first_expiry_ms(record: Record<'_>, now_ms: u64) -> u64 {
-    let of_fields = match record.kind {
-        Kind::Hash => {
-            Hash::new(&record, now_ms).fields().map(|it| it.expires_ms).filter(|&ms| ms != 0).min().unwrap_or(0)
-        }
-        Kind::LargeHash => Collection::decode(&record).map_or(0, |head| head.first_field_expiry_ms()),
-        _ => 0,
-    };
-    [record.expires_ms, of_fields].into_iter().filter(|&ms| ms != 0).min().unwrap_or(0)
-}
-
 /// Remembers that the client may have cached what a command has read.
 pub fn note_reads(cx: &mut Context, command: &Command, words: Words) -> Outcome {
     let is_exception = cx.connection.caching_exception || cx.view.effect::<Exception>().is_some();
     let is_wanted = [Mode::Reads, if is_exception { Mode::OptIn } else { Mode::OptOut }].map(Some).contains(&mode(cx));
     let (Connection { hub, card, .. }, now_ms) = (&*cx.connection, cx.view.now_ms());
     for key in command.keys_in(words).filter(|_| is_wanted && command.has(flag::READ) && !command.runs_script()) {
-        let expires_ms = cx.view.peek(key)?.map_or(0, |record| first_expiry_ms(record, now_ms));
+        let times_ms = cx.view.peek(key)?.map(|record| [record.expires_ms, record.first_field_expiry_ms(now_ms)]);
+        let expires_ms = times_ms.into_iter().flatten().filter(|&ms| ms != 0).min().unwrap_or(0);
         let keys_max = usize::try_from(hub.settings.tracked_keys_max.get()).ok().filter(|&it| it > 0);
         hub.with_tracker(|tracker| {
             tracker.note_read(card.id, key, expires_ms);

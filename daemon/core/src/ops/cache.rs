@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use nmdb_backend::cache::{Item, Residence};
+use nmdb_backend::cache::{Item, Policy, Residence};
 use nmdb_backend::compression::{Classes, Codecs, Undecodable};
 use nmdb_backend::{KeyspaceId, Record};
 use nmdb_disk::Counted;
@@ -89,8 +89,21 @@ impl Core {
     /// Gives each cache its share of `bytes`.
     pub fn limit_caches(&mut self, bytes: usize) {
         for bucket in &mut self.buckets {
-            bucket.cache.set_bytes_max((bytes as f64 * bucket.settings.share) as usize);
+            let share = (bytes as f64 * bucket.settings.share) as usize;
+            bucket.cache.set_bytes_max(share.min(bucket.cache_limit.unwrap_or(share)));
         }
+    }
+
+    /// Holds a cache below its share. One that is lifted counts from the next `limit_caches`.
+    pub fn set_cache_limit(&mut self, bucket: usize, bytes: Option<usize>) {
+        let bucket = &mut self.buckets[bucket];
+        bucket.cache_limit = bytes;
+        bucket.cache.set_bytes_max(bucket.cache.settings().bytes_max.min(bytes.unwrap_or(usize::MAX)));
+    }
+
+    pub fn set_eviction(&mut self, bucket: usize, policy: Policy) {
+        self.buckets[bucket].settings.eviction = policy;
+        self.buckets[bucket].cache.set_policy(policy);
     }
 
     pub fn classes(&self) -> &Classes {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use nmdb_backend::Sequence;
 use nmdb_base::Histogram;
-use nmdb_commands::queries::{KeyHeat, SetDurability};
+use nmdb_commands::queries::{Adjust, Adjustment, KeyHeat};
 use nmdb_core::{Core, Query};
 use nmdb_requests::{Executor, KeyName};
 use nmdb_transport::Refusal;
@@ -105,12 +105,13 @@ impl Service for Monitor {
             self.take_samples(cx.executor);
             responder.answer(self.tops[bucket].heat_of(&KeyName::new(database, &key)));
         }
-        for (SetDurability { bucket, level }, responder) in cx.core().receive() {
-            log::info!(
-                "a client has set the durability of the bucket {} to {level:?}",
-                cx.core().bucket(bucket).name()
-            );
-            cx.core().set_durability(bucket, level);
+        for (Adjust { bucket, adjustment }, responder) in cx.core().receive() {
+            log::info!("a client has adjusted the bucket {}: {adjustment:?}", cx.core().bucket(bucket).name());
+            match adjustment {
+                Adjustment::Durability(level) => cx.core().set_durability(bucket, level),
+                Adjustment::Memory(bytes) => cx.core().set_cache_limit(bucket, bytes),
+                Adjustment::Eviction(policy) => cx.core().set_eviction(bucket, policy),
+            }
             responder.answer(());
         }
         for (reloaded, _) in cx.core().receive() {

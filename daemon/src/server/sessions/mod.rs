@@ -267,6 +267,7 @@ impl Sessions {
                 self.linked.push(id)
             }
             Pause::Done if session.pipeline.replies.is_empty() => {
+                session.pipeline.client.leave_seat();
                 self.requests.remove(id);
                 reactor.close(id);
             }

@@ -49,6 +49,11 @@ impl View<'_> {
         Err(Halt::Park)
     }
 
+    /// See [`Blocked::keys`](crate::blocked::Blocked::keys).
+    pub fn awaited_keys(&self) -> [usize; 2] {
+        self.run.workspace.blocked.keys(self.run.bucket)
+    }
+
     /// Whether an earlier run of this command has blocked.
     pub fn has_blocked(&mut self) -> bool {
         self.run.ticket.is_some() && self.kept::<Option<Place>>().is_some()

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use foldhash::HashMap;
-use nmdb_backend::{Change, KeyspaceId, Record, StoredKey};
+use nmdb_backend::{Change, KeyspaceId, Kind, Record, StoredKey};
 use nmdb_core::{Counted, Halt, Step};
 use nmdb_transport::RefusalKind;
 
@@ -149,6 +149,20 @@ impl View<'_> {
             keys: (expiring * u128::from(keys) / cached) as u64,
             mean_ttl_ms: ((tally.expires_ms_sum / expiring) as u64).saturating_sub(self.now_ms()),
         }
+    }
+
+    /// How many of those keys are hashes with a field that expires, as far as a sample of the cache tells.
+    pub fn hashes_with_expiring_fields(&mut self, number: u8, keys: u64) -> u64 {
+        const SAMPLE_ITEMS: usize = 512;
+        let (bucket, now_ms, mut sampled, mut hashes) = (self.run.own_bucket(), self.now_ms(), 0, Vec::new());
+        bucket.cache().walk(0, SAMPLE_ITEMS, |item| {
+            if Some(item.keyspace) == bucket.keyspace(number) && !item.record.is_expired(now_ms) {
+                sampled += 1;
+                hashes.extend(matches!(item.record.kind, Kind::Hash | Kind::LargeHash).then(|| item.record.to_vec()));
+            }
+        });
+        let mut expires = |bytes: &Vec<u8>| Some(self.run.core.decompress(Record::decode(bytes)?).ok()?.first_field_expiry_ms(now_ms) != 0);
+        hashes.iter().filter(|bytes| expires(bytes) == Some(true)).count() as u64 * keys / u64::max(sampled, 1)
     }
 
     /// `None` if the cache holds the keyspace whole.

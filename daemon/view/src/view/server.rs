@@ -96,11 +96,16 @@ impl View<'_> {
         self.run.own_bucket().settings().eviction
     }
 
+    /// The bucket's part of `--memory`.
+    pub fn memory_share(&self) -> usize {
+        (self.budget().total as f64 * self.run.own_bucket().settings().share) as usize
+    }
+
     pub fn bucket_figures(&self) -> BucketFigures {
         let (bucket, cache) = (self.run.own_bucket(), self.run.own_bucket().cache());
         BucketFigures {
             cache_bytes: cache.bytes(),
-            memory_bytes: (self.budget().total as f64 * bucket.settings().share) as usize,
+            memory_bytes: bucket.cache_limit().unwrap_or(self.memory_share()),
             hits: bucket.hits(),
             misses: bucket.misses(),
             evicted: cache.removals().evicted,

@@ -92,7 +92,7 @@ pub fn access(command: &Command, words: Words, index: usize) -> Access {
     let (name, is_first) = (command.name, index == 0);
     let has = |options: &[&str]| words.iter().skip(2).any(|word| options.iter().any(|option| is(word, option)));
     let (reads, writes) = match name {
-        _ if command.has(flag::MAY_WRITE) => (true, true),
+        _ if command.runs_script() => (true, command.has(flag::MAY_WRITE)),
         _ if !command.has(flag::WRITE) => (!is_among(INCURIOUS, command), false),
         "blmove" | "brpoplpush" | "lmove" | "rename" | "renamenx" | "rpoplpush" | "smove" => (is_first, true),
         "copy" | "sort" | "georadius" | "georadiusbymember" => (is_first, !is_first),

@@ -191,6 +191,7 @@ impl Interpreter {
         let selected = cx.view.database();
         let outcome = match self.call(cx, invocation) {
             Ok((true, value)) => {
+                cx.connection.errors.extend(value.as_table().and_then(|table| table.raw_get::<String>("err").ok()));
                 if let Err(error) = values::send(value, self.resp3.get(), 0, &self.budget, cx.out.0) {
                     self.budget.refuse(message(&error));
                 }

@@ -2,7 +2,7 @@
 
 use nmdb_backend::Kind;
 
-use super::flag::{ADDS, BLOCKING, FAST, READ, WRITE};
+use super::flag::{ADDS, BLOCKING, FAST, MAY_WRITE, READ, WRITE};
 use super::{ALL, Command, DECLARED, Keys, NONE, ONE, SECOND, TWO, family, row};
 use crate::redis::collections::algebra::Operation::{Difference, Intersection, Union};
 use crate::redis::collections::algebra::Output::{Count, Reply, Store};
@@ -189,7 +189,7 @@ pub const GEO: &[Command] = &[
 
 pub const HYPERLOGLOGS: &[Command] = &[
     row("pfadd", -2, WRITE | FAST, ONE, hyperloglog::pfadd),
-    row("pfcount", -2, READ, ALL, hyperloglog::pfcount),
+    row("pfcount", -2, READ | MAY_WRITE, ALL, hyperloglog::pfcount),
     row("pfdebug", 3, WRITE, SECOND, hyperloglog::pfdebug),
     row("pfmerge", -2, WRITE, ALL, hyperloglog::pfmerge),
     row("pfselftest", 1, 0, NONE, hyperloglog::pfselftest),

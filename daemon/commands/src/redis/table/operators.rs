@@ -175,6 +175,6 @@ pub const SERVER: &[Command] = &[
     family("sentinel", SENTINEL),
     family("slowlog", SLOWLOG),
     row("time", 1, FAST, NONE, info::time),
-    row("wait", 3, NO_SCRIPT, NONE, replication::wait),
-    row("waitaof", 4, NO_SCRIPT, NONE, saving::waitaof),
+    row("wait", 3, 0, NONE, replication::wait),
+    row("waitaof", 4, 0, NONE, saving::waitaof),
 ];
