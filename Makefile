@@ -56,6 +56,8 @@ lint:
 	git grep -lE '^#!/.*\b(ba)?sh$$' -- ':!*.md' ':!*.rs' | xargs shellcheck
 	git ls-files '*.lua' | xargs luacheck --std lua51
 	$(HOME)/.cache/nmdb/python/bin/ruff check --no-cache tests/clients
+	rubocop --lint --cache false --disable-pending-cops tests/clients
+	phpcs --standard=PSR12 --extensions=php tests/clients
 	cd tests/clients && NODE_PATH=$(NODE_MODULES) $(NODE_MODULES)/.bin/eslint .
 	NODE_PATH=$(NODE_MODULES) $(NODE_MODULES)/.bin/eslint --config tests/clients/eslint.config.js $(PAGE)
 	$(NODE_MODULES)/.bin/tsc --allowJs --checkJs --noEmit --strict --target es2022 $(PAGE)

@@ -91,6 +91,47 @@ impl Redis {
         self.call(&line.split(' ').collect::<Vec<_>>()).to_string()
     }
 
+    #[track_caller]
+    pub fn send_line(&mut self, line: &str) {
+        self.send(&line.split(' ').collect::<Vec<_>>());
+    }
+
+    /// The short form of the next reply or push.
+    #[track_caller]
+    pub fn hear(&mut self) -> String {
+        self.read().to_string()
+    }
+
+    /// As `ask`, with all lines sent in one write.
+    #[track_caller]
+    pub fn ask_all(&mut self, lines: &[&str]) -> Vec<String> {
+        let requests = lines.iter().flat_map(|line| Self::encode(&line.split(' ').collect::<Vec<_>>()));
+        self.0.get_mut().write_all(&requests.collect::<Vec<_>>()).expect("the server reads");
+        lines.iter().map(|_| self.hear()).collect()
+    }
+
+    /// A field of `INFO`.
+    #[track_caller]
+    pub fn info(&mut self, name: &str) -> String {
+        let text = self.ask("INFO");
+        text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).expect("the field").into()
+    }
+
+    #[track_caller]
+    pub fn await_blocked(&mut self, count: usize) {
+        crate::wait_until("so many clients are blocked", || self.info("blocked_clients") == count.to_string());
+    }
+
+    /// Opens another connection, and returns it once it is blocked in `line`.
+    #[track_caller]
+    pub fn block_another(&mut self, line: &str) -> Self {
+        let mut other = Self::connect(self.0.get_ref().peer_addr().expect("it is connected"));
+        let before: usize = self.info("blocked_clients").parse().expect("a number");
+        other.send_line(line);
+        self.await_blocked(before + 1);
+        other
+    }
+
     /// Runs a script without keys, and returns the reply's short form.
     #[track_caller]
     pub fn eval(&mut self, script: &str) -> String {

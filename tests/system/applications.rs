@@ -60,3 +60,63 @@ fn redis_cli_and_redis_benchmark_run_cleanly() {
     assert_eq!(run(on_port("redis-cli", daemon.redis()).args(["get", "counter:__rand_int__"])), "500\n");
     assert_eq!(run(on_port("redis-cli", daemon.redis()).arg("--scan")).lines().count(), 3);
 }
+
+/// Runs a program of `tests/clients/applications`, none of whose commands may be unknown to the server.
+fn application(interpreter: impl AsRef<std::ffi::OsStr>, name: &str) {
+    let daemon = Daemon::builder().redis().password(PASSWORD).start();
+    let mut program = Command::new(interpreter);
+    program.arg(repository(&format!("tests/clients/applications/{name}")));
+    program.env("NODE_PATH", installed("node/node_modules")).env("PYTHONDONTWRITEBYTECODE", "1");
+    run(program.env("REDIS_URL", format!("redis://:{PASSWORD}@{}", daemon.redis())));
+    assert_eq!(daemon.status()["buckets"][0]["unknown_commands"], serde_json::json!({}));
+}
+
+#[test]
+fn celery_does_its_tasks() {
+    application(installed("python/bin/python"), "celery_jobs.py");
+}
+
+#[test]
+fn rq_does_its_jobs() {
+    application(installed("python/bin/python"), "rq_jobs.py");
+}
+
+#[test]
+fn redis_py_caches_on_its_side_and_finds_the_primary_through_sentinel() {
+    application(installed("python/bin/python"), "redis_py_features.py");
+}
+
+#[test]
+fn sidekiq_does_its_jobs() {
+    application("ruby", "sidekiq_jobs.rb");
+}
+
+#[test]
+fn bullmq_does_its_jobs() {
+    application("node", "bullmq_jobs.js");
+}
+
+#[test]
+fn socket_io_servers_share_their_rooms() {
+    application("node", "socket_io_rooms.js");
+}
+
+#[test]
+fn laravel_and_symfony_drop_cached_entries_by_tag() {
+    application("php", "tagged_caches.php");
+}
+
+#[test]
+fn redis_cli_finds_the_biggest_and_the_hottest_keys() {
+    let daemon = Daemon::builder().redis().start();
+    let cli = |words: &str| run(on_port("redis-cli", daemon.redis()).args(words.split(' ')));
+    cli("mset hot 1 cold 2");
+    run(on_port("redis-cli", daemon.redis()).args(["eval", "for n = 1, 5000 do redis.call('rpush', 'long', n) end", "0"]));
+    assert!(cli("--bigkeys").contains("found '\"long\"' has 5000 items"));
+    let sizes = cli("--memkeys");
+    let bytes = sizes.split("found '\"long\"' has ").nth(1).and_then(|rest| rest.split(' ').next()?.parse().ok());
+    assert!(bytes.is_some_and(|bytes: u32| (18_000..100_000).contains(&bytes)), "{sizes}");
+    cli("-r 2000 get hot");
+    let report = cli("--hotkeys");
+    assert!(report.lines().find(|line| line.starts_with("hot key found")).unwrap().ends_with("\"hot\""), "{report}");
+}

@@ -30,6 +30,7 @@ mod names;
 mod postgres;
 mod pressure;
 mod protocol_cases;
+mod rdb;
 mod redis;
 mod reload;
 mod tools;

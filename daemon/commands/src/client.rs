@@ -122,7 +122,7 @@ impl Client {
 
     /// Call it when it will be sent nothing more.
     pub fn leave_seat(&mut self) {
-        self.seat = None;
+        (self.seat, self.state) = (None, None);
     }
 
     #[inline]

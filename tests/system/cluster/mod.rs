@@ -4,6 +4,7 @@ mod clients;
 mod failover;
 mod faults;
 mod monitoring;
+mod queues;
 mod rebalancing;
 mod recovery;
 mod soak;

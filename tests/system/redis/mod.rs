@@ -1,12 +1,16 @@
 //! The Redis protocol, beyond what the recorded cases show.
 
+mod blocking;
 mod differential;
 mod functions;
 mod listing;
 mod lua;
+mod messages;
+mod operators;
 mod scripts;
 mod transactions;
 mod usage;
+mod users;
 mod waiting;
 
 use std::collections::BTreeSet;

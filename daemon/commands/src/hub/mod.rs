@@ -86,6 +86,12 @@ impl Hub {
         self.tracker.borrow().as_ref().map(|tracker| work(&mut tracker.borrow_mut()))
     }
 
+    /// Invalidates tracked keys until the rest are within the limits.
+    pub(crate) fn trim_tracker(&self, bytes_max: usize) {
+        let keys_max = usize::try_from(self.settings.tracked_keys_max.get()).ok().filter(|&it| it > 0);
+        self.with_tracker(|tracker| tracker.trim(keys_max.unwrap_or(usize::MAX), bytes_max));
+    }
+
     /// Hands a message to the subscribers here, and keeps it for the other servers.
     pub(crate) fn publish(&self, message: Message) {
         self.deliver(&message);

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use nmdb_transport::Carrier;
 use nmdb_transport::wire::resp::Part;
-use nmdb_view::{DATABASES, Unblocked};
+use nmdb_view::{DATABASES, Halt, Unblocked};
 
 use super::connection::{later, publish_standing};
 use super::context::{Context, Outcome, SYNTAX, Words, complaint, error, shown};
@@ -139,18 +139,19 @@ fn filter<'a>(cx: &'a Context, name: &[u8], words: &mut Words<'a>) -> Outcome<Te
 
 /// The connections that pass all filters.
 fn choose<'a>(cx: &'a Context, mut words: Words<'a>, mut skips_own: bool) -> Outcome<Vec<Rc<Card>>> {
-    let mut tests = Vec::new();
+    // Of two filters with one name, the later counts.
+    let mut tests = foldhash::HashMap::default();
     while let Some(word) = words.split_off_first() {
         let name = Keyword::new(word);
         match (name.get(), name.get().strip_prefix(b"not-")) {
             (b"skipme", _) => skips_own = switch(operand(&mut words)?, ["no", "yes"])?,
-            (name, None) => tests.push((filter(cx, name, &mut words)?, true)),
-            (_, Some(name)) => tests.push((filter(cx, name, &mut words)?, false)),
+            (own, None) => _ = tests.insert(name.padded(), (filter(cx, own, &mut words)?, true)),
+            (_, Some(own)) => _ = tests.insert(name.padded(), (filter(cx, own, &mut words)?, false)),
         }
     }
     let cards = cx.connection.hub.cards.borrow();
     let others = cards.values().filter(|card| !skips_own || card.id != cx.connection.card.id);
-    Ok(others.filter(|card| tests.iter().all(|(test, wanted)| test(card) == *wanted)).cloned().collect())
+    Ok(others.filter(|card| tests.values().all(|(test, wanted)| test(card) == *wanted)).cloned().collect())
 }
 
 /// Reads one of two words, the one for false and the one for true.
@@ -221,6 +222,13 @@ pub fn pause(cx: &mut Context, words: Words) -> Outcome {
         connection.hub.review();
     });
     cx.out.ok()
+}
+
+/// Holds up a request for as long as a pause concerns it. A script asks once its flags are known.
+pub fn obey_pause(cx: &Context, may_write: bool) -> Outcome {
+    let is_paused = cx.connection.hub.is_paused(cx.view.now(), may_write);
+    cx.connection.card.is_paused.set(is_paused);
+    if is_paused { Err(Halt::Stall.into()) } else { Ok(()) }
 }
 
 pub fn unpause(cx: &mut Context, _: Words) -> Outcome {

@@ -225,6 +225,7 @@ pub fn set(cx: &mut Context, words: Words) -> Outcome {
             Change::Events(classes) => later(cx, move |connection| connection.hub.set_events(classes)),
             Change::Settings(apply) => later(cx, |connection| {
                 apply(&connection.hub);
+                connection.hub.trim_tracker(usize::MAX);
                 connection.hub.review();
             }),
         }

@@ -92,6 +92,7 @@ pub struct Connection {
     pub errors: Vec<String>,
     /// The events that the running command has named itself, with their keys.
     pub said: Vec<(Vec<u8>, &'static str)>,
+    has_run: bool,
     now: Instant,
 }
 
@@ -119,6 +120,7 @@ impl Connection {
             calls: Vec::new(),
             errors: Vec::new(),
             said: Vec::new(),
+            has_run: false,
             now,
         }
     }
@@ -143,7 +145,7 @@ impl Connection {
 
     #[inline]
     pub fn end_run(&mut self, view: &View, client: &Client) {
-        self.now = view.now();
+        (self.has_run, self.now) = (true, view.now());
         self.card.note_requests(self.command, 0, self.now);
         let (database, stale_ok, watched) = (view.database(), client.stale_ok, self.watched.len());
         let queued = self.transaction.as_ref().filter(|_| !self.ends_transaction).map(|it| it.queued().len());
@@ -169,6 +171,10 @@ impl Connection {
 
 impl ProtocolState for Connection {
     fn end_request(&mut self, refusal: Option<&Refusal>) {
+        // A plain read or write has not come here.
+        if !std::mem::take(&mut self.has_run) {
+            return;
+        }
         self.next_random = self.random.clone();
         if std::mem::take(&mut self.ends_transaction) {
             (self.transaction, self.watched) = Default::default();

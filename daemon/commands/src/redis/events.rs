@@ -69,20 +69,22 @@ pub fn say(cx: &mut Context, key: &[u8], event: &'static str) {
 
 /// Sends the notifications of a command that has succeeded.
 pub fn tell(cx: &mut Context, command: &Command, words: Words, before: &[Sighting]) -> Outcome {
-    let (mut news, mut events) = (Vec::new(), Vec::new());
+    let mut events = Vec::new();
     for (index, sighting @ &Sighting { database, key, state: old }) in before.iter().enumerate() {
         let new = if command.has(flag::WRITE) { state(cx, database, key)? } else { old };
-        news.extend((command.has(flag::READ) && old.is_none()).then_some(((Class::Miss, "keymiss"), sighting)));
-        news.extend((old.is_none() && new.is_some()).then_some(((Class::New, "new"), sighting)));
+        events.extend((command.has(flag::READ) && old.is_none()).then_some(((Class::Miss, "keymiss"), sighting)));
         if old != new {
             let said = cx.connection.said.iter().filter(|(other, _)| other == key).map(|(_, event)| *event);
             let own = of_change(command, words, (index, before.len()), [old, new], said);
-            // An element is pushed to its new list before it counts as popped.
-            let at = if command.name.ends_with("lmove") || command.name.ends_with("lpush") { 0 } else { events.len() };
+            // An element is pushed to its new list before it counts as popped, and a key is new before it has left.
+            let pushes_first = command.name.ends_with("lmove") || command.name.ends_with("poplpush");
+            let at = if pushes_first { 0 } else { events.len() };
             events.splice(at..at, own.into_iter().map(|event| (event, sighting)));
+            let at = if command.name.starts_with("rename") || command.name == "move" { 0 } else { at };
+            events.splice(at..at, old.is_none().then_some(((Class::New, "new"), sighting)));
         }
     }
-    for (event, sighting) in news.into_iter().chain(events) {
+    for (event, sighting) in events {
         notify(cx.view, &cx.connection.hub, event, (sighting.database, sighting.key));
     }
     Ok(())

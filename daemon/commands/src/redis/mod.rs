@@ -133,7 +133,7 @@ fn admit(cx: &mut Context, command: &'static Command, words: Words) -> Outcome {
 #[cold]
 fn admit_watched(cx: &mut Context, command: &'static Command, words: Words) -> Outcome {
     acl::admit(cx, command, words)?;
-    let Connection { hub, card, transaction, .. } = &*cx.connection;
+    let Connection { transaction, .. } = &*cx.connection;
     if cx.connection.is_only_listening() && !command.has(flag::WHILE_SUBSCRIBED) {
         let allowed = "(P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET";
         return Err(complaint(format_args!(
@@ -141,14 +141,13 @@ fn admit_watched(cx: &mut Context, command: &'static Command, words: Words) -> O
             command.name
         )));
     }
-    let may_write = |command: &Command| command.has(flag::WRITE | flag::MAY_WRITE);
+    let may_write = |command: &Command| command.has(flag::WRITE | flag::MAY_WRITE) && !command.runs_script();
     let may_write = match transaction {
         Some(transaction) if command.name == "exec" => transaction.queued().any(|(queued, _)| may_write(queued)),
         Some(_) => false,
         None => may_write(command),
     };
-    card.is_paused.set(hub.is_paused(cx.view.now(), may_write));
-    if card.is_paused.get() { Err(Halt::Stall.into()) } else { Ok(()) }
+    clients::obey_pause(cx, may_write)
 }
 
 fn dispatch(cx: &mut Context, words: Words) -> Outcome {

@@ -73,7 +73,8 @@ impl<'a> Options<'a> {
         let mut all: Vec<_> = old.iter().cloned().chain(new.map(Rc::from)).collect();
         all.sort_unstable();
         let Some([short, long]) = all.array_windows().find(|[short, long]| long.starts_with(short)) else { return Ok(all) };
-        let (new, other) = if old.contains(short) { (long, short) } else { (short, long) };
+        let is_long_first = self.prefixes.iter().find(|it| **it == &**short || **it == &**long) == Some(&&**long);
+        let (new, other) = if is_long_first { (long, short) } else { (short, long) };
         let (which, new, other) = (if old.contains(other) { "an existing" } else { "another provided" }, shown(new), shown(other));
         Err(complaint(format_args!(
             "Prefix '{new}' overlaps with {which} prefix '{other}'. Prefixes for a single client must not overlap."
@@ -183,11 +184,8 @@ pub fn note_reads(cx: &mut Context, command: &Command, words: Words) -> Outcome 
     for key in command.keys_in(words).filter(|_| is_wanted && command.has(flag::READ) && !command.runs_script()) {
         let times_ms = cx.view.peek(key)?.map(|record| [record.expires_ms, record.first_field_expiry_ms(now_ms)]);
         let expires_ms = times_ms.into_iter().flatten().filter(|&ms| ms != 0).min().unwrap_or(0);
-        let keys_max = usize::try_from(hub.settings.tracked_keys_max.get()).ok().filter(|&it| it > 0);
-        hub.with_tracker(|tracker| {
-            tracker.note_read(card.id, key, expires_ms);
-            tracker.trim(keys_max.unwrap_or(usize::MAX), cx.view.budget().total / 16);
-        });
+        hub.with_tracker(|tracker| tracker.note_read(card.id, key, expires_ms));
+        hub.trim_tracker(cx.view.budget().total / 16);
     }
     Ok(())
 }

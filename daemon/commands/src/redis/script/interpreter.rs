@@ -185,6 +185,7 @@ impl Interpreter {
     }
 
     pub fn run(&self, cx: &mut Context, invocation: &Invocation) -> Outcome {
+        crate::redis::clients::obey_pause(cx, invocation.may_write)?;
         self.budget.start(cx.connection.random.u64(..));
         self.resp3.set(false);
         self.sandbox.json_settings.take();
