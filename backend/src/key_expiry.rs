@@ -17,7 +17,9 @@ impl Record<'_> {
     /// When the first of a hash's fields expires, with 0 for never. In a large hash that may be past.
     pub fn first_field_expiry_ms(&self, now_ms: u64) -> u64 {
         match self.kind {
-            Kind::Hash => Hash::new(self, now_ms).fields().map(|it| it.expires_ms).filter(|&ms| ms != 0).min().unwrap_or(0),
+            Kind::Hash => {
+                Hash::new(self, now_ms).fields().map(|it| it.expires_ms).filter(|&ms| ms != 0).min().unwrap_or(0)
+            }
             Kind::LargeHash => Collection::decode(self).map_or(0, |hash| hash.first_field_expiry_ms()),
             _ => 0,
         }

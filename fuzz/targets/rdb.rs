@@ -19,6 +19,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     for version in [12, 80] {
         let bytes = [data, &[version, 0], &[0; 8]].concat();
         if let Some(payload) = Payload::new(&bytes) {
+            _ = payload.libraries(LIMITS.value_bytes);
             let input = &mut payload.input(0, LIMITS.value_bytes);
             _ = payload.open(input).and_then(|value| build(value, input));
         }

@@ -1,5 +1,6 @@
 //! Writing a file.
 
+use std::collections::BTreeMap;
 use std::io::Write;
 
 use nmdb_backend::page::PAGES_NUMBER;
@@ -19,14 +20,14 @@ pub struct Exported {
     pub version: u16,
 }
 
-/// Writes the libraries of functions, and the keys of snapshots that have none in common. The same arguments give the
+/// Writes the libraries of functions and the keys of snapshots that have none in common. The same arguments give the
 /// same bytes.
 pub fn export(
     snapshots: &mut [Snapshot],
-    libraries: &[Vec<u8>],
     (now_ms, field_expiry): (u64, FieldExpiry),
     file: &mut dyn Write,
 ) -> Result<Exported> {
+    let libraries: BTreeMap<_, _> = snapshots.iter().flat_map(Snapshot::libraries).collect();
     let (mut keys, mut bytes, mut digest) = (0, 0, CRC.digest());
     let (mut version, mut sizes) = (if libraries.is_empty() { PLAIN_VERSION } else { REDIS_7_0 }, Vec::new());
     for number in 0..PAGES_NUMBER {
@@ -52,7 +53,7 @@ pub fn export(
         Ok(())
     };
     let out = &mut format!("{}{version:03}", if version < VALKEY_9 { "REDIS0" } else { "VALKEY" }).into_bytes();
-    for code in libraries {
+    for code in libraries.values() {
         out.push(opcode::LIBRARY);
         put_string(out, code);
     }

@@ -25,7 +25,7 @@ pub use export::{Exported, export};
 pub use file::{FileReader, Key, Part, is_rdb};
 pub use format::FieldExpiry;
 pub use input::Input;
-pub use payload::{Payload, dump};
+pub use payload::{Payload, dump, dump_libraries};
 pub use scratch::ScratchPages;
 pub use snapshot::Snapshot;
 pub use value::Value;

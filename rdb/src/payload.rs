@@ -1,10 +1,10 @@
 //! What `DUMP` returns and `RESTORE` takes: a type, a value, the format's version and a checksum.
 
 use crate::error::{Error, Result};
-use crate::format::{CRC, FLAGS_NAME, FieldExpiry, VALKEY_9};
+use crate::format::{CRC, FLAGS_NAME, FieldExpiry, REDIS_7_0, VALKEY_9, opcode};
 use crate::input::Input;
 use crate::value::Value;
-use crate::write::Held;
+use crate::write::{Held, put_string};
 
 pub struct Payload<'a> {
     checked: &'a [u8],
@@ -36,6 +36,19 @@ impl<'a> Payload<'a> {
         Value::open(input.byte()?, self.version, input)
     }
 
+    /// The sources in what `FUNCTION DUMP` has given, of `bytes_max` together. `None` if it holds something else.
+    pub fn libraries(&self, mut bytes_max: usize) -> Result<Option<Vec<Vec<u8>>>> {
+        let (mut sources, mut offset) = (Vec::new(), 0);
+        while self.body.get(offset) == Some(&opcode::LIBRARY) {
+            let input = &mut self.input(offset + 1, bytes_max);
+            let source =
+                Some(input.string()?).filter(|it| !it.is_empty()).ok_or(Error::Damaged("a library is empty"))?;
+            (offset, bytes_max) = (offset + 1 + input.offset() as usize, bytes_max.saturating_sub(source.len()));
+            sources.push(source);
+        }
+        Ok((offset == self.body.len()).then_some(sources))
+    }
+
     /// The memcached flags behind a value that ends at this offset.
     pub fn flags(&self, offset: usize) -> Result<u32> {
         match self.body.get(offset..).unwrap_or_default() {
@@ -54,7 +67,20 @@ pub fn dump(mut held: Held<'_>, now_ms: u64) -> Result<Option<Vec<u8>>> {
     if held.flags() != 0 {
         out.extend([FLAGS_NAME, &held.flags().to_le_bytes()].concat());
     }
-    out.extend(shape.version.to_le_bytes());
+    Ok(Some(seal(out, shape.version)))
+}
+
+pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+    let mut out = Vec::new();
+    for source in sources {
+        out.push(opcode::LIBRARY);
+        put_string(&mut out, source);
+    }
+    seal(out, REDIS_7_0)
+}
+
+fn seal(mut out: Vec<u8>, version: u16) -> Vec<u8> {
+    out.extend(version.to_le_bytes());
     out.extend(CRC.checksum(&out).to_le_bytes());
-    Ok(Some(out))
+    out
 }

@@ -13,7 +13,7 @@ use nmdb_backend::entry::entries;
 use nmdb_backend::page::{self, Home, PAGES_NUMBER, PageStore, Stop};
 use nmdb_backend::patch::apply_encoded;
 use nmdb_backend::tree::{Paging, Root, Tree};
-use nmdb_backend::{Catalog, Change, Entry, KeyspaceId, Kind, Record, Slot, StoredKey};
+use nmdb_backend::{Catalog, Change, Definition, Entry, KeyspaceId, Kind, Record, Slot, StoredKey};
 use nmdb_mirror::replication::{Ack, Message, SLICE_BYTES, Start};
 
 use crate::error::{Error, Result};
@@ -84,6 +84,12 @@ impl Snapshot {
 
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
+    }
+
+    /// Each one's name and source.
+    pub(crate) fn libraries(&self) -> Vec<(String, Vec<u8>)> {
+        let prefix = Definition::Library.note(&self.bucket, "");
+        self.catalog.notes(&prefix).map(|(name, source)| (name.into(), source.into())).collect()
     }
 
     fn tree(&mut self, index: usize) -> Tree<'_> {

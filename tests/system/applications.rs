@@ -111,7 +111,11 @@ fn redis_cli_finds_the_biggest_and_the_hottest_keys() {
     let daemon = Daemon::builder().redis().start();
     let cli = |words: &str| run(on_port("redis-cli", daemon.redis()).args(words.split(' ')));
     cli("mset hot 1 cold 2");
-    run(on_port("redis-cli", daemon.redis()).args(["eval", "for n = 1, 5000 do redis.call('rpush', 'long', n) end", "0"]));
+    run(on_port("redis-cli", daemon.redis()).args([
+        "eval",
+        "for n = 1, 5000 do redis.call('rpush', 'long', n) end",
+        "0",
+    ]));
     assert!(cli("--bigkeys").contains("found '\"long\"' has 5000 items"));
     let sizes = cli("--memkeys");
     let bytes = sizes.split("found '\"long\"' has ").nth(1).and_then(|rest| rest.split(' ').next()?.parse().ok());

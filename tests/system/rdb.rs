@@ -97,7 +97,8 @@ fn a_file_of_valkey_comes_in_and_valkey_loads_what_goes_out() {
     operate(&daemon, &["export", daemon.scratch("exported.rdb").to_str().unwrap()]);
     fetch_file(daemon.redis(), &daemon.scratch("fetched.rdb"));
     for name in ["exported.rdb", "fetched.rdb"] {
-        let loaded = Peer::valkey_with(&["--dir", path.parent().unwrap().to_str().unwrap(), "--dbfilename", name, "--port"]);
+        let loaded =
+            Peer::valkey_with(&["--dir", path.parent().unwrap().to_str().unwrap(), "--dbfilename", name, "--port"]);
         wait_until("Valkey has loaded it", || Redis::connect(loaded.address).ask("FCALL seven 0") == "7");
         assert_same(source.address, loaded.address);
     }
@@ -105,7 +106,9 @@ fn a_file_of_valkey_comes_in_and_valkey_loads_what_goes_out() {
     let whole = std::fs::read(&path).unwrap();
     let flipped = [&whole[..whole.len() - 1], &[!whole[whole.len() - 1]]].concat();
     let module = b"REDIS0011\xfe\x00\x07\x01k\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03".to_vec();
-    for (bytes, cause) in [(whole[..whole.len() / 2].to_vec(), "truncated"), (flipped, "checksum"), (module, "ReJSON-RL")] {
+    for (bytes, cause) in
+        [(whole[..whole.len() / 2].to_vec(), "truncated"), (flipped, "checksum"), (module, "ReJSON-RL")]
+    {
         std::fs::write(&path, bytes).unwrap();
         let said = refusal(&daemon, &["import", path.to_str().unwrap()]);
         assert!(said.contains(cause), "{cause}: {said}");
@@ -115,7 +118,7 @@ fn a_file_of_valkey_comes_in_and_valkey_loads_what_goes_out() {
 #[test]
 fn keys_migrate_from_valkey_and_back() {
     let (expected, valkey, daemon) = (valkey(), valkey(), Daemon::builder().redis().start());
-    [expected.address, valkey.address].map(filled);
+    _ = [expected.address, valkey.address].map(filled);
     for (from, to) in [(valkey.address, daemon.redis()), (daemon.redis(), valkey.address)] {
         let (mut redis, port) = (Redis::connect(from), to.port().to_string());
         for number in ["0", "5"] {
@@ -127,7 +130,12 @@ fn keys_migrate_from_valkey_and_back() {
         // An expiry travels as the time that is left.
         let mut target = Redis::connect(to);
         assert!(target.ask("PEXPIRETIME list3").parse::<u64>().unwrap().abs_diff(4100000000001) < 30_000);
-        target.ask_all(&["PEXPIREAT list3 4100000000001", "PEXPIREAT list700 4100000000001", "SELECT 5", "PEXPIREAT number 4100000000002"]);
+        target.ask_all(&[
+            "PEXPIREAT list3 4100000000001",
+            "PEXPIREAT list700 4100000000001",
+            "SELECT 5",
+            "PEXPIREAT number 4100000000002",
+        ]);
         assert_same(expected.address, to);
     }
 }
@@ -136,13 +144,24 @@ fn keys_migrate_from_valkey_and_back() {
 fn a_follower_keeps_up_through_a_broken_link_and_stops_with_everything() {
     let (source, daemon) = (valkey(), Daemon::builder().redis().start());
     let mut redis = filled(source.address);
-    let mut follower = Process::spawn(daemon.cli().args(["import", &format!("redis://{}", source.address), "--follow"]));
+    let mut follower =
+        Process::spawn(daemon.cli().args(["import", &format!("redis://{}", source.address), "--follow"]));
     follower.wait_for_output("in sync at offset");
     for round in 0..300 {
         let lines = [
-            "INCR counter", "SPOP set700", "LMOVE list700 taken LEFT RIGHT", "ZINCRBY sorted3 0.1 m", "HINCRBYFLOAT hash3 f 0.1",
-            "XADD stream700 MAXLEN ~ 650 * a b", "XREADGROUP GROUP group bob COUNT 1 STREAMS stream700 >", "SET brief v PX 1",
-            "MULTI", "SELECT 5", "RPUSH elsewhere a", "SELECT 0", "EXEC",
+            "INCR counter",
+            "SPOP set700",
+            "LMOVE list700 taken LEFT RIGHT",
+            "ZINCRBY sorted3 0.1 m",
+            "HINCRBYFLOAT hash3 f 0.1",
+            "XADD stream700 MAXLEN ~ 650 * a b",
+            "XREADGROUP GROUP group bob COUNT 1 STREAMS stream700 >",
+            "SET brief v PX 1",
+            "MULTI",
+            "SELECT 5",
+            "RPUSH elsewhere a",
+            "SELECT 0",
+            "EXEC",
         ];
         redis.ask_all(&lines);
         if round == 150 {

@@ -108,7 +108,7 @@ fn send_file(mut snapshot: Snapshot, mut feed: UnixStream, mut reply: &UnixStrea
     drop(feed);
     let now_ms = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64);
     let mut write =
-        |file: &mut dyn Write| export(std::slice::from_mut(&mut snapshot), &[], (now_ms, FieldExpiry::Valkey), file);
+        |file: &mut dyn Write| export(std::slice::from_mut(&mut snapshot), (now_ms, FieldExpiry::Valkey), file);
     write!(reply, "${}\r\n", write(&mut io::sink())?.bytes)?;
     if let Err(error) = write(&mut reply) {
         log::warn!("a snapshot for SYNC was not sent to its end: {error}");

@@ -27,7 +27,10 @@ fn a_command_blocks_through_another_node_and_runs_there_as_its_user() {
     wait_until("the owner has forgotten the one that left", || owner.info("total_blocking_keys") == "2");
     // Longer than any other request may take.
     std::thread::sleep(std::time::Duration::from_millis(2200));
-    assert_eq!(redis.ask_all(&["RPUSH {a}left x", "RPUSH a y", "XADD {a}s 1 f v", "LLEN {a}left"]), ["1", "1", "1-0", "1"]);
+    assert_eq!(
+        redis.ask_all(&["RPUSH {a}left x", "RPUSH a y", "XADD {a}s 1 f v", "LLEN {a}left"]),
+        ["1", "1", "1-0", "1"]
+    );
     assert_eq!([waiter.hear(), reader.hear()], ["[a y]", "[[{a}s [[1-0 [f v]]]]]"]);
 
     let id = waiter.ask("CLIENT ID");
@@ -64,7 +67,9 @@ fn a_message_reaches_every_node_and_a_notification_those_who_see_its_key() {
     assert_eq!(plain.hear(), "[smessage a sharded]");
 
     assert_eq!(redis.ask("CONFIG SET notify-keyspace-events E$"), "OK");
-    wait_until("the other node has the setting", || unaware(far).ask("CONFIG GET notify-keyspace-events").contains("$E"));
+    wait_until("the other node has the setting", || {
+        unaware(far).ask("CONFIG GET notify-keyspace-events").contains("$E")
+    });
     [&mut aware, &mut plain].into_iter().for_each(|it| _ = it.ask("SUBSCRIBE __keyevent@0__:set"));
     redis.ask("SET a 2");
     assert_eq!(plain.hear(), "[message __keyevent@0__:set a]");
@@ -81,7 +86,8 @@ fn those_who_wait_on_a_slot_are_told_when_it_moves() {
     let (near, far) = (&cluster.nodes[cluster.primary(0)].daemon, &cluster.nodes[cluster.primary(1)].daemon);
     let (mut subscriber, mut redis) = (Redis::connect(far.redis()), unaware(near));
     subscriber.ask("SSUBSCRIBE a");
-    let (mut aware, mut forwarded) = (Redis::connect(far.redis()).block_another("BLPOP a 0"), redis.block_another("BLPOP a 0"));
+    let (mut aware, mut forwarded) =
+        (Redis::connect(far.redis()).block_another("BLPOP a 0"), redis.block_another("BLPOP a 0"));
     cluster.operate(&format!("drain {}", far.endpoint("tcp")));
     assert_eq!(aware.hear(), format!("-MOVED 15495 {}", near.redis()));
     assert_eq!(subscriber.hear(), "[sunsubscribe a 0]");

@@ -12,7 +12,13 @@ use nmdb_tests::{Daemon, wait_until};
 fn waiters_are_served_in_their_order_and_before_the_pushers_next_command() {
     let daemon = Daemon::builder().redis().start();
     let mut pusher = Redis::connect(daemon.redis());
-    let lines = ["BLPOP other q 0", "BLMOVE q taken LEFT RIGHT 0", "BZPOPMIN q 0", "BLMPOP 0 1 q LEFT COUNT 2", "BLPOP taken 0"];
+    let lines = [
+        "BLPOP other q 0",
+        "BLMOVE q taken LEFT RIGHT 0",
+        "BZPOPMIN q 0",
+        "BLMPOP 0 1 q LEFT COUNT 2",
+        "BLPOP taken 0",
+    ];
     let mut waiters = lines.map(|line| pusher.block_another(line));
     assert_eq!(pusher.ask_all(&["RPUSH q a b c d e", "LRANGE q 0 -1"]), ["5", "[e]"]);
     assert_eq!(pusher.ask_all(&["DEL q", "ZADD q 1.5 m"]), ["1", "1"]);
@@ -52,7 +58,8 @@ fn stream_readers_all_get_an_entry_and_one_consumer_of_a_group_does() {
     redis.ask_all(&["XADD s 1-0 old 1", "XGROUP CREATE s g $"]);
     let group = |name| format!("XREADGROUP GROUP g {name} BLOCK 0 STREAMS s >");
     let [mut one, mut other, mut ann, mut bob] =
-        ["XREAD BLOCK 0 STREAMS s $", "XREAD BLOCK 0 STREAMS none s 0 $", &group("ann"), &group("bob")].map(|line| redis.block_another(line));
+        ["XREAD BLOCK 0 STREAMS s $", "XREAD BLOCK 0 STREAMS none s 0 $", &group("ann"), &group("bob")]
+            .map(|line| redis.block_another(line));
     assert_eq!(redis.call(&["XINFO", "CONSUMERS", "s", "g"]).list().len(), 2);
     redis.ask("XADD s 2-0 new 2");
     assert_eq!([one.hear(), other.hear(), ann.hear()], ["[[s [[2-0 [new 2]]]]]"; 3]);
@@ -73,7 +80,11 @@ fn a_blocked_client_is_told_when_its_server_is_no_longer_the_primary() {
 }
 
 /// Sends each line until the connection breaks, and returns the replies that have come whole.
-fn work<'a, F: Fn(usize) -> String>(daemon: &Daemon, count: &'a AtomicUsize, line: F) -> impl FnOnce() -> Vec<String> + use<'a, F> {
+fn work<'a, F: Fn(usize) -> String>(
+    daemon: &Daemon,
+    count: &'a AtomicUsize,
+    line: F,
+) -> impl FnOnce() -> Vec<String> + use<'a, F> {
     let mut redis = Redis::connect(daemon.redis());
     move || {
         let step = |number| {
@@ -96,7 +107,8 @@ fn no_acknowledged_job_is_lost_or_doubled_when_the_primary_is_killed() {
     await_mirrors(&primary, 1);
     let count = AtomicUsize::new(0);
     let pushers = [0, 1, 2].map(|name| work(&primary, &count, move |number| format!("LPUSH jobs {name}-{number}")));
-    let workers = [0, 1, 2, 3].map(|name| work(&primary, &count, move |_| format!("BLMOVE jobs done{name} RIGHT LEFT 0")));
+    let workers =
+        [0, 1, 2, 3].map(|name| work(&primary, &count, move |_| format!("BLMOVE jobs done{name} RIGHT LEFT 0")));
     let (pushed, moved) = std::thread::scope(|scope| {
         let (pushers, workers) = (pushers.map(|it| scope.spawn(it)), workers.map(|it| scope.spawn(it)));
         wait_until("some thousand jobs are done", || count.load(Ordering::Relaxed) > 3000);
@@ -106,7 +118,8 @@ fn no_acknowledged_job_is_lost_or_doubled_when_the_primary_is_killed() {
     operate(&mirror, &["promote"]);
 
     let mut redis = Redis::connect(mirror.redis());
-    let mut list = |key: &str| redis.call(&["LRANGE", key, "0", "-1"]).list().iter().map(ToString::to_string).collect::<Vec<_>>();
+    let mut list =
+        |key: &str| redis.call(&["LRANGE", key, "0", "-1"]).list().iter().map(ToString::to_string).collect::<Vec<_>>();
     let mut all = list("jobs");
     for (name, moved) in moved.iter().enumerate() {
         let done = list(&format!("done{name}"));

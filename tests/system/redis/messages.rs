@@ -38,7 +38,10 @@ fn commands_give_the_events_that_they_give_in_valkey() {
         let [ours, theirs] = pairs.each_mut().map(|(redis, subscriber)| {
             redis.ask(line);
             // Valkey also tells of a miss inside some writes.
-            heard_so_far(subscriber, redis).into_iter().filter(|push| line == "GET none" || !push.contains("keymiss")).collect::<Vec<_>>()
+            heard_so_far(subscriber, redis)
+                .into_iter()
+                .filter(|push| line == "GET none" || !push.contains("keymiss"))
+                .collect::<Vec<_>>()
         });
         assert_eq!(ours, theirs, "{line}");
     }
@@ -46,7 +49,8 @@ fn commands_give_the_events_that_they_give_in_valkey() {
 
 #[test]
 fn keys_on_disk_are_announced_when_they_expire_and_cached_ones_when_they_are_evicted() {
-    let mut daemon = Daemon::builder().redis().memcached().args(["--notify-keyspace-events", "Exe$", "-c", "1"]).start();
+    let mut daemon =
+        Daemon::builder().redis().memcached().args(["--notify-keyspace-events", "Exe$", "-c", "1"]).start();
     Redis::connect(daemon.redis()).eval("for n = 1, 3000 do redis.call('set', n, n, 'px', 4000) end");
     daemon.restart();
     let mut subscriber = Redis::connect(daemon.redis());
@@ -104,7 +108,14 @@ fn a_subscriber_or_monitor_that_does_not_read_is_dropped_and_one_that_does_loses
     assert_eq!(monitor.ask("MONITOR"), "OK");
     let payload = "m".repeat(512 << 10);
     for number in 0..100 {
-        redis.0.get_mut().write_all(format!("*3\r\n$7\r\npublish\r\n$4\r\nnews\r\n${}\r\n{number:02}{payload}\r\n", payload.len() + 2).as_bytes()).unwrap();
+        redis
+            .0
+            .get_mut()
+            .write_all(
+                format!("*3\r\n$7\r\npublish\r\n$4\r\nnews\r\n${}\r\n{number:02}{payload}\r\n", payload.len() + 2)
+                    .as_bytes(),
+            )
+            .unwrap();
         assert!(!redis.hear().starts_with('-') && keen.hear().starts_with(&format!("[message news {number:02}m")));
     }
     wait_until("both are dropped", || redis.ask("CLIENT LIST").lines().count() == 2);
@@ -119,7 +130,9 @@ fn a_client_of_sentinel_finds_the_primary_at_any_server_and_hears_of_a_switch() 
     let address = |daemon: &Daemon| format!("127.0.0.1 {}", daemon.redis().port());
     let all_name = |wanted: &Daemon| {
         let ask = |daemon: &Daemon| Redis::connect(daemon.redis()).ask("SENTINEL GET-MASTER-ADDR-BY-NAME shop");
-        wait_until("both name the primary", || [&primary, &mirror].map(ask) == [(); 2].map(|()| format!("[{}]", address(wanted))));
+        wait_until("both name the primary", || {
+            [&primary, &mirror].map(ask) == [(); 2].map(|()| format!("[{}]", address(wanted)))
+        });
     };
     let mut subscriber = Redis::connect(mirror.redis());
     assert_eq!(subscriber.ask("SENTINEL GET-MASTER-ADDR-BY-NAME mymaster"), "nil");

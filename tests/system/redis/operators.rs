@@ -16,13 +16,16 @@ fn clients_are_listed_paused_muted_and_killed() {
     let fields = [&format!(" laddr={} ", daemon.redis()), " db=3 ", " cmd=get ", " tot-cmds=3\n"];
     assert!(line.lines().count() == 1 && fields.iter().all(|field| line.contains(field)), "{line}");
 
-    ["CLIENT REPLY SKIP", "SET k unheard", "CLIENT REPLY OFF", "LPUSH k wrong"].iter().for_each(|line| other.send_line(line));
+    ["CLIENT REPLY SKIP", "SET k unheard", "CLIENT REPLY OFF", "LPUSH k wrong"]
+        .iter()
+        .for_each(|line| other.send_line(line));
     assert_eq!(other.ask_all(&["CLIENT REPLY ON", "GET k"]), ["OK", "unheard"]);
 
     assert_eq!(redis.ask("CLIENT PAUSE 600000 WRITE"), "OK");
     let mut writer = redis.block_another("SET k later");
     std::thread::scope(|scope| {
-        let memcached = scope.spawn(|| ask_text(&mut std::io::BufReader::new(connect(daemon.memcached())), "set m 0 0 1~v"));
+        let memcached =
+            scope.spawn(|| ask_text(&mut std::io::BufReader::new(connect(daemon.memcached())), "set m 0 0 1~v"));
         std::thread::sleep(std::time::Duration::from_millis(100));
         assert_eq!(redis.ask_all(&["MGET k m", "CLIENT UNPAUSE"]), ["[nil nil]", "OK"]);
         assert_eq!([writer.hear(), memcached.join().unwrap()], ["OK", "STORED\r\nMN\r\n"]);
@@ -40,7 +43,12 @@ fn monitor_and_the_slow_log_show_commands_without_their_passwords() {
     redis.ask_all(&["SET k a\"\n\u{ff}", "AUTH default secret"]);
     redis.eval("redis.call('get', 'k')");
     let shown = [(); 4].map(|()| monitor.hear().split_once("] ").unwrap().1.to_owned());
-    let expected = [r#""set" "k" "a\"\n\xff""#, r#""AUTH" "(redacted)" "(redacted)""#, r#""EVAL" "redis.call('get', 'k')" "0""#, r#""get" "k""#];
+    let expected = [
+        r#""set" "k" "a\"\n\xff""#,
+        r#""AUTH" "(redacted)" "(redacted)""#,
+        r#""EVAL" "redis.call('get', 'k')" "0""#,
+        r#""get" "k""#,
+    ];
     assert_eq!(shown, expected);
     let log = redis.ask("SLOWLOG GET -1");
     assert!(log.contains("[AUTH (redacted) (redacted)]") && !log.contains("secret"), "{log}");
@@ -53,7 +61,14 @@ fn info_counts_commands_and_errors_and_the_doctor_lists_unknown_ones() {
     redis.ask_all(&["SET k v", "GET k", "GET k", "GET", "LPUSH k a", "JSON.GET k", "json.get k"]);
     let info = redis.ask("INFO everything");
     let port = format!("tcp_port:{}\r", daemon.redis().port());
-    for part in ["cmdstat_get:calls=2,", "cmdstat_set:calls=1,", "rejected_calls=0,failed_calls=1", "errorstat_ERR:count=3", "errorstat_WRONGTYPE:count=1", &port] {
+    for part in [
+        "cmdstat_get:calls=2,",
+        "cmdstat_set:calls=1,",
+        "rejected_calls=0,failed_calls=1",
+        "errorstat_ERR:count=3",
+        "errorstat_WRONGTYPE:count=1",
+        &port,
+    ] {
         assert!(info.contains(part), "{part}: {info}");
     }
     let (_, report) = run_json(daemon.cli().arg("doctor"));
@@ -69,7 +84,11 @@ fn config_set_changes_what_nmdb_has_and_names_the_flag_for_the_rest() {
     assert_eq!(redis.ask("CONFIG SET appendfsync always hz 99 maxmemory 2mb"), "OK");
     assert_eq!(redis.ask("CONFIG GET appendfsync hz maxmemory"), "[appendfsync always hz 99 maxmemory 2097152]");
     assert_eq!([redis.ask("SET k v"), redis.info("rdb_changes_since_last_save"), redis.ask("DEL k")], ["OK", "0", "1"]);
-    for (pair, cause) in [("maxclients 1", "--max-connections"), ("maxmemory 9gb", "--memory"), ("maxmemory-policy allkeys-lru", "never evicted")] {
+    for (pair, cause) in [
+        ("maxclients 1", "--max-connections"),
+        ("maxmemory 9gb", "--memory"),
+        ("maxmemory-policy allkeys-lru", "never evicted"),
+    ] {
         let reply = redis.ask(&format!("CONFIG SET hz 1 {pair}"));
         assert!(reply.starts_with("-ERR") && reply.contains(cause), "{reply}");
     }

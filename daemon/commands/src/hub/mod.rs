@@ -133,10 +133,6 @@ impl Hub {
         self.deliver(&Message { audience: Audience::Everyone, channel: SWITCH_CHANNEL.into(), payload: text.into() });
     }
 
-    pub fn awaits_switch(&self) -> bool {
-        self.channels.borrow().receivers(Audience::Everyone, SWITCH_CHANNEL) > 0
-    }
-
     /// Has a command that is blocked on another node end there.
     pub(crate) fn end_remote_wait(&self, card: &Card, ending: Option<Unblocked>) {
         if card.is_blocked_elsewhere() {

@@ -144,7 +144,16 @@ pub fn get(cx: &mut Context, words: Words) -> Outcome {
 /// A number of bytes, with Redis's units.
 fn size(text: &str) -> Option<usize> {
     let (number, unit) = text.split_at(text.find(|letter: char| !letter.is_ascii_digit()).unwrap_or(text.len()));
-    let units = [("", 1), ("b", 1), ("k", 1000), ("kb", 1 << 10), ("m", 1_000_000), ("mb", 1 << 20), ("g", 1_000_000_000), ("gb", 1 << 30)];
+    let units = [
+        ("", 1),
+        ("b", 1),
+        ("k", 1000),
+        ("kb", 1 << 10),
+        ("m", 1_000_000),
+        ("mb", 1 << 20),
+        ("g", 1_000_000_000),
+        ("gb", 1 << 30),
+    ];
     number.parse::<usize>().ok()?.checked_mul(units.iter().find(|(name, _)| unit.eq_ignore_ascii_case(name))?.1)
 }
 
@@ -170,9 +179,13 @@ fn check(cx: &mut Context, name: &'static str, knob: Knob, word: &[u8]) -> Resul
             Err("argument(s) must be one of the following: always, everysec, no".into())
         }
         Durability if !is_stored(cx) => Ok(Change::Nothing),
-        Durability => Ok(Change::Bucket(Adjustment::Durability(if is(word, "always") { Level::Sync } else { Level::Async }))),
+        Durability => {
+            Ok(Change::Bucket(Adjustment::Durability(if is(word, "always") { Level::Sync } else { Level::Async })))
+        }
         Memory => match size(&text).ok_or("argument must be a memory value")? {
-            bytes if bytes > cx.view.memory_share() => Err(format!("the bucket's share of --memory is {} bytes", cx.view.memory_share())),
+            bytes if bytes > cx.view.memory_share() => {
+                Err(format!("the bucket's share of --memory is {} bytes", cx.view.memory_share()))
+            }
             bytes => Ok(Change::Bucket(Adjustment::Memory(Some(bytes).filter(|&bytes| bytes > 0)))),
         },
         Eviction => match &*text.to_ascii_lowercase() {
@@ -185,9 +198,7 @@ fn check(cx: &mut Context, name: &'static str, knob: Knob, word: &[u8]) -> Resul
         },
         Fixed(read, _) if is(word, &read(cx)) => Ok(Change::Nothing),
         // A stored bucket gives more than this asks for.
-        Fixed(..) if is_stored(cx) && name == "appendonly" && is(word, "no") => {
-            Ok(Change::Nothing)
-        }
+        Fixed(..) if is_stored(cx) && name == "appendonly" && is(word, "no") => Ok(Change::Nothing),
         Fixed(_, remedy) => Err(format!("nmdb cannot change it while it runs; use {remedy}")),
         Inert(_) if word.len() > INERT_BYTES_MAX => Err(format!("argument is longer than {INERT_BYTES_MAX} bytes")),
         Inert("yes" | "no") if !is(word, "yes") && !is(word, "no") => Err("argument must be 'yes' or 'no'".into()),

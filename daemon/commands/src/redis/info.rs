@@ -225,7 +225,8 @@ fn keyspace(cx: &mut Context, lines: &mut Lines) -> Outcome {
         if keys > 0 {
             let Expiries { keys: expires, mean_ttl_ms } = cx.view.expiries(number, keys);
             let hashes = cx.view.hashes_with_expiring_fields(number, keys);
-            let value = format!("keys={keys},expires={expires},avg_ttl={mean_ttl_ms},keys_with_volatile_items={hashes}");
+            let value =
+                format!("keys={keys},expires={expires},avg_ttl={mean_ttl_ms},keys_with_volatile_items={hashes}");
             lines.add(&[(&format!("db{number}"), &value)])?;
         }
     }

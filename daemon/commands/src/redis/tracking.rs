@@ -69,13 +69,17 @@ impl<'a> Options<'a> {
     /// All that the client then has, in order.
     fn prefixes(&self, old: &[Rc<[u8]>]) -> Outcome<Vec<Rc<[u8]>>> {
         let everything = (self.broadcast && self.prefixes.is_empty()).then_some(&[][..]);
-        let new = self.prefixes.iter().copied().chain(everything).filter(|it| old.binary_search(&Rc::from(*it)).is_err());
+        let new =
+            self.prefixes.iter().copied().chain(everything).filter(|it| old.binary_search(&Rc::from(*it)).is_err());
         let mut all: Vec<_> = old.iter().cloned().chain(new.map(Rc::from)).collect();
         all.sort_unstable();
-        let Some([short, long]) = all.array_windows().find(|[short, long]| long.starts_with(short)) else { return Ok(all) };
+        let Some([short, long]) = all.array_windows().find(|[short, long]| long.starts_with(short)) else {
+            return Ok(all);
+        };
         let is_long_first = self.prefixes.iter().find(|it| **it == &**short || **it == &**long) == Some(&&**long);
         let (new, other) = if is_long_first { (long, short) } else { (short, long) };
-        let (which, new, other) = (if old.contains(other) { "an existing" } else { "another provided" }, shown(new), shown(other));
+        let (which, new, other) =
+            (if old.contains(other) { "an existing" } else { "another provided" }, shown(new), shown(other));
         Err(complaint(format_args!(
             "Prefix '{new}' overlaps with {which} prefix '{other}'. Prefixes for a single client must not overlap."
         )))

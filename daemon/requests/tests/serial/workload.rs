@@ -67,11 +67,26 @@ const REDIS: &[&str] = &[
     "SWAPDB 0 1",
     "KEYS k*",
     "WAIT 0 0",
+    "PUBLISH K N",
+    "ACL SETUSER F +get",
+    "ACL DELUSER F",
     "CLIENT SETNAME F",
     "CLIENT GETNAME",
     "SCRIPT EXISTS e0e1f9fabfc9d4800c877a703b823ac0578ff8db",
 ];
-const RARE_REDIS: &[&str] = &["SELECT 0", "SELECT 0", "SELECT 1", "FLUSHDB", "SCRIPT FLUSH", "WAIT 1 T", "WAIT 1 0"];
+const RARE_REDIS: &[&str] = &[
+    "SELECT 0",
+    "SELECT 0",
+    "SELECT 1",
+    "FLUSHDB",
+    "SCRIPT FLUSH",
+    "WAIT 1 T",
+    "WAIT 1 0",
+    "BLPOP K 0",
+    "BZPOPMIN K 0",
+    "BLMOVE K K LEFT LEFT 0",
+    "CONFIG SET notify-keyspace-events AE",
+];
 /// Alone, it may count at any moment between its request and its reply.
 const NESTED_REDIS: &[&str] = &["DBSIZE"];
 /// The first is the one that `SCRIPT EXISTS` asks for. The others choose their keys by what they read.

@@ -26,7 +26,7 @@ struct Bucket {
     hub: Rc<Hub>,
     expiries: Option<Expiries>,
     hears_evictions: bool,
-    /// While a client waits to hear of a switch: where the primary was last, and the question where it is now.
+    /// Where the primary was last, and the question where it is now.
     primary: Option<(String, u16)>,
     asked: Option<Pending<Result<PrimaryAddress, &'static str>>>,
 }
@@ -73,9 +73,6 @@ impl Bucket {
     }
 
     fn watch_primary(&mut self, core: &mut Core, index: usize) {
-        if !self.hub.awaits_switch() {
-            return (self.primary, self.asked) = (None, None);
-        }
         if let Some(Ok(PrimaryAddress { host, port, .. })) = self.asked.take().and_then(|asked| asked.take()) {
             let new = (host, port);
             self.primary.iter().filter(|old| **old != new).for_each(|old| self.hub.announce_switch(old, &new));
@@ -135,7 +132,9 @@ impl Service for Notices {
         let core = cx.core();
         for (index, bucket) in self.buckets.iter_mut().enumerate() {
             bucket.hub.tick(core.now().instant, core.bucket(index).cache().bytes());
-            bucket.watch_primary(core, index);
+            if self.is_managed || core.has_followers() || !core.admission().is_primary() || bucket.asked.is_some() {
+                bucket.watch_primary(core, index);
+            }
         }
     }
 

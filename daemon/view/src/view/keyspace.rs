@@ -161,7 +161,9 @@ impl View<'_> {
                 hashes.extend(matches!(item.record.kind, Kind::Hash | Kind::LargeHash).then(|| item.record.to_vec()));
             }
         });
-        let mut expires = |bytes: &Vec<u8>| Some(self.run.core.decompress(Record::decode(bytes)?).ok()?.first_field_expiry_ms(now_ms) != 0);
+        let mut expires = |bytes: &Vec<u8>| {
+            Some(self.run.core.decompress(Record::decode(bytes)?).ok()?.first_field_expiry_ms(now_ms) != 0)
+        };
         hashes.iter().filter(|bytes| expires(bytes) == Some(true)).count() as u64 * keys / u64::max(sampled, 1)
     }
 

@@ -4,12 +4,13 @@ use std::collections::HashSet;
 use std::rc::Rc;
 
 use nmdb_backend::glob;
+use nmdb_rdb::{Payload, dump_libraries};
 use nmdb_transport::wire::resp::Part;
 
 use super::interpreter::Invocation;
 use super::libraries::{self, Current};
 use super::library::{Library, read_first_line};
-use super::{payload, split_keys};
+use super::split_keys;
 use crate::redis::context::{Context, Failure, Outcome, Words, bad_subcommand, complaint, error, shown};
 use crate::redis::words::{Keyword, is, parse_integer};
 
@@ -114,7 +115,7 @@ pub fn stats(cx: &mut Context, _: Words) -> Outcome {
 
 pub fn dump(cx: &mut Context, _: Words) -> Outcome {
     let all = Current::of(cx)?.all(cx.view);
-    cx.out.bulk(payload::encode(all.iter().map(|library| &library.source[..])))
+    cx.out.bulk(dump_libraries(all.iter().map(|library| &library.source[..])))
 }
 
 pub fn restore(cx: &mut Context, words: Words) -> Outcome {
@@ -127,7 +128,7 @@ pub fn restore(cx: &mut Context, words: Words) -> Outcome {
         _ => return Err(error("ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.")),
     };
     cx.view.admit_definitions()?;
-    let (sources, current, mut names) = (payload::decode(words[2])?, Current::of(cx)?, HashSet::new());
+    let (sources, current, mut names) = (sources(words[2])?, Current::of(cx)?, HashSet::new());
     let interpreter = cx.connection.scripts.interpreter()?;
     interpreter.begin_loading();
     let added = sources.iter().map(|source| Library::load(interpreter, source)).collect::<Outcome<Vec<_>>>()?;
@@ -138,4 +139,15 @@ pub fn restore(cx: &mut Context, words: Words) -> Outcome {
     }
     current.add(cx.view, &added, replaces_all)?;
     cx.out.ok()
+}
+
+fn sources(bytes: &[u8]) -> Outcome<Vec<Vec<u8>>> {
+    let payload = Payload::new(bytes).filter(Payload::has_right_checksum);
+    let payload = payload.ok_or(error("ERR DUMP payload version or checksum are wrong"))?;
+    let garbled =
+        |cause| complaint(format_args!("the payload is garbled, or has more source than a bucket can hold: {cause}"));
+    payload
+        .libraries(super::budget::SOURCE_BYTES_MAX)
+        .map_err(garbled)?
+        .ok_or(error("ERR given type is not a function"))
 }

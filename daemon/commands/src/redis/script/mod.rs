@@ -17,7 +17,6 @@ mod libraries;
 mod library;
 mod matcher;
 mod msgpack;
-mod payload;
 mod sandbox;
 mod strings;
 mod structs;

@@ -5,6 +5,7 @@
 
 mod cases;
 mod chart;
+mod client;
 mod row;
 mod server;
 mod table;

@@ -81,7 +81,7 @@ pub fn run(session: &mut Session, Arguments { file, bucket, for_redis }: &Argume
     let form = if *for_redis { FieldExpiry::Redis } else { FieldExpiry::Valkey };
     let exported = {
         let mut writer = progress("writing", None, IN_BYTES).wrap_write(&mut draft);
-        nmdb_rdb::export(&mut snapshots, &[], (now_ms(), form), &mut writer)
+        nmdb_rdb::export(&mut snapshots, (now_ms(), form), &mut writer)
     };
     let exported = exported.map_err(rdb_failure).with_context(|| format!("cannot write {}", file.display()))?;
     let bytes = whole_file::finish(draft, file)?;

@@ -8,6 +8,7 @@ mod instructions;
 mod latency;
 mod limit;
 mod memory;
+mod messages;
 mod mirrors;
 mod outside;
 mod postgres;
@@ -57,6 +58,7 @@ pub const GROUPS: &[Group] = &[
         about: "speed and memory of one large and many small collections",
         run: collections::run,
     },
+    Group { name: "messages", about: "PUBLISH, waking blocked clients, and idle listeners", run: messages::run },
     Group {
         name: "large-collections",
         about: "collections far beyond memory: RSS, cold reads, DEL and others' p99",

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::client::{Connection, Request};
+use crate::suite::client::{Connection, Request};
 use crate::suite::row::{Goal, Row, Unit};
 use crate::suite::server::Server;
 

@@ -1,6 +1,6 @@
 //! The commands that are measured in memory, on elements of 16 bytes.
 
-use super::client::Request;
+use crate::suite::client::Request;
 
 #[derive(Clone, Copy)]
 pub struct Shape {

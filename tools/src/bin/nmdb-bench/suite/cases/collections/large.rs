@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
 
-use super::client::{Connection, Request, pipeline};
 use super::{await_rewritten, bystander, reclaiming, wait_until};
 use crate::process;
 use crate::suite::Suite;
+use crate::suite::client::{Connection, Request, pipeline};
 use crate::suite::row::{Goal, Row, Side, Unit};
 use crate::suite::server::{Server, kvrocks};
 use crate::workload::Durability;

@@ -2,11 +2,11 @@
 
 use anyhow::Result;
 
-use super::client::pipeline;
 use super::commands::{HSET, LPUSH, SADD, Shape, XADD, ZADD};
 use super::{await_rewritten, await_stored};
 use crate::process;
 use crate::suite::Suite;
+use crate::suite::client::pipeline;
 use crate::suite::row::{Goal, Row, Sample, Side, Unit};
 use crate::workload::Durability;
 

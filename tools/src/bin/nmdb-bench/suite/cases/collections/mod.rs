@@ -1,7 +1,6 @@
 //! Lists, sets, hashes, sorted sets and streams, through the Redis protocol.
 
 mod bystander;
-mod client;
 mod commands;
 pub mod large;
 mod memory;
@@ -48,6 +47,6 @@ fn await_stored(nmdb: &Server) -> Result<()> {
 
 /// Waits until Valkey has no fork that rewrites its log, since a fork's CPU time shows only once it has ended.
 fn await_rewritten(valkey: &Server) -> Result<()> {
-    let mut connection = client::Connection::open(valkey)?;
+    let mut connection = crate::suite::client::Connection::open(valkey)?;
     wait_until("the log is rewritten", || Ok(connection.ask("INFO persistence")?.contains("aof_rewrite_in_progress:0")))
 }

@@ -2,11 +2,11 @@
 
 use anyhow::Result;
 
-use super::client::pipeline;
 use super::commands::{Command, HGET, HSET, LPUSH, RPOP, SADD, Shape, XADD, ZADD, ZRANK};
 use super::{await_rewritten, await_stored};
 use crate::process;
 use crate::suite::Suite;
+use crate::suite::client::pipeline;
 use crate::suite::row::{Goal, Row, Side, Unit};
 use crate::suite::server::Server;
 use crate::workload::Durability;

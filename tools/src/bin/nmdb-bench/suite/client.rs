@@ -54,7 +54,20 @@ impl Connection {
         Ok(start.elapsed().as_secs_f64() * 1e6)
     }
 
-    fn send(&mut self, batch: impl Iterator<Item = Request>) -> Result<()> {
+    /// For a command whose reply is read with [`expect`](Self::expect).
+    pub fn send_alone(&mut self, command: &str) -> Result<()> {
+        self.send([Request::new(command.into())].into_iter()).map(|()| self.pending.clear())
+    }
+
+    /// These must be the next bytes to come.
+    pub fn expect(&mut self, bytes: &[u8]) -> Result<()> {
+        self.output.resize(bytes.len(), 0);
+        self.stream.read_exact(&mut self.output)?;
+        ensure!(self.output == bytes, "the server sent {:.200}", self.output.escape_ascii().to_string());
+        Ok(())
+    }
+
+    pub fn send(&mut self, batch: impl Iterator<Item = Request>) -> Result<()> {
         self.pending.extend(batch);
         self.output.clear();
         for Request { command, .. } in &self.pending {
@@ -64,7 +77,7 @@ impl Connection {
         Ok(self.stream.get_mut().write_all(&self.output)?)
     }
 
-    fn receive(&mut self) -> Result<()> {
+    pub fn receive(&mut self) -> Result<()> {
         for Request { command, reply } in self.pending.drain(..) {
             read_reply(&mut self.stream, &mut self.line).with_context(|| format!("{command:.60}"))?;
             ensure!(reply.is_none_or(|reply| reply == self.line), "{command:.60}: the reply is {:?}", self.line);
