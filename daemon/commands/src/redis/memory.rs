@@ -18,7 +18,7 @@ pub fn usage(cx: &mut Context, words: Words) -> Outcome {
     let Some(record) = cx.view.inspect(words[2])? else { return cx.out.null() };
     let head = record.kind.is_collection().then(|| Collection::decode(&record)).flatten();
     let page_bytes = head.filter(Collection::has_pages).map_or(0, |head| head.bytes());
-    cx.out.integer((words[2].len() + record.encoded_length()) as u64 + page_bytes as u64)
+    cx.out.integer((words[2].len() + record.encoded_length()) as u64 + page_bytes)
 }
 
 pub fn stats(cx: &mut Context, _: Words) -> Outcome {

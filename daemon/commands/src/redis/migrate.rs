@@ -92,8 +92,11 @@ pub fn migrate(cx: &mut Context, words: Words) -> Outcome {
     outcome.and_then(|()| cx.out.ok())
 }
 
-/// A `RESTORE` for each key that exists, with a watch on the key and its expiry.
-fn restores(view: &mut View, options: &Options) -> Outcome<(Vec<u8>, Vec<(Watch, u64)>)> {
+/// A watch on a key that has been sent, and the key's expiry.
+type SentKey = (Watch, u64);
+
+/// A `RESTORE` for each key that exists.
+fn restores(view: &mut View, options: &Options) -> Outcome<(Vec<u8>, Vec<SentKey>)> {
     let (mut requests, mut sent, mut seen) = (Vec::new(), Vec::new(), foldhash::HashSet::default());
     for &key in options.keys.iter().filter(|key| seen.insert(**key)) {
         let Some((payload, expires_ms)) = payload(view, key)? else { continue };

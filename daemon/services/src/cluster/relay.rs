@@ -42,8 +42,12 @@ impl Relay {
         let mut has_more = false;
         self.incoming.retain_mut(|link| {
             let frames = std::iter::from_fn(|| link.receive(reactor).inspect_err(|_| reactor.abort(link.id)).ok()?);
-            has_more |= frames.take(TURN_MESSAGES_MAX).map(|frame| deliver(executor, frame.payload())).count()
-                == TURN_MESSAGES_MAX;
+            let mut heard = 0;
+            for frame in frames.take(TURN_MESSAGES_MAX) {
+                deliver(executor, frame.payload());
+                heard += 1;
+            }
+            has_more |= heard == TURN_MESSAGES_MAX;
             channels.is_open(link)
         });
         has_more

@@ -26,10 +26,12 @@ use crate::hub::inbox::Closing;
 
 const WRONG_PASSWORD: Failure = error("WRONGPASS invalid username-password pair or user is disabled.");
 
+/// A user's stored form, and what it says. One whose rules this release cannot read may do nothing.
+type ParsedUser = (Vec<u8>, Rc<User>);
+
 #[derive(Default)]
 pub struct Users {
-    /// Each with its stored form. One whose rules this release cannot read may do nothing.
-    by_name: RefCell<BTreeMap<String, (Vec<u8>, Rc<User>)>>,
+    by_name: RefCell<BTreeMap<String, ParsedUser>>,
     /// That of the catalog which they agree with.
     revision: Cell<u64>,
     denials: RefCell<Denials>,

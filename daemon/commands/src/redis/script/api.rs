@@ -99,7 +99,10 @@ pub fn install(lua: &Lua, redis: &LuaTable, bridge: &LuaTable, resp3: Rc<Cell<bo
     redis.set("status_reply", lua.create_function(|lua, arguments| reply(lua, "ok", arguments))?)?;
     redis.set("sha1hex", taking_list(lua, lua.create_function(sha1hex)?)?)?;
     let setresp = move |lua: &Lua, arguments| match only_number(lua, "setresp", arguments)? {
-        version @ (2 | 3) => Ok(resp3.replace(version == 3)).map(drop),
+        version @ (2 | 3) => {
+            resp3.set(version == 3);
+            Ok(())
+        }
         _ => refuse("RESP version must be 2 or 3."),
     };
     redis.set("setresp", lua.create_function(setresp)?)?;

@@ -22,11 +22,13 @@ const FILTER_WORDS: usize = 1 << 20;
 
 /// A database's number, and a key.
 type Place = (Vec<u8>, Vec<u8>);
+/// A key's `DUMP` payload and its expiry.
+type Dumped = (Vec<u8>, u64);
 
 pub struct Repair {
     pub offset: u64,
-    /// Each with its payload and expiry, unless it is gone.
-    pub keys: Vec<(Place, Option<(Vec<u8>, u64)>)>,
+    /// `None` for one that is gone.
+    pub keys: Vec<(Place, Option<Dumped>)>,
 }
 
 pub struct Repairs {
