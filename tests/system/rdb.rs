@@ -105,9 +105,10 @@ fn a_file_of_valkey_comes_in_and_valkey_loads_what_goes_out() {
 
     let whole = std::fs::read(&path).unwrap();
     let flipped = [&whole[..whole.len() - 1], &[!whole[whole.len() - 1]]].concat();
-    let module = b"REDIS0011\xfe\x00\x07\x01k\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03".to_vec();
+    let module =
+        b"REDIS0011\xfe\x00\x07\x01k\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03\x05\x02{}\0\xff\0\0\0\0\0\0\0\0".to_vec();
     for (bytes, cause) in
-        [(whole[..whole.len() / 2].to_vec(), "truncated"), (flipped, "checksum"), (module, "ReJSON-RL")]
+        [(whole[..whole.len() / 2].to_vec(), "cut short"), (flipped, "checksum"), (module, "ReJSON-RL")]
     {
         std::fs::write(&path, bytes).unwrap();
         let said = refusal(&daemon, &["import", path.to_str().unwrap()]);

@@ -38,6 +38,7 @@ fn info_counts_the_keys_that_expire_and_has_a_fixed_maxmemory() {
     let info = redis.ask("INFO memory keyspace");
     assert!(info.contains("\nmaxmemory:67108864\r") && info.contains("db1:keys=1,expires=0,avg_ttl=0"), "{info}");
     let mean_ms = info.lines().find_map(|line| line.strip_prefix("db0:keys=999,expires=996,avg_ttl=")).expect(&info);
+    let mean_ms = mean_ms.strip_suffix(",keys_with_volatile_items=0").expect(&info);
     assert!((199_000_000..201_000_000).contains(&mean_ms.parse::<u64>().unwrap()), "{info}");
     assert_eq!(redis.ask("CONFIG GET maxmemory"), "[maxmemory 67108864]");
 }

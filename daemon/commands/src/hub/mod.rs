@@ -51,6 +51,7 @@ pub struct Hub {
     outgoing: RefCell<Vec<Message>>,
     has_peers: Cell<bool>,
     has_remote_endings: Cell<bool>,
+    pub(crate) has_named_primary: Cell<bool>,
 }
 
 impl Hub {
@@ -125,6 +126,11 @@ impl Hub {
     /// Names the primary to clients that take this server for a Sentinel.
     pub fn set_sentinel_name(&self, name: &str) {
         self.settings.sentinel_name.replace(name.into());
+    }
+
+    /// Whether one of them has been told of the primary since the last call, and so expects to hear of a switch.
+    pub fn take_has_named_primary(&self) -> bool {
+        self.has_named_primary.take()
     }
 
     /// Tells those clients of another primary.

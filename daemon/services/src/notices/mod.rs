@@ -99,6 +99,9 @@ impl Service for Notices {
             if bucket.hub.wants_expiries() != bucket.expiries.is_some() {
                 bucket.expiries = bucket.expiries.is_none().then(|| Expiries::start(core, index));
             }
+            if bucket.hub.take_has_named_primary() {
+                bucket.watch_primary(core, index);
+            }
         }
         if !self.is_managed {
             self.relay(core);
