@@ -71,8 +71,13 @@ impl<'a> Hash<'a> {
 
     /// The fields that have not expired.
     pub fn fields(&self) -> impl Iterator<Item = Field<'a>> + use<'a> {
-        let (mut reader, now_ms) = (Reader(self.fields), self.now_ms);
-        std::iter::from_fn(move || Field::decode(&mut reader)).filter(move |field| field.is_live(now_ms))
+        let now_ms = self.now_ms;
+        self.stored_fields().filter(move |field| field.is_live(now_ms))
+    }
+
+    fn stored_fields(&self) -> impl Iterator<Item = Field<'a>> + use<'a> {
+        let mut reader = Reader(self.fields);
+        std::iter::from_fn(move || Field::decode(&mut reader))
     }
 
     pub fn get(&self, name: &[u8]) -> Option<Field<'a>> {
@@ -86,6 +91,8 @@ pub struct FieldMap<'a> {
     fields: Vec<Option<Field<'a>>>,
     index: Option<HashMap<&'a [u8], usize, foldhash::fast::RandomState>>,
     searches: usize,
+    /// How many of the stored fields had expired, and were left out.
+    pub expired: u64,
     /// The expiry that was set on the key, or 0.
     pub expires_ms: u64,
 }
@@ -103,7 +110,10 @@ impl Packed {
 
 impl<'a> FieldMap<'a> {
     pub fn new(hash: Hash<'a>) -> Self {
-        Self { fields: hash.fields().map(Some).collect(), index: None, searches: 0, expires_ms: hash.expires_ms }
+        let mut stored = 0;
+        let live = hash.stored_fields().inspect(|_| stored += 1).filter(|field| field.is_live(hash.now_ms));
+        let fields: Vec<_> = live.map(Some).collect();
+        Self { expired: stored - fields.len() as u64, fields, index: None, searches: 0, expires_ms: hash.expires_ms }
     }
 
     fn position(&mut self, name: &[u8]) -> Option<usize> {

@@ -107,9 +107,11 @@ fn a_file_of_valkey_comes_in_and_valkey_loads_what_goes_out() {
     let flipped = [&whole[..whole.len() - 1], &[!whole[whole.len() - 1]]].concat();
     let module =
         b"REDIS0011\xfe\x00\x07\x01k\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03\x05\x02{}\0\xff\0\0\0\0\0\0\0\0".to_vec();
-    for (bytes, cause) in
-        [(whole[..whole.len() / 2].to_vec(), "cut short"), (flipped, "checksum"), (module, "ReJSON-RL")]
-    {
+    std::fs::write(&path, module).unwrap();
+    let output = daemon.cli().arg("import").arg(&path).output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("ReJSON-RL"), "{output:?}");
+    for (bytes, cause) in [(whole[..whole.len() / 2].to_vec(), "cut short"), (flipped, "checksum")] {
         std::fs::write(&path, bytes).unwrap();
         let said = refusal(&daemon, &["import", path.to_str().unwrap()]);
         assert!(said.contains(cause), "{cause}: {said}");

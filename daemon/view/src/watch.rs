@@ -79,6 +79,11 @@ impl Watch {
         &self.key
     }
 
+    /// The database and the key, which is not copied.
+    pub fn place(&self) -> (u8, Rc<[u8]>) {
+        (self.database(), Rc::clone(&self.key))
+    }
+
     pub fn database(&self) -> u8 {
         self.database.1
     }

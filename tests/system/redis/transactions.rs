@@ -73,7 +73,8 @@ fn all_connections_share_a_bound_that_one_transaction_at_a_time_may_exceed() {
     assert!(begin(&mut late, 600)[1].contains(cause));
     assert_eq!(late.ask("SET other v"), "QUEUED");
     assert!(late.ask("EXEC").starts_with("-EXECABORT"));
-    assert!(late.ask(&format!("WATCH{}", " key".repeat(5000))).contains(cause));
+    let keys: String = (0..5000).map(|number| format!(" k{number}")).collect();
+    assert!(late.ask(&format!("WATCH{keys}")).contains(cause));
     assert_eq!(transact(&mut late, &["EXISTS k other"]), "[0]");
 
     assert_eq!(small.ask("EXEC"), "[OK]");

@@ -46,6 +46,8 @@ pub struct Statistics {
     commands: HashMap<*const u8, (&'static str, Tally)>,
     pub errors: BTreeMap<String, u64>,
     pub unknown: BTreeMap<String, u64>,
+    /// The fields of hashes that writes have removed because their time had passed.
+    pub expired_fields: u64,
     /// What the server's own counters were at `CONFIG RESETSTAT`.
     pub base: BTreeMap<&'static str, u64>,
 }

@@ -139,19 +139,26 @@ fn filter<'a>(cx: &'a Context, name: &[u8], words: &mut Words<'a>) -> Outcome<Te
 
 /// The connections that pass all filters.
 fn choose<'a>(cx: &'a Context, mut words: Words<'a>, mut skips_own: bool) -> Outcome<Vec<Rc<Card>>> {
-    // Of two filters with one name, the later counts.
-    let mut tests = foldhash::HashMap::default();
+    // Of two filters with one name the later counts, but lists of ids add up.
+    let mut tests = foldhash::HashMap::<_, (Vec<Test>, bool)>::default();
     while let Some(word) = words.split_off_first() {
         let name = Keyword::new(word);
-        match (name.get(), name.get().strip_prefix(b"not-")) {
-            (b"skipme", _) => skips_own = switch(operand(&mut words)?, ["no", "yes"])?,
-            (own, None) => _ = tests.insert(name.padded(), (filter(cx, own, &mut words)?, true)),
-            (_, Some(own)) => _ = tests.insert(name.padded(), (filter(cx, own, &mut words)?, false)),
+        if name.get() == b"skipme" {
+            skips_own = switch(operand(&mut words)?, ["no", "yes"])?;
+            continue;
         }
+        let negated = name.get().strip_prefix(b"not-");
+        let (own, (any, _)) =
+            (negated.unwrap_or(name.get()), tests.entry(name.padded()).or_insert((Vec::new(), negated.is_none())));
+        if own != b"id" {
+            any.clear();
+        }
+        any.push(filter(cx, own, &mut words)?);
     }
     let cards = cx.connection.hub.cards.borrow();
     let others = cards.values().filter(|card| !skips_own || card.id != cx.connection.card.id);
-    Ok(others.filter(|card| tests.values().all(|(test, wanted)| test(card) == *wanted)).cloned().collect())
+    let passes = |card: &Card| tests.values().all(|(any, wanted)| any.iter().any(|test| test(card)) == *wanted);
+    Ok(others.filter(|card| passes(card)).cloned().collect())
 }
 
 /// Reads one of two words, the one for false and the one for true.

@@ -164,7 +164,12 @@ pub fn getkeys(cx: &mut Context, words: Words, with_flags: bool) -> Outcome {
     cx.out.array(keys.len())?;
     keys.into_iter().enumerate().try_for_each(|(index, key)| {
         let Access { reads, writes } = categories::access(command, words, index);
-        let flags = [Some(if writes { "RW" } else { "RO" }), reads.then_some("access"), writes.then_some("update")];
+        let use_of_key = match (reads, writes) {
+            (false, true) if command.has(flag::BLIND) => "OW",
+            (_, true) => "RW",
+            (_, false) => "RO",
+        };
+        let flags = [Some(use_of_key), reads.then_some("access"), writes.then_some("update")];
         cx.out
             .array(2)
             .and(cx.out.bulk(key))

@@ -174,6 +174,7 @@ fn stats(cx: &mut Context, lines: &mut Lines) -> Outcome {
     }
     let [_, keys, pairs, prefixes] = hub.with_tracker(|tracker| tracker.counts()).unwrap_or_default();
     lines.add(&[
+        ("expired_fields", &statistics.expired_fields),
         ("instantaneous_ops_per_sec", &cx.view.requests_per_second()),
         ("pubsub_channels", &channels.names(Family::Channels).len()),
         ("pubsub_patterns", &channels.names(Family::Patterns).len()),

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use nmdb_view::Effect;
 
+use super::Connection;
 use super::context::{Context, Outcome, Words, error};
 use super::info::Lines;
 use super::words::{integer, parse_integer};
 use crate::client::Client;
+use crate::hub::card::Standing;
 use crate::queries::{AwaitMirrors, DescribeReplication, LinkReport, LinkState, ReplicationReport};
 
 pub fn wait(cx: &mut Context, words: Words) -> Outcome {
@@ -32,6 +34,7 @@ struct StaleReads(bool);
 impl Effect for StaleReads {
     fn apply(self: Box<Self>, client: &mut dyn Any) {
         Client::of_effect(client).stale_ok = self.0;
+        Connection::of_effect(client).card.standing.update(|standing| Standing { stale_ok: self.0, ..standing });
     }
 }
 

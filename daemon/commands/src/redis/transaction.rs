@@ -1,7 +1,9 @@
 //! `MULTI`, `EXEC` and `WATCH`. A transaction is one request, so its writes are one atomic group.
 
 use std::any::Any;
+use std::rc::Rc;
 
+use foldhash::HashSet;
 use nmdb_transport::wire::resp::{KeyPositions, OwnedArguments, Part};
 
 use super::claim::Claim;
@@ -9,8 +11,8 @@ use super::context::{Context, Outcome, Words, complaint, error};
 use super::keys::in_database;
 use super::table::{Command, flag};
 use super::{Connection, reply_or_halt, with_words};
-use nmdb_view::Budget;
-use nmdb_view::{Effect, Halt, View, Watch};
+use crate::hub::card::Standing;
+use nmdb_view::{Budget, Effect, Halt, View, Watch};
 
 /// What a watch counts as, beside its key.
 const WATCH_OVERHEAD_BYTES: usize = 128;
@@ -54,6 +56,8 @@ impl Transaction {
 #[derive(Default)]
 pub struct Watched {
     watches: Vec<Watch>,
+    /// Their databases and keys.
+    places: HashSet<(u8, Rc<[u8]>)>,
     bytes: usize,
     /// It may be larger than `bytes`, by what a `WATCH` that has not ended will need.
     claim: Claim,
@@ -66,8 +70,10 @@ struct NewWatches {
 
 impl Effect for NewWatches {
     fn apply(self: Box<Self>, client: &mut dyn Any) {
-        let watched = &mut Connection::of_effect(client).watched;
+        let Connection { watched, card, .. } = Connection::of_effect(client);
+        watched.places.extend(self.watches.iter().map(Watch::place));
         watched.watches.extend(self.watches);
+        card.standing.update(|standing| Standing { watched: watched.len(), ..standing });
         watched.bytes += self.bytes;
     }
 }
@@ -164,7 +170,9 @@ fn preload(view: &mut View, transaction: &Transaction) -> Outcome {
 }
 
 pub fn watch(cx: &mut Context, words: Words) -> Outcome {
-    let (keys, watched) = (&words[1..], &mut cx.connection.watched);
+    let (watched, database, mut seen) = (&mut cx.connection.watched, cx.view.database(), HashSet::default());
+    let is_new = |key: &&[u8]| !watched.places.contains(&(database, (*key).into()));
+    let keys: Vec<_> = words[1..].iter().copied().filter(is_new).filter(|key| seen.insert(*key)).collect();
     let bytes = keys.iter().map(|key| key.len() + WATCH_OVERHEAD_BYTES).sum::<usize>();
     let bytes_max = cx.view.budget().message_bytes_max;
     if watched.bytes + bytes > bytes_max {

@@ -2,7 +2,7 @@
 
 use nmdb_backend::hash::Field;
 
-use super::hash_table::Table;
+use super::hash_table::{Table, count_expired};
 use crate::redis::context::{Context, Failure, Out, Outcome, SYNTAX, Words, error};
 use crate::redis::events;
 use crate::redis::words::{Clock, ExpiryGuard, Keyword, Lifetime, integer, is, require};
@@ -83,30 +83,43 @@ fn visit(
         let field = table.get(cx.view, name)?;
         if let Some(expires_ms) = reply(field, &mut cx.out)?.filter(|_| field.is_some()) {
             changed = true;
-            say_expiry(cx, key, expires_ms);
+            note_expiry(cx, key, expires_ms, 1);
             table.set_expiry(cx.view, name, expires_ms)?;
         }
     }
     if changed { table.save(cx.view, key) } else { Ok(()) }
 }
 
-fn say_expiry(cx: &mut Context, key: &[u8], expires_ms: u64) {
-    let event = if expires_ms <= cx.view.now_ms() { "hexpired" } else { "hexpire" };
-    events::say(cx, key, if expires_ms == 0 { "hpersist" } else { event });
-}
-
-fn get_and_expire(cx: &mut Context, key: &[u8], names: Words, expires_ms: Option<u64>) -> Outcome {
-    visit(cx, key, names, |field, out| out.bulk_or_null(field.map(|field| field.value)).map(|()| expires_ms))
+/// Tells the listeners and the statistics that this many fields have got a new expiry.
+fn note_expiry(cx: &mut Context, key: &[u8], expires_ms: u64, fields: u64) {
+    match expires_ms {
+        0 => events::say(cx, key, "hpersist"),
+        _ if expires_ms > cx.view.now_ms() => events::say(cx, key, "hexpire"),
+        _ => {
+            events::say(cx, key, "hexpired");
+            count_expired(cx.view, fields);
+        }
+    }
 }
 
 pub fn hgetex(cx: &mut Context, words: Words) -> Outcome {
     let mut lifetime = Lifetime::default();
     let names = after_options(&words[2..], 1, |option, rest| lifetime.accept(option, "persist", rest))?;
-    get_and_expire(cx, words[1], names, lifetime.on_read(0, cx.view.now_ms(), words[0])?)
+    let expires_ms = lifetime.on_read(0, cx.view.now_ms(), words[0])?;
+    visit(cx, words[1], names, |field, out| out.bulk_or_null(field.map(|field| field.value)).map(|()| expires_ms))
 }
 
 pub fn hgetdel(cx: &mut Context, words: Words) -> Outcome {
-    get_and_expire(cx, words[1], named(&words[2..], BAD_COUNT)?, Some(1))
+    let (names, mut copy, mut changed) = (named(&words[2..], BAD_COUNT)?, Vec::new(), false);
+    let mut table = Table::open(cx.view, words[1], &mut copy)?;
+    table.preload(cx.view, names, 1)?;
+    cx.out.array(names.len())?;
+    for name in names {
+        let value = table.get(cx.view, name)?.map(|field| field.value);
+        let exists = cx.out.bulk_or_null(value).map(|()| value.is_some())?;
+        changed |= exists && table.remove(cx.view, name)?;
+    }
+    if changed { table.save(cx.view, words[1]) } else { Ok(()) }
 }
 
 pub fn hsetex(cx: &mut Context, words: Words) -> Outcome {
@@ -136,7 +149,7 @@ pub fn hsetex(cx: &mut Context, words: Words) -> Outcome {
     if let Some(new_ms @ 1..) = new_ms {
         // Fields that come expired count as given an expiry too.
         events::say(cx, words[1], "hexpire");
-        say_expiry(cx, words[1], new_ms);
+        note_expiry(cx, words[1], new_ms, pairs.len() as u64);
     }
     table.save(cx.view, words[1])?;
     cx.out.integer(1)

@@ -1,11 +1,14 @@
 //! A hash in either of its forms. A small one is a single record, as in format 1, and becomes a tree when it outgrows that.
 
+use std::any::Any;
+
 use nmdb_backend::collection::{Element, Fields, Members};
 use nmdb_backend::hash::{Field, FieldMap, Hash, Packed, SMALL_BYTES_MAX};
 use nmdb_backend::{Kind, Record};
-use nmdb_view::{Holding, Opened, View};
+use nmdb_view::{Effect, Holding, Opened, View};
 
 use super::open::{admit_ranks, each};
+use crate::redis::Connection;
 use crate::redis::context::{Outcome, WRONG_KIND, Words};
 
 /// Expired fields that a write to a large hash removes on the side.
@@ -14,6 +17,21 @@ const PURGED_PER_WRITE: u64 = 8;
 pub enum Table<'a> {
     Small(FieldMap<'a>),
     Large(Opened),
+}
+
+struct ExpiredFields(u64);
+
+impl Effect for ExpiredFields {
+    fn apply(self: Box<Self>, client: &mut dyn Any) {
+        Connection::of_effect(client).hub.statistics.borrow_mut().expired_fields += self.0;
+    }
+}
+
+/// Counts fields that this run removes because their time has passed.
+pub fn count_expired(view: &mut View, fields: u64) {
+    if fields > 0 {
+        view.effect_mut(|| ExpiredFields(0)).0 += fields;
+    }
 }
 
 /// Shows one field to `look`, without unpacking a small hash.
@@ -137,6 +155,7 @@ impl<'a> Table<'a> {
         let mut hash = match self {
             Self::Large(hash) => hash,
             Self::Small(map) => {
+                count_expired(view, map.expired);
                 let Packed { value, expires_ms } = map.pack().unwrap_or(Packed::GONE);
                 if value.len() <= SMALL_BYTES_MAX.min(view.budget().value_bytes_max) || !view.may_use_collections() {
                     view.put(key, Record { kind: Kind::Hash, expires_ms, ..Record::new(&value) })?;
@@ -148,7 +167,8 @@ impl<'a> Table<'a> {
             }
         };
         if (1..=view.now_ms()).contains(&hash.first_field_expiry_ms()) {
-            fields(&mut hash, view).purge(PURGED_PER_WRITE)?;
+            let purged = fields(&mut hash, view).purge(PURGED_PER_WRITE)?;
+            count_expired(view, purged);
         }
         Ok(view.save(key, &mut hash)?)
     }

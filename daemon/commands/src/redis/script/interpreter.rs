@@ -133,7 +133,7 @@ impl Interpreter {
         if command.has(flag::NO_SCRIPT) {
             return Err(error("ERR This Valkey command is not allowed from script"));
         }
-        if command.has(flag::WRITE) && !may_write {
+        if command.has(flag::WRITE | flag::MAY_WRITE) && !may_write {
             return Err(error("ERR Write commands are not allowed from read-only scripts."));
         }
         let mut builder = Builder::new(&self.sandbox.lua, self.resp3.get());
