@@ -25,6 +25,11 @@ pub struct KeyChange<'a> {
 pub trait Observer {
     fn key_changed(&mut self, change: &KeyChange<'_>);
 
+    /// If not, it may be spared the writes of strings.
+    fn wants_strings(&self) -> bool {
+        true
+    }
+
     /// A `SELECT` number has other keys as a whole, after a flush, a swap or a full copy.
     fn database_changed(&mut self, _bucket: usize, _number: u8) {}
 }
@@ -37,6 +42,11 @@ impl Observers {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// Also true while one has been dropped, so that telling forgets it.
+    pub fn want_strings(&self) -> bool {
+        self.0.iter().any(|observer| observer.upgrade().is_none_or(|it| it.borrow().wants_strings()))
     }
 
     pub fn add(&mut self, observer: &Rc<RefCell<impl Observer + 'static>>) {

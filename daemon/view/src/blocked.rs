@@ -79,6 +79,8 @@ struct Lines {
     by_key: HashMap<Database, HashMap<Rc<[u8]>, Line>>,
     signalled: Signalled,
     arrivals: u64,
+    /// The waiters that wait for any change.
+    onlookers: usize,
 }
 
 impl Lines {
@@ -98,6 +100,11 @@ impl Observer for Lines {
         line.signal_next(signalled);
         let onlookers = line.waiters.values().filter(|waiter| waiter.awaited == Awaited::Change);
         onlookers.take(line.onlookers).for_each(|waiter| signal(waiter, signalled));
+    }
+
+    /// No waiter takes a string. One that is signalled for what a string has replaced finds nothing, and waits on.
+    fn wants_strings(&self) -> bool {
+        self.onlookers > 0
     }
 
     fn database_changed(&mut self, bucket: usize, number: u8) {
@@ -130,6 +137,7 @@ impl Blocked {
         let waiter = Rc::new(Waiter { waker, awaited, is_signalled: false.into(), deadline, ending: None.into() });
         let mut lines = all.borrow_mut();
         lines.arrivals += 1;
+        lines.onlookers += usize::from(awaited == Awaited::Change);
         let (arrival, by_key) = (lines.arrivals, lines.by_key.entry(database).or_default());
         let join = |key: &&[u8]| {
             let key = Rc::from(*key);
@@ -197,7 +205,8 @@ impl Place {
 impl Drop for Place {
     /// A signal that it has not used up goes to the next in line.
     fn drop(&mut self) {
-        let Lines { by_key, signalled, .. } = &mut *self.all.borrow_mut();
+        let Lines { by_key, signalled, onlookers, .. } = &mut *self.all.borrow_mut();
+        *onlookers -= usize::from(self.waiter.awaited == Awaited::Change);
         let lines = by_key.entry(self.database).or_default();
         for key in &self.keys {
             let Some(line) = lines.get_mut(key) else { continue };

@@ -33,6 +33,20 @@ fn waiters_are_served_in_their_order_and_before_the_pushers_next_command() {
 }
 
 #[test]
+fn a_string_in_the_awaited_key_ends_only_the_wait_of_a_group() {
+    let daemon = Daemon::builder().redis().start();
+    let mut redis = Redis::connect(daemon.redis());
+    let mut waiters = [(); 2].map(|()| redis.block_another("BLPOP q 0"));
+    redis.ask_all(&["MULTI", "RPUSH q gone", "SET q text", "EXEC", "DEL q", "RPUSH q a b"]);
+    assert_eq!(waiters.each_mut().map(Redis::hear), ["[q a]", "[q b]"]);
+
+    redis.ask("XGROUP CREATE s g $ MKSTREAM");
+    let mut consumer = redis.block_another("XREADGROUP GROUP g c BLOCK 0 STREAMS s >");
+    redis.ask("SET s text");
+    assert!(consumer.hear().starts_with("-WRONGTYPE"));
+}
+
+#[test]
 fn a_wait_ends_with_its_time_its_client_or_an_unblock() {
     let daemon = Daemon::builder().redis().args(["--durability", "sync"]).start();
     let [mut redis, mut waiter] = [daemon.redis(); 2].map(Redis::connect);

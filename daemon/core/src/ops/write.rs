@@ -300,6 +300,9 @@ impl Core {
 
     #[cold]
     fn tell_observers(&mut self, key: Key<'_>, record: Option<Record<'_>>, is_stored: bool) {
+        if record.is_some_and(|record| record.kind == Kind::String) && !self.observers.want_strings() {
+            return;
+        }
         let mut buckets = self.buckets.iter().enumerate();
         let database = buckets.find_map(|(index, bucket)| Some((index, bucket.number_of(key.keyspace)?)));
         let cache_cursor = database.map_or(0, |(index, _)| self.buckets[index].cache.cursor_of(key.hash));
