@@ -147,9 +147,8 @@ fn choose<'a>(cx: &'a Context, mut words: Words<'a>, mut skips_own: bool) -> Out
             skips_own = switch(operand(&mut words)?, ["no", "yes"])?;
             continue;
         }
-        let negated = name.get().strip_prefix(b"not-");
-        let (own, (any, _)) =
-            (negated.unwrap_or(name.get()), tests.entry(name.padded()).or_insert((Vec::new(), negated.is_none())));
+        let (own, wanted) = name.get().strip_prefix(b"not-").map_or((name.get(), true), |own| (own, false));
+        let (any, _) = tests.entry(name.padded()).or_insert((Vec::new(), wanted));
         if own != b"id" {
             any.clear();
         }

@@ -10,6 +10,14 @@ use crate::redis::words::{Clock, ExpiryGuard, Keyword, Lifetime, integer, is, re
 const BAD_COUNT: Failure = error("ERR numfields should be greater than 0 and match the provided number of fields");
 const NO_FIELD: i64 = -2;
 
+/// What a command does to a field that exists.
+#[derive(Clone, Copy)]
+enum Change {
+    /// With 0 for none.
+    Expiry(u64),
+    Removal,
+}
+
 /// Reads `count word...`, with `width` words for each field.
 fn counted<'a>(words: Words<'a>, width: usize, mismatch: Failure) -> Outcome<Words<'a>> {
     let Some((count, list)) = words.split_first() else { return Err(mismatch) };
@@ -64,16 +72,16 @@ pub fn httl(cx: &mut Context, words: Words, clock: Clock) -> Outcome {
 fn change_each(cx: &mut Context, key: &[u8], names: Words, decide: impl Fn(Field) -> (i64, Option<u64>)) -> Outcome {
     visit(cx, key, names, |field, out| {
         let (number, expires_ms) = field.map_or((NO_FIELD, None), &decide);
-        out.integer(number).map(|()| expires_ms)
+        out.integer(number).map(|()| expires_ms.map(Change::Expiry))
     })
 }
 
-/// Replies with an array, in which `reply` writes an element for each name and may return a new expiry.
+/// Replies with an array, in which `reply` writes an element for each name and may return a change.
 fn visit(
     cx: &mut Context,
     key: &[u8],
     names: Words,
-    reply: impl Fn(Option<Field>, &mut Out) -> Outcome<Option<u64>>,
+    reply: impl Fn(Option<Field>, &mut Out) -> Outcome<Option<Change>>,
 ) -> Outcome {
     let (mut copy, mut changed) = (Vec::new(), false);
     let mut table = Table::open(cx.view, key, &mut copy)?;
@@ -81,10 +89,14 @@ fn visit(
     cx.out.array(names.len())?;
     for name in names {
         let field = table.get(cx.view, name)?;
-        if let Some(expires_ms) = reply(field, &mut cx.out)?.filter(|_| field.is_some()) {
-            changed = true;
-            note_expiry(cx, key, expires_ms, 1);
-            table.set_expiry(cx.view, name, expires_ms)?;
+        let Some(change) = reply(field, &mut cx.out)?.filter(|_| field.is_some()) else { continue };
+        changed = true;
+        match change {
+            Change::Expiry(expires_ms) => {
+                note_expiry(cx, key, expires_ms, 1);
+                table.set_expiry(cx.view, name, expires_ms)?;
+            }
+            Change::Removal => _ = table.remove(cx.view, name)?,
         }
     }
     if changed { table.save(cx.view, key) } else { Ok(()) }
@@ -102,24 +114,19 @@ fn note_expiry(cx: &mut Context, key: &[u8], expires_ms: u64, fields: u64) {
     }
 }
 
+fn get_and_change(cx: &mut Context, key: &[u8], names: Words, change: Option<Change>) -> Outcome {
+    visit(cx, key, names, |field, out| out.bulk_or_null(field.map(|field| field.value)).map(|()| change))
+}
+
 pub fn hgetex(cx: &mut Context, words: Words) -> Outcome {
     let mut lifetime = Lifetime::default();
     let names = after_options(&words[2..], 1, |option, rest| lifetime.accept(option, "persist", rest))?;
     let expires_ms = lifetime.on_read(0, cx.view.now_ms(), words[0])?;
-    visit(cx, words[1], names, |field, out| out.bulk_or_null(field.map(|field| field.value)).map(|()| expires_ms))
+    get_and_change(cx, words[1], names, expires_ms.map(Change::Expiry))
 }
 
 pub fn hgetdel(cx: &mut Context, words: Words) -> Outcome {
-    let (names, mut copy, mut changed) = (named(&words[2..], BAD_COUNT)?, Vec::new(), false);
-    let mut table = Table::open(cx.view, words[1], &mut copy)?;
-    table.preload(cx.view, names, 1)?;
-    cx.out.array(names.len())?;
-    for name in names {
-        let value = table.get(cx.view, name)?.map(|field| field.value);
-        let exists = cx.out.bulk_or_null(value).map(|()| value.is_some())?;
-        changed |= exists && table.remove(cx.view, name)?;
-    }
-    if changed { table.save(cx.view, words[1]) } else { Ok(()) }
+    get_and_change(cx, words[1], named(&words[2..], BAD_COUNT)?, Some(Change::Removal))
 }
 
 pub fn hsetex(cx: &mut Context, words: Words) -> Outcome {
