@@ -6,10 +6,12 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
+use nmdb_transport::wire::resp::error_text;
 use nmdb_transport::{Carrier, Refusal, RefusalKind};
 use nmdb_view::{Halt, View};
 
 use crate::hub::inbox::Inbox;
+use crate::hub::statistics::{Call, Fate};
 use crate::hub::{Card, Hub, Seat};
 use crate::password::Password;
 
@@ -81,6 +83,8 @@ pub struct Client {
     pub(crate) cursor: u64,
     /// The run that has just ended has sent one such part.
     pub(crate) has_more_to_send: bool,
+    /// The last run of the request in hand, if that is a plain `GET` or `SET` which has needed a view.
+    pub(crate) plain_run: Option<Call>,
     pub(crate) state: Option<Box<dyn ProtocolState>>,
 }
 
@@ -104,6 +108,7 @@ impl Client {
             seat: None,
             cursor: 0,
             has_more_to_send: false,
+            plain_run: None,
             state: None,
         }
     }
@@ -112,6 +117,29 @@ impl Client {
     #[inline]
     pub fn end_request(&mut self, refusal: Option<&Refusal>) {
         self.state.iter_mut().for_each(|state| state.end_request(refusal));
+        if let Some(call) = self.plain_run.take() {
+            self.count_plain_run(call, refusal);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn note_plain_run(&mut self, name: &'static str, is_done: bool, now: Instant) {
+        if let Some(seat) = &self.seat {
+            seat.card.note_requests(name, 0, now);
+            self.plain_run = Some(Call { name, fate: if is_done { Fate::Done } else { Fate::Halted }, time: None });
+        }
+    }
+
+    fn count_plain_run(&self, call: Call, refusal: Option<&Refusal>) {
+        self.card().into_iter().for_each(|card| card.requests.update(|count| count + 1));
+        let mut statistics = self.tenant.hub.statistics.borrow_mut();
+        match refusal {
+            Some(Refusal { kind: RefusalKind::WrongKind, .. }) => {
+                statistics.add(Call { fate: Fate::Failed, ..call }, false)
+            }
+            _ => statistics.add(call, refusal.is_some()),
+        }
+        refusal.into_iter().for_each(|refusal| statistics.add_error(&error_text(refusal)));
     }
 
     /// Makes it known to the other Redis connections of its bucket.
@@ -142,7 +170,7 @@ impl Client {
         is_particular || self.tenant.counts_prefixes.get() || self.tenant.hub.is_watching()
     }
 
-    /// Counts plain reads and writes that were not.
+    /// Counts plain reads and writes that the shortcut has served.
     #[inline]
     pub fn count_plain(&self, counts: [u64; 2], now: Instant) {
         if let Some(seat) = &self.seat {

@@ -16,13 +16,13 @@ pub fn run(view: &mut View<'_>, client: &mut Client, request: &Request<'_>, out:
     if client.is_watched() {
         return run_watched(view, client, request, out);
     }
-    run_command(view, client, request, out)?;
+    let ran = run_command(view, client, request, out);
     match request {
-        Request::Get { .. } => client.count_plain([1, 0], view.now()),
-        Request::Set { .. } => client.count_plain([0, 1], view.now()),
+        Request::Get { .. } => client.note_plain_run("get", ran.is_ok(), view.now()),
+        Request::Set { .. } => client.note_plain_run("set", ran.is_ok(), view.now()),
         _ => {}
     }
-    Ok(())
+    ran
 }
 
 #[cold]
@@ -32,6 +32,7 @@ fn run_watched(
     request: &Request<'_>,
     out: &mut dyn Sink,
 ) -> Result<(), Halt> {
+    client.plain_run = None;
     let (mut counter, is_redis) = (memcached::PrefixCounter::new(out), client.seat.is_some());
     match *request {
         Request::Get { key } if is_redis => redis::run_words(view, client, &[b"get", key], &mut counter)?,

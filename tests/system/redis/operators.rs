@@ -78,6 +78,25 @@ fn info_counts_commands_and_errors_and_the_doctor_lists_unknown_ones() {
 }
 
 #[test]
+fn info_counts_the_errors_of_plain_reads_and_writes() {
+    let daemon = Daemon::builder().redis().args(["--eviction", "none", "--backend", "null"]).start();
+    let mut redis = Redis::connect(daemon.redis());
+    redis.ask_all(&["LPUSH list a", "GET list", "GET missing", "CONFIG SET maxmemory 1mb"]);
+    let write = |number| redis.ask(&format!("SET k{number} {}", "v".repeat(10_000)));
+    let stored = (0..1000).map(write).position(|reply| reply.contains("OOM")).unwrap();
+    let info = redis.ask("INFO everything");
+    let counts = |name: &str| {
+        let line = info.lines().find_map(|line| line.strip_prefix(&format!("cmdstat_{name}:"))).unwrap();
+        line.split(',').filter(|part| part.contains("calls=")).collect::<Vec<_>>().join(",")
+    };
+    assert_eq!(counts("get"), "calls=2,rejected_calls=0,failed_calls=1");
+    assert_eq!(counts("set"), format!("calls={stored},rejected_calls=1,failed_calls=0"));
+    for part in ["errorstat_OOM:count=1\r", "errorstat_WRONGTYPE:count=1\r", "total_error_replies:2\r"] {
+        assert!(info.contains(part), "{part}: {info}");
+    }
+}
+
+#[test]
 fn config_set_changes_what_nmdb_has_and_names_the_flag_for_the_rest() {
     let daemon = Daemon::builder().redis().start();
     let mut redis = Redis::connect(daemon.redis());

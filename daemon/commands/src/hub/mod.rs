@@ -40,7 +40,7 @@ pub struct Hub {
     /// Only while a client tracks.
     pub(crate) tracker: RefCell<Option<Rc<RefCell<tracker::Tracker>>>>,
     pub(crate) statistics: RefCell<Statistics>,
-    /// The plain `GET`s and `SET`s, which are served without the table of commands.
+    /// The plain `GET`s and `SET`s that the shortcut has served.
     pub(crate) plain: [Cell<u64>; 2],
     pub(crate) peak_bytes: Cell<usize>,
     pub(crate) slow: RefCell<slow::SlowLog>,

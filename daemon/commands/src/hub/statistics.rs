@@ -30,7 +30,7 @@ pub struct Call {
     pub time: Option<(Duration, u32)>,
 }
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Tally {
     pub calls: u64,
     pub failed: u64,
@@ -42,7 +42,7 @@ pub struct Tally {
 
 #[derive(Default)]
 pub struct Statistics {
-    /// By the address of the name, which is quicker to hash than its text.
+    /// By the address of the name, which is quicker to hash than its text. One name may have several.
     commands: HashMap<*const u8, (&'static str, Tally)>,
     pub errors: BTreeMap<String, u64>,
     pub unknown: BTreeMap<String, u64>,
@@ -65,6 +65,14 @@ impl Tally {
         let step = (time.as_micros() as u64).next_power_of_two().ilog2() as usize;
         self.nanos += time.as_nanos() as u64 * u64::from(weight);
         self.by_time[step.min(self.by_time.len() - 1)] += u64::from(weight);
+    }
+
+    fn absorb(&mut self, other: &Self) {
+        self.calls += other.calls;
+        self.failed += other.failed;
+        self.rejected += other.rejected;
+        self.nanos += other.nanos;
+        self.by_time.iter_mut().zip(other.by_time).for_each(|(count, more)| *count += more);
     }
 
     /// A bound, in microseconds, on the time of this share of the calls.
@@ -105,7 +113,9 @@ impl Statistics {
     }
 
     pub fn by_name(&self) -> BTreeMap<&'static str, Tally> {
-        self.commands.values().cloned().collect()
+        let mut all = BTreeMap::<_, Tally>::new();
+        self.commands.values().for_each(|(name, tally)| all.entry(*name).or_default().absorb(tally));
+        all
     }
 
     pub fn reset(&mut self, base: BTreeMap<&'static str, u64>) {
