@@ -46,11 +46,13 @@ def main() -> None:
         wait_until(lambda: (queue.finished_job_registry.count, queue.failed_job_registry.count) == (len(jobs), 1))
         assert [job.return_value() for job in jobs] == [81, 4, 3, *(number * number for number in range(10))]
         assert "TypeError" in failing.latest_result().exc_string
-        # RQ stops a worker with an exception, which one that is between two jobs may swallow.
         wait_until(lambda: redis.info("clients")["blocked_clients"] == 2)
         for worker in Worker.all(connection=redis):
             send_shutdown_command(redis, worker.name)
-        assert [worker.wait(60) for worker in workers] == [0, 0]
+        wait_until(lambda: Worker.count(connection=redis) == 0)
+        # On any server, a worker's listening thread sleeps for 60 s if it reads the reply to
+        # UNSUBSCRIBE before it is told to stop, and the worker waits for that thread.
+        assert [worker.wait(120) for worker in workers] == [0, 0]
     finally:
         for worker in workers:
             worker.terminate()
