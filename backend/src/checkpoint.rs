@@ -39,6 +39,21 @@ pub struct Amount {
     pub bytes: u64,
 }
 
+impl Amount {
+    /// With about what a store adds to each record: a prefix for its key, lengths, and its share of the indexes.
+    pub fn bytes_in_store(self) -> u64 {
+        self.bytes + 20 * self.keys
+    }
+}
+
+impl std::ops::Add for Amount {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { keys: self.keys + other.keys, bytes: self.bytes + other.bytes }
+    }
+}
+
 impl Default for Census {
     fn default() -> Self {
         Self { keyspaces: BTreeMap::new(), expiry_due_ms: u64::MAX }

@@ -4,11 +4,13 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use nix::sys::statvfs::fstatvfs;
 
 use crate::error::{Doing, Error, Result};
-use crate::store::{STORES, StoreKind};
+use crate::store::{STORES, StoreKind, bytes_on_disk};
 
 /// The newest format. A directory has the first until its log needs more.
 pub const FORMAT_VERSION: u32 = 2;
@@ -16,6 +18,10 @@ const FORMAT_FILE: &str = "FORMAT";
 const FORMAT_PREFIX: &str = "nmdb database format ";
 const STORE_PREFIX: &str = "store ";
 const STAMPED_FILE: &str = "stamped";
+/// Between two measurements of the files lies this, with a limit and without, and at least some times what the last took.
+const LIMITED_PAUSE: Duration = Duration::from_millis(5);
+const PAUSE: Duration = Duration::from_secs(1);
+const PAUSE_FACTOR: u32 = 20;
 
 /// An open directory. No other process can open it while this lives.
 pub struct Directory {
@@ -24,6 +30,9 @@ pub struct Directory {
     handle: File,
     /// As its file states it.
     format: AtomicU32,
+    bytes_max: Option<u64>,
+    /// Until when it holds, and what the files took.
+    measured: Mutex<Option<(Instant, u64)>>,
 }
 
 impl Directory {
@@ -52,7 +61,13 @@ impl Directory {
     fn lock(path: &Path) -> Result<Self> {
         let handle = File::open(path).doing("open", path)?;
         match handle.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), handle, format: AtomicU32::new(1) }),
+            Ok(()) => Ok(Self {
+                path: path.to_owned(),
+                handle,
+                format: AtomicU32::new(1),
+                bytes_max: None,
+                measured: Mutex::default(),
+            }),
             Err(TryLockError::WouldBlock) => Err(Error::InUse(path.to_owned())),
             Err(TryLockError::Error(cause)) => Err(cause).doing("lock", path),
         }
@@ -100,6 +115,10 @@ impl Directory {
     /// From here on, a release that knows only a lower format refuses the directory.
     pub fn raise_format(&self, format: u32) -> Result<()> {
         if format > self.format() { self.state_format(format, self.store_kind()?) } else { Ok(()) }
+    }
+
+    pub(crate) fn state_store(&self, kind: &StoreKind) -> Result<()> {
+        self.state_format(self.format(), kind)
     }
 
     pub fn path(&self) -> &Path {
@@ -152,17 +171,63 @@ impl Directory {
 
     /// Fails unless the disk has `bytes` free.
     pub fn require_space(&self, bytes: u64) -> Result<()> {
-        if self.free_bytes()? >= bytes { Ok(()) } else { Err(Error::NoSpace(self.path.clone())) }
+        if self.free_bytes()? >= bytes { Ok(()) } else { Err(self.no_space()) }
+    }
+
+    /// It names the limit that is nearer.
+    pub(crate) fn no_space(&self) -> Error {
+        let path = self.path.display();
+        Error::NoSpace(
+            match self.bytes_max.filter(|_| self.free_on_disk().is_ok_and(|free| free > self.free_in_limit())) {
+                Some(limit) => format!("for {path} within the {limit} bytes of --disk; raise that"),
+                None => format!("on the disk of {path}; free some"),
+            },
+        )
+    }
+
+    /// From now on the disk counts as having this size, and as holding nothing else.
+    pub(crate) fn limit_to(self, bytes_max: Option<u64>) -> Self {
+        Self { bytes_max, ..self }
+    }
+
+    pub fn bytes_max(&self) -> Option<u64> {
+        self.bytes_max
+    }
+
+    /// What all its files take, as of a moment ago.
+    pub fn used_bytes(&self) -> u64 {
+        let mut measured = self.measured.lock().unwrap_or_else(PoisonError::into_inner);
+        let began = Instant::now();
+        measured.take_if(|(until, _)| *until <= began);
+        let measure = || {
+            let (bytes, pause) =
+                (bytes_on_disk(&self.path), if self.bytes_max.is_some() { LIMITED_PAUSE } else { PAUSE });
+            (began + pause.max(PAUSE_FACTOR * began.elapsed()), bytes)
+        };
+        measured.get_or_insert_with(measure).1
+    }
+
+    /// Call it when the next `used_bytes` must see a change.
+    pub(crate) fn measure_again(&self) {
+        self.measured.lock().unwrap_or_else(PoisonError::into_inner).take();
+    }
+
+    fn free_in_limit(&self) -> u64 {
+        self.bytes_max.map_or(u64::MAX, |limit| limit.saturating_sub(self.used_bytes()))
     }
 
     pub(crate) fn free_bytes(&self) -> Result<u64> {
+        Ok(self.free_on_disk()?.min(self.free_in_limit()))
+    }
+
+    fn free_on_disk(&self) -> Result<u64> {
         let disk = fstatvfs(&self.handle).doing("measure", &self.path)?;
         Ok(disk.blocks_available().saturating_mul(disk.fragment_size()))
     }
 
     pub(crate) fn disk_bytes(&self) -> Result<u64> {
         let disk = fstatvfs(&self.handle).doing("measure", &self.path)?;
-        Ok(disk.blocks().saturating_mul(disk.fragment_size()))
+        Ok(disk.blocks().saturating_mul(disk.fragment_size()).min(self.bytes_max.unwrap_or(u64::MAX)))
     }
 }
 

@@ -16,7 +16,7 @@ pub enum Error {
     Foreign(PathBuf),
     #[error("{} has format version {found:?}, and this release reads version {known}; use a newer nmdb", path.display())]
     Format { path: PathBuf, found: String, known: u32 },
-    #[error("{} holds a {found} store, not {wanted}; start with `-b {found}`", path.display())]
+    #[error("{0} holds a {found} store, not {wanted}; start with `-b {found}`, or move its data with `nmdb --convert-to {wanted} -d {0}`", path.display())]
     OtherStore { path: PathBuf, found: String, wanted: &'static str },
     #[error(
         "the journal is damaged in {} at offset {offset}, before its last synced write; restore a backup, or keep what \
@@ -35,8 +35,12 @@ pub enum Error {
     Corrupt(String),
     #[error("{} is damaged or missing; restore a backup", .0.display())]
     Damaged(PathBuf),
-    #[error("no space left on the disk of {}; free some, or delete keys", .0.display())]
-    NoSpace(PathBuf),
+    #[error("no space left {0}, or delete keys")]
+    NoSpace(String),
+    #[error(
+        "the key that starts with \"{start}\" has {bytes} bytes, and {store} holds at most {bytes_max}; delete or rename it"
+    )]
+    LongKey { start: String, bytes: usize, store: &'static str, bytes_max: usize },
     #[error("the store failed: {0}")]
     Store(String),
     #[error("the kernel refuses more memory: {0}; lower --memory")]
@@ -47,6 +51,10 @@ impl Error {
     /// It names no key, since the status and the other tenants' errors repeat it. A salvage does.
     pub(crate) fn broken_record(key: &crate::StoredKey) -> Self {
         Self::Corrupt(format!("a value in slot {} cannot be read", key.slot().0))
+    }
+
+    pub(crate) fn store_not_open() -> Self {
+        Self::Store("it is not open".into())
     }
 
     /// A store's I/O error. One that says that a file ends too soon or makes no sense is damage.

@@ -1,5 +1,6 @@
 //! Where data rests: records, log entries, the cache, the journal and the stores.
 
+pub mod background;
 pub mod bytes;
 pub mod cache;
 mod catalog;

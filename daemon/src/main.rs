@@ -4,6 +4,7 @@
 
 mod config;
 mod logging;
+mod offline;
 mod process;
 mod scheduling;
 mod server;
@@ -12,7 +13,6 @@ mod signals;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use nmdb_base::Now;
 
 use crate::config::{Action, Config};
 use crate::process::{PidFile, Startup};
@@ -21,8 +21,9 @@ use crate::server::Server;
 fn main() -> ExitCode {
     let done = config::read(std::env::args_os()).and_then(|action| match action {
         Action::Serve(config) => serve(&config),
-        Action::Salvage(directory) => salvage(&directory),
-        Action::CheckData(directory) => check_data(&directory),
+        Action::Salvage(directory) => offline::salvage(&directory),
+        Action::CheckData(directory) => offline::check_data(&directory),
+        Action::Convert(directory, kind) => offline::convert(&directory, kind),
         Action::Print { text, status } => {
             println!("{}", text.trim_end());
             Ok(status)
@@ -45,16 +46,5 @@ fn serve(config: &Config) -> Result<ExitCode> {
     server.run()?;
     server.finish()?;
     log::info!("stopped");
-    Ok(ExitCode::SUCCESS)
-}
-
-fn check_data(directory: &std::path::Path) -> Result<ExitCode> {
-    let checked = nmdb_backend::database::check(directory, Now::read().unix_ms)?;
-    println!("{checked}");
-    Ok(if checked.fault_count == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-}
-
-fn salvage(directory: &std::path::Path) -> Result<ExitCode> {
-    println!("{}", nmdb_backend::database::salvage(directory, Now::read().unix_ms)?);
     Ok(ExitCode::SUCCESS)
 }

@@ -84,6 +84,26 @@ impl Writers {
         })
     }
 
+    /// As `write_while`, while another client reads their keys as fast as it can.
+    pub fn write_and_read_while<T>(&mut self, server: &str, meanwhile: impl FnOnce(&Progress) -> T) -> T {
+        let keys = (0..self.writers.len()).flat_map(|writer| (0..KEYS_PER_WRITER).map(move |key| key_of(writer, key)));
+        let (keys, mut client) = (keys.collect::<Vec<_>>(), Client::connect(server).expect("the server answers"));
+        self.write_while(server, |progress| {
+            std::thread::scope(|scope| {
+                let _stop = StopOnDrop(progress);
+                scope.spawn(move || {
+                    let read = || Command::Get { key: keys[fastrand::usize(..keys.len())].as_bytes() }.into();
+                    while !progress.stop.load(Ordering::Relaxed) {
+                        if client.pipeline(&[(); 32].map(|()| read())).is_err() {
+                            break;
+                        }
+                    }
+                });
+                meanwhile(progress)
+            })
+        })
+    }
+
     /// Checks that every key holds its last acknowledged write or a later one, whole. A key that is in doubt
     /// must from then on stay as it was read.
     pub fn verify(&mut self, client: &mut Client) {
@@ -104,6 +124,10 @@ impl Writers {
             }
         }
     }
+}
+
+fn key_of(writer: usize, number: u32) -> String {
+    format!("writer{writer}:{number}")
 }
 
 impl Writer {
@@ -141,7 +165,7 @@ impl Writer {
 
     fn next_write(&mut self) -> (String, State, Vec<u8>) {
         self.writes += 1;
-        let key = format!("writer{}:{}", self.number, self.rng.u32(..KEYS_PER_WRITER));
+        let key = key_of(self.number, self.rng.u32(..KEYS_PER_WRITER));
         let state = (self.rng.u8(..10) != 0).then_some(self.writes);
         let value = value(&key, self.writes, self.value_bytes);
         (key, state, value)

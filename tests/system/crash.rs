@@ -8,13 +8,13 @@ pub fn small_daemon() -> nmdb_tests::Builder {
     Daemon::builder().config("journal-size = \"4M\"\n").args(["-c", "1"])
 }
 
-fn kill_under_load(kills: usize) {
+fn kill_under_load(store: &str, kills: usize) {
     for (seed, value_bytes) in seeds(2).zip([100, 20_000]) {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let mut daemon = small_daemon().start();
+        let mut daemon = small_daemon().args(["-b", store]).start();
         let mut writers = Writers::new(seed, &[Level::Async, Level::Async, Level::Async, Level::Sync], value_bytes);
         for _ in 0..kills {
-            writers.write_while(&daemon.endpoint("tcp"), |progress| {
+            writers.write_and_read_while(&daemon.endpoint("tcp"), |progress| {
                 progress.wait_for_more(rng.u64(1..(20_000_000 / value_bytes as u64).min(20_000)));
                 assert_eq!(progress.refused(), 0);
                 daemon.kill();
@@ -27,13 +27,18 @@ fn kill_under_load(kills: usize) {
 
 #[test]
 fn acknowledged_writes_survive_kills_at_random_moments() {
-    kill_under_load(4);
+    kill_under_load("sled", 4);
+}
+
+#[test]
+fn acknowledged_writes_survive_kills_in_fjall_too() {
+    kill_under_load("fjall", 4);
 }
 
 #[test]
 #[ignore = "long; `make soak` runs it"]
 fn acknowledged_writes_survive_a_hundred_kills() {
-    kill_under_load(50);
+    ["sled", "fjall"].into_iter().for_each(|store| kill_under_load(store, 50));
 }
 
 /// The first cut comes before any round. The later ones come during a round, after segments were dropped.
@@ -44,7 +49,7 @@ fn cut_power_under_load(store: &str, value_bytes: usize, cuts: usize) {
     let mut writers = Writers::new(seeds(1).next().unwrap(), &[Level::Sync; 16], value_bytes);
     for cut in 0..cuts {
         let mut observer = daemon.client();
-        let survivor = writers.write_while(&daemon.endpoint("tcp"), |progress| {
+        let survivor = writers.write_and_read_while(&daemon.endpoint("tcp"), |progress| {
             progress.wait_for_more(20);
             wait_until("a round runs after segments were dropped", || {
                 let status = observer.status().unwrap();
@@ -74,7 +79,7 @@ fn large_sync_writes_survive_power_cuts() {
 
 #[test]
 fn sync_writes_survive_power_cuts_in_fjall_too() {
-    cut_power_under_load("fjall", 20_000, 3);
+    [100, 20_000].into_iter().for_each(|value_bytes| cut_power_under_load("fjall", value_bytes, 3));
 }
 
 #[test]

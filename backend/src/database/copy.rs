@@ -114,8 +114,8 @@ impl Database {
             Checkpoint { applied: at, touched: at, store: self.checkpoint.store + 1, catalog, census: None };
         checkpoint.save_as(&self.directory, INSTALL_FILE)?;
         (self.checkpoint, self.damage, self.has_saved_census) = (checkpoint, Damage::default(), false);
-        self.adopt_store(store);
         (self.census, self.sweep) = (census, Sweep::new(false));
+        self.adopt_store(store);
         finish_install(&self.directory)?;
         self.directory.set_stamped()?;
         self.read_journal_again()

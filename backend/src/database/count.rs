@@ -31,12 +31,16 @@ impl Database {
 
     /// The keys in the store, as far as they are counted, without the pending entries.
     pub fn counted_keys(&self) -> BTreeMap<KeyspaceId, u64> {
-        self.census.keyspaces.iter().map(|(&keyspace, amount)| (keyspace, amount.keys)).collect()
+        self.best_census().keyspaces.iter().map(|(&keyspace, amount)| (keyspace, amount.keys)).collect()
     }
 
     /// One slice of a count. At its end come the keys of each keyspace, with the expired ones that
     /// are not reclaimed yet.
     pub fn count_slice(&mut self, count: &Count, now_ms: u64) -> Result<Option<BTreeMap<KeyspaceId, u64>>> {
+        if self.sweep.has_guessed {
+            self.sweep.counted_ms = Some(now_ms);
+            self.recount();
+        }
         if self.sweep.is_counting() {
             return self.sweep_slice(now_ms).map(|_| None);
         }

@@ -6,10 +6,13 @@
 //! round is synced, so the checkpoint and the journal always add up to everything.
 
 mod aside;
+mod census;
 mod check;
+mod convert;
 mod copy;
 mod count;
 mod digest;
+mod load;
 mod pending;
 mod round;
 mod salvage;
@@ -23,9 +26,11 @@ mod tests;
 use std::sync::Arc;
 
 pub use check::{Checked, check, page_range};
+pub use convert::convert;
 pub use copy::Staging;
 pub use count::Count;
 pub use digest::{Digest, DigestRange};
+pub use load::{Lookup, StoreRead, StoreReader};
 use pending::Pending;
 use round::Round;
 pub use round::Step;
@@ -39,7 +44,7 @@ use crate::directory::{Directory, sync_directory};
 use crate::error::{Error, Result};
 use crate::journal::Journal;
 use crate::store::{Damage, Expected, Store, StoreKind};
-use crate::{Catalog, KeyspaceId, Record, Sequence, StoredKey};
+use crate::{Catalog, KeyspaceId, Sequence};
 
 const DISK_RESERVE_BYTES: u64 = 4 << 20;
 /// A store may write this many bytes for each one that it is given.
@@ -53,6 +58,10 @@ pub struct Settings {
     pub pending_bytes_max: usize,
     /// For the journal after the checkpoint, in the same way.
     pub journal_bytes_max: u64,
+    /// For the whole directory.
+    pub disk_bytes_max: Option<u64>,
+    /// Somebody holds the store's bytes to a limit, so the census must always be exact.
+    pub has_quota: bool,
 }
 
 pub struct Database {
@@ -62,6 +71,7 @@ pub struct Database {
     checkpoint: Checkpoint,
     /// Opened behind the start, and again after it failed.
     store: Option<Arc<dyn Store>>,
+    reader: StoreReader,
     recent: Pending,
     /// As of the last entry taken in.
     catalog: Catalog,
@@ -83,7 +93,8 @@ fn populate(directory: &Directory) -> Result<()> {
 impl Database {
     /// Locks the directory and reads the journal back.
     pub fn open(path: &std::path::Path, settings: Settings) -> Result<Self> {
-        let database = Self::read(Directory::open(path, settings.kind, populate)?, settings)?;
+        let database =
+            Self::read(Directory::open(path, settings.kind, populate)?.limit_to(settings.disk_bytes_max), settings)?;
         let store = database.directory.store(database.checkpoint.store);
         if database.checkpoint.applied > Sequence(0) && !store.is_dir() {
             return Err(Error::Corrupt(format!("{} is missing", store.display())));
@@ -94,6 +105,7 @@ impl Database {
     fn read(directory: Directory, settings: Settings) -> Result<Self> {
         copy::finish_install(&directory)?;
         let mut checkpoint = Checkpoint::load(&directory)?;
+        convert::finish_conversion(&directory, checkpoint.store)?;
         let mut catalog = checkpoint.catalog.clone();
         let mut recent = Pending::new(settings.pending_bytes_max / 2, checkpoint.applied)?;
         let replay = |run: &[u8]| recent.take_in(run, &mut catalog);
@@ -111,6 +123,7 @@ impl Database {
             settings,
             checkpoint,
             store: None,
+            reader: StoreReader::default(),
             recent,
             catalog,
             round: None,
@@ -140,7 +153,12 @@ impl Database {
 
     /// The bytes of keys and records in the store, as far as they are counted.
     pub fn stored_bytes(&self) -> u64 {
-        self.census.keyspaces.values().map(|amount| amount.bytes).sum()
+        self.best_census().total().bytes
+    }
+
+    /// The memory of writes that the store has got, and has not put in its files yet.
+    pub fn buffered_bytes(&self) -> usize {
+        self.store.as_ref().map_or(0, |store| store.buffered_bytes())
     }
 
     /// False only if the keyspace surely has no stored key. It needs no look at the store.
@@ -161,13 +179,6 @@ impl Database {
         self.directory.raise_format(self.catalog.format())
     }
 
-    /// The encoded record, expired or not.
-    pub fn load(&self, keyspace: KeyspaceId, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        let newest = self.layers().filter_map(|layer| Some((layer, layer.get(keyspace, key)?)));
-        let writes = newest.flat_map(|(layer, write)| layer.history(write.offset));
-        pending::outcome(writes, || self.store()?.get(&StoredKey::new(keyspace, key)))
-    }
-
     /// The newest catalog that no cut can take back.
     fn final_catalog(&self) -> &Catalog {
         let round = self.round.as_ref().filter(|round| round.frozen.last <= self.checkpoint.touched);
@@ -180,7 +191,7 @@ impl Database {
     }
 
     fn store(&self) -> Result<Arc<dyn Store>> {
-        self.store.clone().ok_or_else(|| Error::Store("it is not open".into()))
+        self.store.clone().ok_or_else(Error::store_not_open)
     }
 
     pub fn has_store(&self) -> bool {
@@ -214,9 +225,10 @@ impl Database {
     fn unchecked_store_opener(&self) -> impl FnOnce() -> Result<Arc<dyn Store>> + Send + use<> {
         let (path, settings) = (self.directory.store(self.checkpoint.store), self.settings);
         let expected = Expected { applied: self.checkpoint.applied, is_stamped: self.directory.is_stamped() };
-        let is_untouched = self.checkpoint.touched == Sequence(0);
+        let (is_untouched, catalog) = (self.checkpoint.touched == Sequence(0), self.checkpoint.catalog.clone());
         move || {
-            let open = || (settings.kind.open)(&path, settings.store_memory_bytes);
+            let open =
+                || (settings.kind.open)(&path, settings.store_memory_bytes).inspect(|it| _ = it.drop_flushed(&catalog));
             if is_untouched {
                 // A crash may have left it half made, and nothing has been written to it.
                 return open().or_else(|error| std::fs::remove_dir_all(&path).map_err(|_| error).and_then(|()| open()));
@@ -228,12 +240,13 @@ impl Database {
     }
 
     pub fn adopt_store(&mut self, store: Arc<dyn Store>) {
-        self.store = Some(self.damage.watch(store));
+        self.replace_store(Some(self.damage.watch(store)));
+        self.drop_flushed();
     }
 
     /// Closes the store after it failed. Whatever it did since the last checkpoint is done again.
     pub fn close_store(&mut self) {
-        self.store = None;
+        self.replace_store(None);
         (self.census, self.sweep) = (Census::default(), Sweep::new(true));
         self.recent.clear_marks();
         if let Some(round) = &mut self.round {
@@ -243,7 +256,8 @@ impl Database {
 
     /// The store, for writing `bytes` to. It is never let fill the disk, which it would not survive.
     fn writable_store(&mut self, bytes: usize) -> Result<Arc<dyn Store>> {
-        self.directory.require_space(DISK_RESERVE_BYTES + STORE_AMPLIFICATION * bytes as u64)?;
+        let buffered = self.buffered_bytes() as u64;
+        self.directory.require_space(DISK_RESERVE_BYTES + buffered + STORE_AMPLIFICATION * bytes as u64)?;
         if self.has_saved_census {
             self.checkpoint.save(&self.directory)?;
             self.has_saved_census = false;
@@ -253,13 +267,12 @@ impl Database {
 
     /// Saves the census, so that the next start need not count the store again.
     pub fn close(mut self) -> Result<()> {
-        if self.round.is_some() || self.sweep.is_counting() {
+        if self.round.is_some() || self.sweep.is_counting() || self.sweep.has_guessed {
             return Ok(());
         }
         let (open, has_changed) = (self.store_opener(), self.store.is_some() && self.rounds > 0);
-        if let Some(store) = self.store.take() {
-            store.sync()?;
-        }
+        self.store.iter().try_for_each(|store| store.sync())?;
+        self.replace_store(None);
         self.checkpoint.census = Some(self.sweep.settled(self.census));
         self.checkpoint.save(&self.directory)?;
         let has_space = self.directory.require_space(2 * DISK_RESERVE_BYTES).is_ok();
@@ -268,34 +281,5 @@ impl Database {
             let _ = open().inspect_err(|error| log::debug!("the store has no fresh snapshot: {error}"));
         }
         Ok(())
-    }
-}
-
-impl Census {
-    /// Writes to the store, and counts that unless `sweep` has yet to count the key.
-    fn write(&mut self, store: &dyn Store, sweep: &mut Sweep, key: &StoredKey, record: Option<&[u8]>) -> Result<()> {
-        let old = store.put(key, record)?;
-        sweep.scrub.note_write(key, old.is_some(), record.is_some());
-        if sweep.has_counted(key) {
-            self.replace(key, old, record.map(<[u8]>::len));
-        }
-        self.note_expiry(record.and_then(Record::decode).map_or(0, |record| record.expires_ms));
-        Ok(())
-    }
-
-    fn replace(&mut self, key: &StoredKey, old_length: Option<usize>, new_length: Option<usize>) {
-        let amount = self.keyspaces.entry(key.keyspace()).or_default();
-        let bytes = |length: Option<usize>| length.map_or(0, |length| (key.key().len() + length) as u64);
-        amount.keys = (amount.keys + u64::from(new_length.is_some())).saturating_sub(old_length.is_some().into());
-        amount.bytes = (amount.bytes + bytes(new_length)).saturating_sub(bytes(old_length));
-        if amount.keys == 0 {
-            self.keyspaces.remove(&key.keyspace());
-        }
-    }
-
-    fn note_expiry(&mut self, expires_ms: u64) {
-        if expires_ms != 0 {
-            self.expiry_due_ms = self.expiry_due_ms.min(expires_ms);
-        }
     }
 }

@@ -5,6 +5,8 @@
 //!
 //! A patch leaves the older entry where it is, and has that one's offset in place of its own sequence.
 
+use smallvec::SmallVec;
+
 use crate::entry::{Parts, entries};
 use crate::error::{Error, Result};
 use crate::patch::apply_encoded;
@@ -69,7 +71,8 @@ type Waiting<'a> = (KeyHash, &'a [u8]);
 
 #[derive(Clone, Default)]
 struct SlotList {
-    offsets: Vec<usize>,
+    /// In a small table, most slots have no more than this.
+    offsets: SmallVec<[usize; 2]>,
     is_sorted: bool,
 }
 
@@ -251,10 +254,16 @@ impl Pending {
 
     /// The offsets of a slot's writes, by keyspace and key.
     pub fn sorted(&mut self, slot: Slot) -> &[usize] {
+        // The caller is likely to go on to the next slots.
+        let ahead = self
+            .slots
+            .get(usize::from(slot.0) + PREFETCH_LEAD)
+            .filter(|list| !list.is_sorted && !list.offsets.spilled());
+        ahead.into_iter().flat_map(|list| &list.offsets).for_each(|&offset| self.region.prefetch(offset));
         let (list, region) = (&mut self.slots[usize::from(slot.0)], &self.region);
         if !std::mem::replace(&mut list.is_sorted, true) {
             list.offsets.iter().for_each(|&offset| region.prefetch(offset));
-            list.offsets.retain(|&offset| region[offset] & mark::REPLACED == 0);
+            list.offsets.retain(|&mut offset| region[offset] & mark::REPLACED == 0);
             list.offsets.sort_by_cached_key(|&offset| {
                 let write = write_at(region, offset);
                 (write.keyspace, write.key)

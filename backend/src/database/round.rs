@@ -129,6 +129,7 @@ impl Database {
             self.directory.require_space(SLICE_BYTES as u64)?;
             self.save_checkpoint(|checkpoint| checkpoint.touched = last)?;
         }
+        self.consider_guessing(self.round.as_ref().map_or(0, |round| round.frozen.keys()), now_ms);
         let (store, floor, is_short) =
             (self.writable_store(SLICE_BYTES)?, self.floor_for_records(), self.space.is_short());
         let Some(round) = &mut self.round else { return Ok(Step::Waiting) };
@@ -160,7 +161,9 @@ impl Database {
             let length = write.record.map_or(0, <[u8]>::len);
             if !round.catalog.is_flushed(write.keyspace) {
                 if length > SLICE_BYTES || (is_short && length > 0) {
-                    self.directory.require_space(floor + super::STORE_AMPLIFICATION * length as u64)?;
+                    self.directory.require_space(
+                        floor + store.buffered_bytes() as u64 + super::STORE_AMPLIFICATION * length as u64,
+                    )?;
                 }
                 // An expired record need not be stored, unless a newer write counts on its being there.
                 let is_expired = write.record.and_then(Record::decode).is_some_and(|record| record.is_expired(now_ms));
@@ -183,6 +186,7 @@ impl Database {
         self.save_checkpoint(|checkpoint| (checkpoint.applied, checkpoint.catalog) = (last, catalog))?;
         self.round = None;
         self.rounds += 1;
+        self.drop_flushed();
         Ok(())
     }
 

@@ -63,6 +63,8 @@ pub(super) fn open_offline(path: &Path) -> Result<Database> {
         store_memory_bytes: MEMORY_BYTES,
         pending_bytes_max: MEMORY_BYTES,
         journal_bytes_max: MEMORY_BYTES as u64,
+        disk_bytes_max: None,
+        has_quota: false,
     };
     Database::read(directory, settings)
 }
@@ -222,11 +224,11 @@ impl SalvagedStore {
     }
 }
 
-fn remove_folder(path: &Path) -> Result<()> {
+pub(super) fn remove_folder(path: &Path) -> Result<()> {
     if path.exists() { fs::remove_dir_all(path).doing("remove", path) } else { Ok(()) }
 }
 
-fn copy_folder(from: &Path, to: &Path) -> Result<()> {
+pub(super) fn copy_folder(from: &Path, to: &Path) -> Result<()> {
     duplicate(from, to, |from, to| fs::copy(from, to).map(drop))
 }
 

@@ -20,17 +20,24 @@ pub(super) struct Scrub {
     next: StoredKey,
     /// The records before `next`.
     seen: u64,
+    /// That number can be compared with the census at the end.
+    is_exact: bool,
     due_ms: u64,
     passes: u64,
 }
 
 impl Default for Scrub {
     fn default() -> Self {
-        Self { next: StoredKey::start_of(KeyspaceId(0)), seen: 0, due_ms: 0, passes: 0 }
+        Self { next: StoredKey::start_of(KeyspaceId(0)), seen: 0, is_exact: true, due_ms: 0, passes: 0 }
     }
 }
 
 impl Scrub {
+    /// For when records have come or gone that it was not told of.
+    pub fn skip_comparison(&mut self) {
+        self.is_exact &= self.seen == 0;
+    }
+
     pub fn note_write(&mut self, key: &StoredKey, existed: bool, exists: bool) {
         if existed != exists && *key < self.next {
             self.seen = self.seen.saturating_add_signed(if exists { 1 } else { -1 });
@@ -67,13 +74,14 @@ impl Database {
             if next.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })?;
         let scrub = &mut self.sweep.scrub;
+        scrub.is_exact &= !self.sweep.has_guessed;
         (scrub.seen, scrub.due_ms) =
             (scrub.seen + records as u64, now_ms + SLICE_PAUSE_MS * (bytes / SLICE_BYTES).max(1) as u64);
-        let expected: u64 = self.census.keyspaces.values().map(|amount| amount.keys).sum();
+        let expected = self.census.total().keys;
         match (broken, next) {
             (Some(key), _) => self.damage.note(&Error::broken_record(&key)),
             (None, Some(next)) => scrub.next = next,
-            (None, None) if scrub.seen != expected => {
+            (None, None) if scrub.is_exact && scrub.seen != expected => {
                 self.damage.note(&Error::Corrupt(format!("it has {} records, and should have {expected}", scrub.seen)));
             }
             (None, None) => {

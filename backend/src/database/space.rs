@@ -35,6 +35,9 @@ const SLACK_BYTES: u64 = 2 << 20;
 const SMALL_BYTES: u64 = 512 << 10;
 /// The most that is moved to a new store, since that is done in one step.
 const MOVED_BYTES_MAX: u64 = 32 << 20;
+/// Where the disk has room, a store that keeps its space is replaced if it holds this little, and has lost that much.
+const FEW_BYTES: u64 = 4 << 20;
+const MANY_BYTES: u64 = 32 << 20;
 const TRIM_PAUSE_MS: u64 = 200;
 
 #[derive(Default)]
@@ -47,6 +50,8 @@ pub(super) struct Space {
     shrunk_to: Option<(u64, u64)>,
     /// A deletion has come during the shortage.
     is_wanted: bool,
+    /// The most bytes of records that the store has had since it was opened or made.
+    stored_most: u64,
     trimmed_ms: u64,
     free_bytes: u64,
     /// What is free beyond the needs of the journal and the store, once the disk has been looked at.
@@ -89,6 +94,7 @@ impl Space {
             Err(cause) => return Err(cause).doing("allocate", &path),
         }
         self.is_reserved = true;
+        directory.measure_again();
         Ok(true)
     }
 
@@ -96,6 +102,7 @@ impl Space {
         let (file, path) = open(directory)?;
         file.set_len(8).doing("cut", &path)?;
         self.is_reserved = false;
+        directory.measure_again();
         file.write_all_at(&self.full_at.unwrap_or(0).to_le_bytes(), 0)
             .and_then(|()| file.sync_all())
             .doing("write", &path)
@@ -115,7 +122,7 @@ impl Database {
         // yet, or it would begin again without the room that deletions have made.
         let held = self.space.full_at.filter(|_| self.sweep.is_counting()).unwrap_or(stored);
         match &self.store {
-            Some(store) => self.space.working_bytes = store.working_bytes().min(held),
+            Some(store) => self.space.working_bytes = store.working_bytes(self.directory.disk_bytes()?).min(held),
             None if self.space.is_short() => self.space.working_bytes = held,
             None => {}
         }
@@ -134,7 +141,7 @@ impl Database {
         } else {
             let before = space.full_at.replace(space.full_at.map_or(stored, |most| most.max(stored)));
             if before.is_none() {
-                log::error!("{}", Error::NoSpace(self.directory.path().to_owned()));
+                log::error!("{}", self.directory.no_space());
             }
             let must_release = space.is_wanted || has_flushed || self.journal.is_starved();
             let has_changed = if space.is_reserved { must_release } else { before != space.full_at };
@@ -162,7 +169,15 @@ impl Database {
             >= DISK_RESERVE_BYTES + self.space.reserve_bytes / 2 + self.space.working_bytes
             && self.space.full_at? > self.stored_bytes() + self.pending_bytes() as u64 + SMALL_BYTES
             && !self.sweep.is_counting();
-        (self.space.is_short() && !has_freed).then(|| Error::NoSpace(self.directory.path().to_owned()))
+        (self.space.is_short() && !has_freed).then(|| self.directory.no_space())
+    }
+
+    /// The records, [with their overhead](crate::checkpoint::Amount::bytes_in_store), that the limit on the directory
+    /// has room for while they are rewritten without end.
+    pub fn capacity(&self) -> Option<u64> {
+        let (limit, journal) = (self.settings.disk_bytes_max?, self.settings.journal_bytes_max);
+        let others = journal + journal / 4 + self.space.reserve_bytes + 2 * DISK_RESERVE_BYTES;
+        Some((self.settings.kind.capacity)(limit.saturating_sub(others)))
     }
 
     /// What must stay free when a record is stored. Part of a released reserve is kept for deletions.
@@ -177,23 +192,35 @@ impl Database {
         live.map(|(_, amount)| amount.bytes).sum()
     }
 
-    /// In a shortage, has the store remove the files that it no longer needs.
+    /// In a shortage, or while there are no writes, has the store give back the space that it no longer needs.
     pub(super) fn trim_store(&mut self, now_ms: u64) -> Result<()> {
-        if self.space.is_short() && now_ms.abs_diff(self.space.trimmed_ms) >= TRIM_PAUSE_MS {
+        let is_due = self.space.is_short() || !self.is_in_round() && !self.is_behind();
+        let is_counted = !self.sweep.is_counting() && !self.sweep.has_guessed;
+        if is_due && is_counted && now_ms.abs_diff(self.space.trimmed_ms) >= TRIM_PAUSE_MS {
             self.space.trimmed_ms = now_ms;
-            self.store()?.trim()?;
+            let store = self.store()?;
+            // What has been deleted must be in the store's files first.
+            if store.buffered_bytes() > 0 && (self.space.is_short() || !self.sweep.is_passing()) {
+                store.sync()?;
+            }
+            if store.buffered_bytes() == 0 {
+                store.trim(self.census.total(), self.space.free_bytes, self.space.is_short())?;
+            }
         }
         Ok(())
     }
 
-    /// In a shortage, moves the records to a new store once so few are left that they fit beside the old
-    /// one. That returns the space of all the others at once. Returns whether it did.
+    /// Moves the records to a new store once so few are left that they fit beside the old one, if their space is
+    /// wanted. That returns the space of all the others at once. Returns whether it did.
     pub(super) fn shrink_store(&mut self, now_ms: u64) -> Result<bool> {
+        self.space.stored_most = self.space.stored_most.max(self.stored_bytes());
         let (catalog, number) = (self.final_catalog(), self.checkpoint.store + 1);
         let (live, stored) = (self.live_bytes(catalog), self.stored_bytes());
         // A disk that is nearly full gains as much from this after a flush.
         let is_emptied = 4 * live <= stored && self.space.spare_bytes.is_some_and(|spare| spare < 4 * (stored - live));
-        if live > MOVED_BYTES_MAX || !(self.space.is_short() || is_emptied) {
+        let is_hollow =
+            !self.settings.kind.gives_space_back && live <= FEW_BYTES && self.space.stored_most >= MANY_BYTES;
+        if live > MOVED_BYTES_MAX || !(self.space.is_short() || is_emptied || is_hollow) {
             return Ok(false);
         }
         let is_copying = self.directory.store(number).exists();
@@ -209,6 +236,7 @@ impl Database {
         let copied = self.copy_live_records(catalog, number, now_ms);
         let store = copied.inspect_err(|_| drop(self.remove_copy()))?;
         self.save_checkpoint(|checkpoint| checkpoint.store = number)?;
+        self.space.stored_most = 0;
         self.close_store();
         self.adopt_store(store);
         self.space.shrunk_to = Some((live, bytes_on_disk(&self.directory.store(number))));

@@ -12,15 +12,25 @@ use crate::error::{Error, Result};
 use crate::store::skip_damage;
 use crate::{KeyspaceId, Record, StoredKey};
 
-const SLICE_RECORDS: usize = 128;
+/// A slice ends at any of these.
+const SLICE_RECORDS: usize = 1024;
+const SLICE_BYTES: usize = 512 << 10;
+const SLICE_DELETIONS: usize = 128;
 /// After a pass for expired records comes a pause of a second, and of this many times the pass.
 const PAUSE_FACTOR: u64 = 10;
 const PAUSE_MS_MIN: u64 = 1000;
 
+#[derive(Default)]
 pub(super) struct Sweep {
     pass: Option<Pass>,
     next_pass_ms: u64,
     pub scrub: Scrub,
+    /// The census has [guesses](super::census) in it.
+    pub has_guessed: bool,
+    /// The census as it was when the recount that is running began.
+    pub guesses: Option<Census>,
+    /// When somebody last waited for a recount.
+    pub counted_ms: Option<u64>,
 }
 
 struct Pass {
@@ -38,7 +48,20 @@ impl Pass {
 
 impl Sweep {
     pub fn new(must_count: bool) -> Self {
-        Self { pass: must_count.then(|| Pass::new(true)), next_pass_ms: 0, scrub: Scrub::default() }
+        Self { pass: must_count.then(|| Pass::new(true)), ..Self::default() }
+    }
+
+    pub fn begin_recount(&mut self, guesses: Census) {
+        (self.pass, self.has_guessed, self.guesses) = (Some(Pass::new(true)), false, Some(guesses));
+    }
+
+    /// Whether the pause after the last pass is over.
+    pub fn is_rested(&self, now_ms: u64) -> bool {
+        now_ms >= self.next_pass_ms
+    }
+
+    pub fn is_passing(&self) -> bool {
+        self.pass.is_some()
     }
 
     pub fn is_counting(&self) -> bool {
@@ -58,7 +81,8 @@ impl Sweep {
 impl Database {
     /// One slice of reclaiming, counting or scrubbing. Returns whether more is waiting.
     pub fn sweep_slice(&mut self, now_ms: u64) -> Result<bool> {
-        self.trim_store(now_ms)?;
+        past_damage(self.trim_store(now_ms))?;
+        self.consider_recount(now_ms)?;
         if self.shrink_store(now_ms)? {
             return Ok(true);
         } else if !self.sweep.is_counting() {
@@ -71,7 +95,7 @@ impl Database {
         if let Some(pass) = &mut self.sweep.pass {
             let (from, began_ms) = (pass.next.clone(), *pass.began_ms.get_or_insert(now_ms));
             if !self.sweep_from(&from, now_ms)? {
-                self.sweep.pass = None;
+                (self.sweep.pass, self.sweep.guesses) = (None, None);
                 self.sweep.next_pass_ms = now_ms + PAUSE_MS_MIN + PAUSE_FACTOR * now_ms.saturating_sub(began_ms);
             }
             return Ok(true);
@@ -91,15 +115,19 @@ impl Database {
 
     /// Returns whether the store goes on after this slice.
     fn sweep_from(&mut self, from: &StoredKey, now_ms: u64) -> Result<bool> {
-        let mut records = Vec::with_capacity(SLICE_RECORDS);
+        let (mut records, mut bytes, mut deletions, mut goes_on) = (Vec::new(), 0, 0, false);
         let store = self.store()?;
         let scanned = store.scan(from, &mut |head| {
-            records.push((head.key, head.length, Record::decode(head.start).map_or(0, |record| record.expires_ms)));
-            if records.len() < SLICE_RECORDS { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            let expires_ms = Record::decode(head.start).map_or(0, |record| record.expires_ms);
+            let is_flushed = self.final_catalog().is_flushed(head.key.keyspace());
+            deletions += usize::from(is_flushed || (1..=now_ms).contains(&expires_ms));
+            bytes += head.start.len();
+            records.push((head.key, head.length, expires_ms, is_flushed));
+            goes_on = records.len() == SLICE_RECORDS || bytes >= SLICE_BYTES || deletions == SLICE_DELETIONS;
+            if goes_on { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         });
         let is_damaged = !past_damage(scanned)?;
-        let goes_on = records.len() == SLICE_RECORDS;
-        for (key, length, expires_ms) in records {
+        for (key, length, expires_ms, is_flushed) in records {
             if let Some(pass) = &mut self.sweep.pass {
                 pass.next = key.clone().successor();
                 if pass.is_counting {
@@ -108,7 +136,7 @@ impl Database {
             }
             // A pending write will replace an expired record, and a count may know that it is there.
             // Flushed records stay until they are counted, since a new store may be the better way to be rid of them.
-            let is_garbage = self.final_catalog().is_flushed(key.keyspace()) && !self.sweep.is_counting()
+            let is_garbage = is_flushed && !self.sweep.is_counting()
                 || (1..=now_ms).contains(&expires_ms)
                     && self.layers().all(|layer| layer.get(key.keyspace(), key.key()).is_none());
             match is_garbage.then(|| self.writable_store(length)) {

@@ -2,6 +2,7 @@
 
 mod damage;
 mod false_alarms;
+mod large;
 mod mirroring;
 
 use std::collections::BTreeMap;
@@ -11,7 +12,7 @@ use fastrand::Rng;
 
 use super::*;
 use crate::journal::{Appender, Batch};
-use crate::{Change, Entry};
+use crate::{Change, Entry, Record, StoredKey};
 
 struct Fixture {
     database: Database,
@@ -19,7 +20,14 @@ struct Fixture {
 }
 
 fn settings(kind: &'static StoreKind) -> Settings {
-    Settings { kind, store_memory_bytes: 1 << 20, pending_bytes_max: 1 << 20, journal_bytes_max: 1 << 20 }
+    Settings {
+        kind,
+        store_memory_bytes: 1 << 20,
+        pending_bytes_max: 1 << 20,
+        journal_bytes_max: 1 << 20,
+        disk_bytes_max: None,
+        has_quota: false,
+    }
 }
 
 fn patiently<T>(act: impl Fn() -> Result<T>) -> T {

@@ -31,7 +31,7 @@ pub use segment::Segment;
 use crate::Sequence;
 use crate::checkpoint::Checkpoint;
 use crate::directory::{Directory, sync_directory};
-use crate::error::{Doing, Error, Result};
+use crate::error::{Doing, Result};
 
 const SEGMENT_BYTES_MIN: u64 = 64 << 10;
 const SEGMENT_BYTES_MAX: u64 = 8 << 20;
@@ -259,7 +259,7 @@ impl Journal {
         let file = File::options().write(true).create(true).truncate(false).open(draft).doing("create", draft)?;
         match fallocate(&file, FallocateFlags::empty(), 0, bytes.cast_signed()) {
             Ok(()) | Err(Errno::EOPNOTSUPP) => file.set_len(bytes).doing("allocate", draft)?,
-            Err(Errno::ENOSPC) => return Err(Error::NoSpace(directory.path().to_owned())),
+            Err(Errno::ENOSPC) => return Err(directory.no_space()),
             Err(cause) => return Err(cause).doing("allocate", draft),
         }
         self.next_number += 1;

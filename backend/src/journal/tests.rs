@@ -3,6 +3,7 @@
 use std::os::unix::fs::FileExt;
 
 use super::*;
+use crate::Error;
 use crate::entry::entries;
 use crate::{Change, Entry, KeyspaceId, Record};
 

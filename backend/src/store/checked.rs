@@ -4,8 +4,9 @@ use std::ops::ControlFlow;
 use std::sync::{Arc, OnceLock};
 
 use super::{Head, Store, Visit};
+use crate::checkpoint::Amount;
 use crate::error::{Error, Result};
-use crate::{Sequence, StoredKey};
+use crate::{Catalog, Sequence, StoredKey};
 
 /// What is wrong with a store, once anything is known to be.
 #[derive(Clone, Default)]
@@ -52,6 +53,10 @@ impl Store for Checked {
         self.watch(self.store.put(key, record))
     }
 
+    fn put_blind(&self, key: &StoredKey, record: Option<&[u8]>) -> Result<()> {
+        self.watch(self.store.put_blind(key, record))
+    }
+
     fn scan(&self, from: &StoredKey, visit: &mut dyn FnMut(Head<'_>) -> ControlFlow<()>) -> Result<()> {
         self.watch(self.store.scan(from, visit))
     }
@@ -68,12 +73,24 @@ impl Store for Checked {
         self.watch(self.store.set_stamp(sequence))
     }
 
-    fn working_bytes(&self) -> u64 {
-        self.store.working_bytes()
+    fn drop_flushed(&self, catalog: &Catalog) -> bool {
+        self.store.drop_flushed(catalog)
     }
 
-    fn trim(&self) -> Result<()> {
-        self.store.trim()
+    fn buffered_bytes(&self) -> usize {
+        self.store.buffered_bytes()
+    }
+
+    fn record_bytes_max(&self) -> u64 {
+        self.store.record_bytes_max()
+    }
+
+    fn working_bytes(&self, disk_bytes: u64) -> u64 {
+        self.store.working_bytes(disk_bytes)
+    }
+
+    fn trim(&self, live: Amount, free_bytes: u64, is_urgent: bool) -> Result<()> {
+        self.watch(self.store.trim(live, free_bytes, is_urgent))
     }
 
     fn check(&self) -> Result<()> {

@@ -12,13 +12,14 @@ use std::sync::Arc;
 
 pub(crate) use self::checked::Damage;
 pub(crate) use self::skip::skip_damage;
+use crate::checkpoint::Amount;
 use crate::error::{Error, Result};
-use crate::{Sequence, StoredKey};
+use crate::{Catalog, Sequence, StoredKey};
 
 /// Takes a record's head, and the whole encoded record if that can be read.
 pub type Visit<'a> = &'a mut dyn FnMut(Head<'_>, Option<&[u8]>) -> ControlFlow<()>;
 
-/// Only the database thread reads and writes a store, while `sync` runs on a side thread. After a
+/// Only the database thread writes a store, while `sync` runs on a side thread and `get` on any. After a
 /// crash a store holds all that was synced, and of each later write either all, or something that
 /// writing the same key again replaces.
 pub trait Store: Send + Sync {
@@ -28,6 +29,11 @@ pub trait Store: Send + Sync {
 
     /// Writes or deletes a record, and returns the length of the one that it replaces.
     fn put(&self, key: &StoredKey, record: Option<&[u8]>) -> Result<Option<usize>>;
+
+    /// As `put`, for a caller who needs no length.
+    fn put_blind(&self, key: &StoredKey, record: Option<&[u8]>) -> Result<()> {
+        self.put(key, record).map(drop)
+    }
 
     /// Visits the records from `from` on, in order.
     fn scan(&self, from: &StoredKey, visit: &mut dyn FnMut(Head<'_>) -> ControlFlow<()>) -> Result<()>;
@@ -42,13 +48,28 @@ pub trait Store: Send + Sync {
     /// Notes, behind all earlier writes, how far in the log they reach.
     fn set_stamp(&self, sequence: Sequence) -> Result<()>;
 
-    /// The free space that its work in the background may take for a while.
-    fn working_bytes(&self) -> u64 {
+    /// Returns whether it can be rid of the catalog's flushed keyspaces by itself. If so, no scan meets them from now on.
+    fn drop_flushed(&self, _catalog: &Catalog) -> bool {
+        false
+    }
+
+    /// The memory of writes that are not in its files yet, which comes on top of what it was opened with.
+    fn buffered_bytes(&self) -> usize {
         0
     }
 
-    /// Hastens the removal of files that such work has replaced.
-    fn trim(&self) -> Result<()> {
+    /// It surely holds no more bytes of records than this.
+    fn record_bytes_max(&self) -> u64 {
+        u64::MAX
+    }
+
+    /// The free space that its work in the background may take for a while. It fits that work to a disk of this size.
+    fn working_bytes(&self, _disk_bytes: u64) -> u64 {
+        0
+    }
+
+    /// Sets about giving space back, if it takes much more than what is `live`. If `is_urgent`, a little more is enough.
+    fn trim(&self, _live: Amount, _free_bytes: u64, _is_urgent: bool) -> Result<()> {
         Ok(())
     }
 
@@ -101,6 +122,14 @@ pub struct StoreKind {
     pub key_bytes_max: usize,
     /// Opening reads all that was written since it was last opened, and then saves a snapshot.
     pub snapshots_on_open: bool,
+    /// Its `put` must read first, and its `put_blind` need not.
+    pub writes_blind: bool,
+    /// Its own cache takes one part in this many of the memory.
+    pub memory_parts: usize,
+    /// Its files shrink when records are deleted.
+    pub gives_space_back: bool,
+    /// The bytes of records that fit in so much of a disk, beside their garbage and its own work.
+    pub capacity: fn(u64) -> u64,
     /// Opens or makes a store in a directory, which may then use about this much memory.
     pub open: fn(&Path, usize) -> Result<Arc<dyn Store>>,
     /// Before a store is opened, looks for damage that opening would make worse, and cuts a torn end.

@@ -79,7 +79,7 @@ counters! {
     loads: "Keys that were asked of the store.",
     pages_reclaimed: "Pages and owner records that were deleted because their collection had gone.",
     write_stalls: "Times that a write waited because the journal or the store was behind.",
-    writes_refused: "Writes refused because the disk was full or failing.",
+    writes_refused: "Writes refused because the disk or a quota was full, or the disk failing.",
     replies_unconfirmed: "Replies replaced by an error because a write was not confirmed in time.",
     datagrams_refused: "Datagrams refused because a queue was full.",
     connections_accepted: "Connections accepted.",

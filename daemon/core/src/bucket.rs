@@ -28,6 +28,15 @@ pub struct BucketSettings {
     pub has_source: bool,
 }
 
+/// Whether a bucket's share of the disk can take another record. The strictest comes last.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum BucketRoom {
+    Now,
+    Later,
+    /// Waiting will not help, for this reason.
+    Never(Box<str>),
+}
+
 pub struct Bucket {
     pub(crate) settings: BucketSettings,
     pub(crate) cache: Cache,
@@ -38,6 +47,7 @@ pub struct Bucket {
     pub(crate) flush_need: Watermarks,
     /// What a client has lowered its cache to.
     pub(crate) cache_limit: Option<usize>,
+    pub(crate) room: BucketRoom,
     pub(crate) hits: u64,
     pub(crate) misses: u64,
     pub(crate) commands: CommandCounts,
@@ -73,6 +83,7 @@ impl Bucket {
             has_store,
             flush_need,
             cache_limit: None,
+            room: BucketRoom::Now,
             hits: 0,
             misses: 0,
             commands: CommandCounts::default(),
@@ -151,6 +162,11 @@ impl Bucket {
     #[inline]
     pub fn cached(&self, key: Key<'_>) -> Option<Item<'_>> {
         self.cache.peek(key.hash, key.keyspace, key.bytes).map(|cell| self.cache.item(cell))
+    }
+
+    /// How long the key's item has not been used.
+    pub fn idle_s(&self, key: Key<'_>) -> Option<u32> {
+        self.cache.peek(key.hash, key.keyspace, key.bytes).map(|cell| self.cache.usage(cell).1)
     }
 
     pub fn tally(&self, keyspace: KeyspaceId) -> Tally {

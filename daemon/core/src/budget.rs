@@ -33,7 +33,7 @@ impl Budget {
         let stored = |bytes: usize| if store.is_some() { bytes } else { 0 };
         Self {
             total,
-            store: stored(total / 8),
+            store: store.map_or(0, |store| total / store.memory_parts),
             pending: stored((total / 4).max(256 << 10)),
             queue: stored((total / 16).clamp(256 << 10, 64 << 20)),
             loads: stored((total / 32).max(256 << 10)),
@@ -46,9 +46,9 @@ impl Budget {
     }
 
     /// What is left for all caches while the other parts hold `used` bytes. With the store's own cache
-    /// they keep a quarter at least.
+    /// they keep a quarter at least, and without it a sixteenth.
     pub fn caches(&self, used: usize) -> usize {
-        self.total.saturating_sub(used).max(self.total / 4).saturating_sub(self.store)
+        self.total.saturating_sub(used).max(self.total / 4).saturating_sub(self.store).max(self.total / 16)
     }
 
     #[inline]
@@ -72,5 +72,6 @@ mod tests {
         assert_eq!([0, 30, 100].map(|used| megabytes(None, used)), [64, 34, 16]);
         let store = nmdb_backend::store::STORES.first();
         assert_eq!([0, 30, 100].map(|used| megabytes(store, used)), [56, 26, 8]);
+        assert_eq!([0, 30, 100].map(|used| megabytes(nmdb_backend::store::STORES.get(1), used)), [48, 18, 4]);
     }
 }

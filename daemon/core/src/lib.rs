@@ -24,12 +24,13 @@ mod observers;
 mod open_pages;
 mod ops;
 mod parking;
+mod recent;
 mod unconfirmed;
 mod waker;
 mod walk;
 
 pub use admission::{Admission, Permit, RolePermits, SlotPermit, SlotState, unavailable};
-pub use bucket::{Bucket, BucketSettings, DATABASES, KEYSPACES};
+pub use bucket::{Bucket, BucketRoom, BucketSettings, DATABASES, KEYSPACES};
 pub use budget::Budget;
 pub use gauges::Gauges;
 pub use halt::{Elsewhere, Halt, Reach};

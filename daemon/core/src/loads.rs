@@ -7,20 +7,17 @@
 use std::collections::VecDeque;
 
 use hashbrown::HashTable;
-use nmdb_backend::database::Database;
 use nmdb_backend::patch::apply_encoded;
 use nmdb_backend::{KeyHash, KeyspaceId, Record};
+use nmdb_disk::{Fetched, Loaded, Tag, Wanted};
 
 use crate::key::Key;
 use crate::waker::Ticket;
 
-/// Keys in one question to the database thread.
-const BATCH_KEYS_MAX: usize = 256;
+/// Loads that have been asked for, and have not come back.
+const IN_FLIGHT_MAX: usize = 512;
 /// What a load costs beside its key and record.
 const LOAD_BYTES: usize = 128;
-
-/// An encoded record or its absence, or why the store could not tell.
-pub type Loaded = Result<Option<Vec<u8>>, String>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct LoadId {
@@ -38,11 +35,16 @@ pub struct KeyLoad {
     /// Commands that are parked until there is a result.
     pub waiters: Vec<Ticket>,
     holders: usize,
+    is_asked: bool,
     /// Encoded patches that have come since the load began, and that its result may lack.
     patches: Vec<Vec<u8>>,
 }
 
 impl KeyLoad {
+    fn is_wanted(&self) -> bool {
+        self.result.is_none() && !self.is_asked
+    }
+
     pub fn bytes(&self) -> usize {
         LOAD_BYTES + self.key.len() + self.result.iter().flatten().flatten().map(Vec::len).sum::<usize>()
     }
@@ -53,40 +55,6 @@ impl KeyLoad {
     }
 }
 
-pub struct Wanted {
-    pub id: LoadId,
-    pub keyspace: KeyspaceId,
-    pub key: Box<[u8]>,
-}
-
-/// One question to the database thread.
-pub struct LoadBatch {
-    pub wanted: Vec<Wanted>,
-    /// It ends with the record that takes it to this.
-    pub bytes_max: usize,
-    /// Only the records' lengths come back.
-    pub only_weighs: bool,
-}
-
-pub enum Fetched {
-    Record(Loaded),
-    Length(usize),
-}
-
-impl LoadBatch {
-    pub fn fetch(self, database: &mut Database) -> Vec<(LoadId, Fetched)> {
-        let mut bytes = 0;
-        let results = self.wanted.into_iter().map_while(|wanted| {
-            let loaded = (bytes < self.bytes_max).then(|| database.load(wanted.keyspace, &wanted.key))?;
-            let length = loaded.iter().flatten().map(Vec::len).sum();
-            bytes += length;
-            let loaded = loaded.map_err(|error| error.to_string());
-            Some((wanted.id, if self.only_weighs { Fetched::Length(length) } else { Fetched::Record(loaded) }))
-        });
-        results.collect()
-    }
-}
-
 #[derive(Default)]
 pub struct Loads {
     table: HashTable<KeyLoad>,
@@ -94,11 +62,18 @@ pub struct Loads {
     queue: VecDeque<LoadId>,
     bytes: usize,
     next_number: u64,
+    in_flight: usize,
+    /// How often the store has been replaced. What comes back from an earlier one is void.
+    store: u64,
 }
 
 impl Loads {
     pub fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.in_flight
     }
 
     pub fn has_queue(&self) -> bool {
@@ -130,6 +105,7 @@ impl Loads {
                 length: None,
                 waiters: Vec::new(),
                 holders: 0,
+                is_asked: false,
                 patches: Vec::new(),
             };
             self.next_number += 1;
@@ -175,35 +151,55 @@ impl Loads {
         std::mem::take(&mut load.waiters)
     }
 
-    pub fn note_length(&mut self, id: LoadId, length: usize) {
-        self.table.find_mut(id.hash.0, |load| load.id == id).into_iter().for_each(|load| load.length = Some(length));
+    /// Takes in what has come back. Returns the store's record, unless a write has overtaken it.
+    pub fn note_fetched(&mut self, [hash, number, store]: Tag, fetched: Fetched) -> Option<(LoadId, Loaded)> {
+        self.in_flight -= 1;
+        let id = LoadId { hash: KeyHash(hash), number };
+        let load = self.table.find_mut(hash, |load| load.id == id && load.result.is_none());
+        let load = load.filter(|_| store == self.store)?;
+        load.is_asked = false;
+        match fetched {
+            Fetched::Record(result) => return Some((id, result)),
+            Fetched::Length(length) => load.length = Some(length),
+            Fetched::Skipped => {}
+        }
+        self.queue.push_front(id);
+        None
     }
 
     /// Forgets every result, because the store was replaced. Whoever needs one waits for it again.
     pub fn void_all(&mut self) {
-        self.table.iter_mut().for_each(|load| load.patches.clear());
-        for load in self.table.iter_mut().filter(|load| load.result.is_some()) {
+        self.store += 1;
+        for load in &mut self.table {
             self.bytes -= load.bytes();
-            load.result = None;
+            (load.result, load.is_asked, load.patches) = (None, false, Vec::new());
             self.bytes += load.bytes();
             self.queue.push_back(load.id);
         }
     }
 
     /// The next loads to ask for: the oldest, or if `only` is given, those among them.
-    pub fn next_batch(&mut self, only: Option<&[LoadId]>) -> Vec<Wanted> {
-        let wanted = |table: &HashTable<KeyLoad>, id: LoadId| {
-            let load = table.find(id.hash.0, |load| load.id == id && load.result.is_none())?;
-            Some(Wanted { id, keyspace: load.keyspace, key: load.key.clone() })
+    pub fn next_batch(&mut self, only: Option<&[LoadId]>, only_weighs: bool) -> Vec<Wanted> {
+        let (table, store) = (&mut self.table, self.store);
+        let ask = |id: LoadId| {
+            let load = table.find_mut(id.hash.0, |load| load.id == id && load.is_wanted())?;
+            load.is_asked = true;
+            Some(Wanted {
+                tag: [id.hash.0, id.number, store],
+                keyspace: load.keyspace,
+                key: load.key.clone(),
+                only_weighs,
+            })
         };
-        // A load leaves the queue only with its result, so one that a batch had no room for is asked again.
-        while self
-            .queue
-            .pop_front_if(|id| self.table.find(id.hash.0, |load| load.id == *id && load.result.is_none()).is_none())
-            .is_some()
-        {}
-        let (first, second) = only.map_or(self.queue.as_slices(), |only| (only, &[]));
-        first.iter().chain(second).filter_map(|&id| wanted(&self.table, id)).take(BATCH_KEYS_MAX).collect()
+        let room = IN_FLIGHT_MAX - self.in_flight;
+        let wanted: Vec<_> = match only {
+            Some(only) => only.iter().copied().filter_map(ask).take(room).collect(),
+            None => std::iter::from_fn(|| self.queue.pop_front()).filter_map(ask).take(room).collect(),
+        };
+        self.in_flight += wanted.len();
+        let is_wanted = |id: &LoadId| self.table.find(id.hash.0, |load| load.id == *id && load.is_wanted()).is_some();
+        while self.queue.pop_front_if(|id| !is_wanted(id)).is_some() {}
+        wanted
     }
 }
 

@@ -8,12 +8,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use nmdb_backend::Record;
+use nmdb_disk::{Fetched, Loaded, Tag, Wanted};
 use nmdb_transport::RefusalKind;
 
 use crate::budget::Budget;
 use crate::halt::Halt;
 use crate::key::Key;
-use crate::loads::{Fetched, LoadBatch, LoadId, Loaded, Loads, encoded};
+use crate::loads::{LoadId, Loads, encoded};
 use crate::mailbox::{Mailbox, Pending, Query};
 use crate::waker::{Ticket, Waker, Woken};
 
@@ -235,13 +236,9 @@ impl Parking {
     }
 
     /// Takes in what the store had, unless a write has overtaken it.
-    pub fn note_fetched(&mut self, id: LoadId, fetched: Fetched) {
-        match fetched {
-            Fetched::Length(length) => self.loads.note_length(id, length),
-            Fetched::Record(result) if self.loads.get(id).is_some_and(|load| load.result.is_none()) => {
-                self.settle(id, result)
-            }
-            Fetched::Record(_) => {}
+    pub fn note_fetched(&mut self, tag: Tag, fetched: Fetched) {
+        if let Some((id, result)) = self.loads.note_fetched(tag, fetched) {
+            self.settle(id, result);
         }
     }
 
@@ -256,12 +253,14 @@ impl Parking {
         }
     }
 
-    /// The next loads to ask for. Over the budget only the oldest command that waits is served, so that one always gets
+    /// The next loads to ask for, and the room for them. Over the budget only the oldest command that waits is served, so that one always gets
     /// to its end. If it looks too large, its records are weighed first, so that a refusal costs no memory.
-    pub fn next_batch(&mut self, budget: &Budget) -> Option<LoadBatch> {
+    pub fn next_batch(&mut self, budget: &Budget) -> Option<(Vec<Wanted>, usize)> {
         let room = budget.loads.saturating_sub(self.loads.bytes());
         if room > 0 {
-            return Some(LoadBatch { wanted: self.loads.next_batch(None), bytes_max: room, only_weighs: false });
+            return Some((self.loads.next_batch(None, false), room));
+        } else if self.loads.in_flight() > 0 {
+            return None;
         }
         let (&ticket, oldest) = self.parked.iter_mut().find(|(_, parked)| parked.missing > 0)?;
         let mut distinct: Vec<_> = oldest.needed.iter().filter_map(|&id| self.loads.get(id)).collect();
@@ -277,7 +276,7 @@ impl Parking {
         let unknown: Vec<_> = distinct.iter().filter(|load| load.weight().is_none()).map(|load| load.id).collect();
         let mean_bytes = known_bytes / (distinct.len() - unknown.len()).max(1);
         let only_weighs = known_bytes + mean_bytes * unknown.len() > budget.message_bytes_max;
-        let wanted = self.loads.next_batch(Some(if only_weighs { &unknown } else { &oldest.needed }));
-        Some(LoadBatch { wanted, bytes_max: budget.loads / 4, only_weighs })
+        let wanted = self.loads.next_batch(Some(if only_weighs { &unknown } else { &oldest.needed }), only_weighs);
+        Some((wanted, budget.loads / 4))
     }
 }

@@ -1,18 +1,25 @@
 //! The event loop's end: it appends to the journal, and knows how far the database thread has got.
 
 use std::os::fd::BorrowedFd;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use crossbeam_channel::Receiver;
 use nmdb_backend::database::Database;
 use nmdb_backend::journal::{Appender, Batch};
 use nmdb_backend::{Catalog, KeyspaceId, Sequence};
+use nmdb_base::Histogram;
 
 use crate::channel::{LoopEnd, channel};
-use crate::message::{DiskEvent, Job, Progress, Report};
+use crate::message::{DiskEvent, DiskFigures, Job, Progress, Report};
+use crate::readers::{Fetched, Readers, Results, Tag};
 use crate::worker::Worker;
 
 pub struct Disk {
     channel: LoopEnd,
+    readers: Arc<Readers>,
+    loaded: Receiver<Results>,
+    read_times: Histogram,
     progress: Progress,
     /// Jobs that go to the thread behind the turn's batch.
     after_batch: Vec<Job>,
@@ -24,6 +31,9 @@ pub struct Disk {
     appended_bytes: u64,
     queue_bytes_max: usize,
     released: Sequence,
+    hurried: Sequence,
+    capacity: Option<u64>,
+    bytes_max: Option<u64>,
     contents: Contents,
 }
 
@@ -61,9 +71,14 @@ pub fn open(mut database: Database, queue_bytes_max: usize) -> Result<(Disk, Wor
     let fullness = database.fullness().map(|full| full.to_string());
     let failure = appender.as_ref().err().cloned().inspect(|cause| log::error!("the journal fails: {cause}"));
     let ((channel, worker_end), format) = (channel()?, database.directory.format());
+    let (readers, loaded) = Readers::new(database.store_reader(), worker_end.wake.clone());
+    let figures = DiskFigures { keyspaces: database.best_census().keyspaces.clone(), ..DiskFigures::default() };
     let disk = Disk {
+        readers: readers.clone(),
+        loaded,
+        read_times: Histogram::default(),
         channel,
-        progress: Progress { synced: last, touched, has_room: true, fullness, format, ..Progress::default() },
+        progress: Progress { synced: last, touched, has_room: true, fullness, format, figures, ..Progress::default() },
         after_batch: Vec::new(),
         appender,
         written: last,
@@ -71,14 +86,18 @@ pub fn open(mut database: Database, queue_bytes_max: usize) -> Result<(Disk, Wor
         appended_bytes: 0,
         queue_bytes_max,
         released: Sequence(0),
+        hurried: Sequence(0),
+        bytes_max: database.directory.bytes_max(),
+        capacity: database.capacity(),
         contents: Contents { catalog, last, empty_keyspaces },
     };
-    Ok((disk, Worker::new(database, worker_end, failure, queue_bytes_max)))
+    Ok((disk, Worker::new(database, worker_end, readers, failure, queue_bytes_max)))
 }
 
 impl Disk {
     /// Gives the worker its thread.
     pub fn spawn(&mut self, worker: Worker) -> Result<()> {
+        self.readers.allow_threads();
         let thread = std::thread::Builder::new().name("database".into()).spawn(|| worker.run());
         self.channel.thread = Some(thread.context("cannot start a thread")?);
         Ok(())
@@ -95,6 +114,23 @@ impl Disk {
 
     pub fn progress(&self) -> &Progress {
         &self.progress
+    }
+
+    /// The limit on the directory.
+    pub fn bytes_max(&self) -> Option<u64> {
+        self.bytes_max
+    }
+
+    /// The bytes of records, with their overhead, that this limit has room for.
+    pub fn capacity(&self) -> Option<u64> {
+        self.capacity
+    }
+
+    /// Has what was appended so far taken to the store, without waiting for more.
+    pub fn hurry(&mut self) {
+        if std::mem::replace(&mut self.hurried, self.appended) != self.appended {
+            self.post(Job::Hurry(self.appended));
+        }
     }
 
     /// The kernel has the journal up to here.
@@ -192,6 +228,21 @@ impl Disk {
             }
         }
         events
+    }
+
+    /// What has come of [`Job::Load`]. Call it after each `receive`.
+    pub fn take_loaded(&mut self) -> Vec<(Tag, Fetched)> {
+        let mut all = Vec::new();
+        for Results { fetched, times } in self.loaded.try_iter() {
+            all.extend(fetched);
+            times.into_iter().for_each(|time| self.read_times.record(time, 1));
+        }
+        all
+    }
+
+    /// Of the loads that had to read the store.
+    pub fn read_times(&self) -> Histogram {
+        self.read_times
     }
 
     /// Stops appending until the database thread has rewritten the journal. False if the journal is failing.

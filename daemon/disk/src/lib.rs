@@ -7,9 +7,11 @@ mod channel;
 mod disk;
 mod message;
 mod question;
+mod readers;
 mod worker;
 
 pub use disk::{Contents, Disk, Purpose, Room, open};
 pub use message::{Counted, DiskEvent, DiskFigures, Job, MirrorJob, Progress, Rewritten};
 pub use question::{Answer, Question};
+pub use readers::{Fetched, Loaded, Tag, Wanted};
 pub use worker::Worker;

@@ -5,11 +5,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use nmdb_backend::checkpoint::Amount;
 use nmdb_backend::journal::{Appender, Batch, Segment};
 use nmdb_backend::{Catalog, KeyspaceId, Sequence};
 use nmdb_base::Histogram;
 
 use crate::question::{Answer, Answerer, Question};
+use crate::readers::Wanted;
 
 pub enum Job {
     /// A batch that the loop has written to the journal, or failed to.
@@ -23,10 +25,17 @@ pub enum Job {
     /// Entries up to here may go to the store.
     Acknowledged(Sequence),
     Ask(Question),
+    /// The records come back in any order, and together take about `room_bytes` at most.
+    Load {
+        wanted: Vec<Wanted>,
+        room_bytes: usize,
+    },
     Count {
         may_estimate: bool,
         answerer: Answerer<Result<Counted, String>>,
     },
+    /// The entries up to here are to go to the store without waiting for more.
+    Hurry(Sequence),
     Mirror(MirrorJob),
     /// Syncs, brings the store up to date and ends the thread.
     Stop,
@@ -118,7 +127,13 @@ pub struct Progress {
 pub struct DiskFigures {
     pub applied: Sequence,
     pub pending_bytes: usize,
+    /// Writes that the store holds in memory.
+    pub buffered_bytes: usize,
     pub stored_bytes: u64,
+    /// As of `applied`, less what has been reclaimed since.
+    pub keyspaces: BTreeMap<KeyspaceId, Amount>,
+    /// Of the whole directory.
+    pub disk_bytes: u64,
     pub journal_bytes: u64,
     pub segments: usize,
     pub dropped_segments: u64,

@@ -18,6 +18,7 @@ use self::mirror::Mirroring;
 use crate::channel::WorkerEnd;
 use crate::message::{Counted, DiskEvent, DiskFigures, Job, Progress, Report};
 use crate::question::{Answerer, Question};
+use crate::readers::{Readers, Wanted};
 
 /// An async write is synced after this at the latest. With the loop's tick, that is within a second.
 const SYNC_DELAY: Duration = Duration::from_millis(500);
@@ -56,15 +57,27 @@ struct Troubles {
     store: Option<Trouble>,
 }
 
+/// Ends the readers with the worker, since they would keep the store open.
+struct ReadersInUse(Arc<Readers>);
+
+impl Drop for ReadersInUse {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
+
 pub struct Worker {
     database: Database,
     channel: WorkerEnd,
+    readers: ReadersInUse,
     queue_bytes_max: usize,
     now: Now,
     reports: Vec<Report>,
     reported: Progress,
     reported_at: Instant,
     questions: VecDeque<Question>,
+    /// With the room for each batch. They wait here only while the store is being opened.
+    loads: Vec<(Vec<Wanted>, usize)>,
     counts: VecDeque<Counting>,
     side: Option<Receiver<SideWork>>,
     troubles: Troubles,
@@ -75,6 +88,7 @@ pub struct Worker {
     is_store_congested: bool,
     is_stopping: bool,
     acknowledged: Sequence,
+    hurried: Sequence,
     sync_at: Option<Instant>,
     written_at: Instant,
     round_began_at: Instant,
@@ -98,12 +112,20 @@ fn note<T>(trouble: &mut Option<Trouble>, what: &str, result: Result<T>) -> Opti
 }
 
 impl Worker {
-    pub(crate) fn new(database: Database, channel: WorkerEnd, failure: Option<String>, queue_bytes_max: usize) -> Self {
+    pub(crate) fn new(
+        database: Database,
+        channel: WorkerEnd,
+        readers: Arc<Readers>,
+        failure: Option<String>,
+        queue_bytes_max: usize,
+    ) -> Self {
         let now = Now::read();
         Self {
             acknowledged: database.checkpoint().applied,
             database,
             channel,
+            readers: ReadersInUse(readers),
+            loads: Vec::new(),
             queue_bytes_max,
             now,
             reports: Vec::new(),
@@ -121,6 +143,7 @@ impl Worker {
             has_had_store: false,
             is_store_congested: false,
             is_stopping: false,
+            hurried: Sequence(0),
             sync_at: None,
             written_at: now.instant,
             round_began_at: now.instant,
@@ -155,11 +178,13 @@ impl Worker {
     pub fn step(&mut self, now: Now) -> Result<bool> {
         self.now = now;
         self.take_jobs()?;
+        self.start_loads();
         self.tend_space();
         // Whoever needs the format waits, and a disk that takes no writes is reported through the journal.
         let _ = self.database.raise_format().inspect_err(|error| log::debug!("cannot raise the format: {error}"));
         let is_filling = self.tend_journal();
         self.tend_side_work()?;
+        self.start_loads();
         let is_more =
             is_filling | self.answer_questions() | self.count_slice() | self.store_slice() | self.stage_slice();
         self.report();
@@ -222,14 +247,17 @@ impl Worker {
             Job::Repair => self.may_repair = true,
             Job::Acknowledged(sequence) => self.acknowledged = sequence,
             Job::Ask(question) => self.questions.push_back(question),
+            Job::Load { wanted, room_bytes } => self.loads.push((wanted, room_bytes)),
             Job::Count { may_estimate, answerer } => {
                 let estimate_at = may_estimate.then(|| now + ESTIMATE_AFTER);
                 self.counts.push_back(Counting { count: self.database.begin_count(), estimate_at, answerer });
             }
+            Job::Hurry(sequence) => self.hurried = sequence,
             Job::Mirror(job) => self.take_mirror_job(job)?,
             Job::Stop => {
                 self.is_stopping = true;
                 self.questions.clear();
+                self.loads.clear();
                 self.counts.clear();
             }
         }
@@ -319,6 +347,12 @@ impl Worker {
         self.database.has_store() || self.troubles.store.is_some()
     }
 
+    fn start_loads(&mut self) {
+        if self.can_answer() {
+            self.loads.drain(..).for_each(|(wanted, room)| self.readers.0.start(&self.database, wanted, room));
+        }
+    }
+
     fn answer_questions(&mut self) -> bool {
         let (can_answer, began) = (self.can_answer(), Instant::now());
         while let Some(question) = self.questions.pop_front_if(|_| can_answer) {
@@ -334,14 +368,15 @@ impl Worker {
     fn count_slice(&mut self) -> bool {
         self.counts.retain(|counting| counting.answerer.is_wanted());
         let Some(counting) = self.counts.pop_front() else { return false };
-        let counted = if counting.estimate_at.is_some_and(|at| at <= self.now.instant) {
-            Some(Ok(Counted { keys: self.database.counted_keys(), is_exact: false }))
-        } else if self.can_answer() {
-            let keys = self.database.count_slice(&counting.count, self.now.unix_ms).transpose();
-            keys.map(|keys| keys.map(|keys| Counted { keys, is_exact: true }))
-        } else {
-            None
-        };
+        let counted =
+            if counting.estimate_at.is_some_and(|at| at <= self.now.instant || self.database.is_census_guessed()) {
+                Some(Ok(Counted { keys: self.database.counted_keys(), is_exact: false }))
+            } else if self.can_answer() {
+                let keys = self.database.count_slice(&counting.count, self.now.unix_ms).transpose();
+                keys.map(|keys| keys.map(|keys| Counted { keys, is_exact: true }))
+            } else {
+                None
+            };
         match counted {
             Some(counted) => {
                 counting.answerer.give(counted.map_err(|error| error.to_string()));
@@ -369,6 +404,7 @@ impl Worker {
         } else if !self.database.is_in_round()
             && (self.database.backlog() >= 0.9
                 || self.is_stopping
+                || self.hurried > self.database.checkpoint().applied
                 || self.troubles.spare.is_some()
                 || (self.reported.fullness.is_some() && now - self.round_began_at >= RETRY_DELAY)
                 || now - self.written_at >= ROUND_AFTER_QUIET
@@ -417,7 +453,14 @@ impl Worker {
             progress.figures = DiskFigures {
                 applied: database.checkpoint().applied,
                 pending_bytes: database.pending_bytes(),
+                buffered_bytes: database.buffered_bytes(),
                 stored_bytes: database.stored_bytes(),
+                keyspaces: if database.is_in_round() {
+                    progress.figures.keyspaces
+                } else {
+                    database.best_census().keyspaces.clone()
+                },
+                disk_bytes: database.directory.used_bytes(),
                 journal_bytes: journal.bytes_after(Sequence(0)),
                 segments: journal.segments(),
                 dropped_segments: journal.dropped_segments(),

@@ -14,6 +14,7 @@ mod monitor;
 mod notices;
 mod peers;
 mod postgres;
+mod quota;
 mod rdb_sync;
 mod reaper;
 mod redis_links;
@@ -27,6 +28,7 @@ mod web;
 
 pub use cluster::ClusterSettings;
 pub use monitor::Reloaded;
+pub use quota::Quota;
 pub use redis_links::redis_client;
 pub use replication::{Identity, PeerPassword, RedisListener, ReplicationSettings, SwitchRole};
 pub use service::{Context, Service, Turn};

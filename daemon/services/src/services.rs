@@ -22,6 +22,7 @@ use crate::migrations::Migrations;
 use crate::monitor::Monitor;
 use crate::notices::Notices;
 use crate::postgres::Postgres;
+use crate::quota::{Quota, Quotas};
 use crate::rdb_sync::RdbSync;
 use crate::reaper::Reaper;
 use crate::redis_links::RedisLinks;
@@ -40,9 +41,10 @@ pub struct ServicesSettings {
     pub redis_listeners: Vec<RedisListener>,
     /// Only on a managed server.
     pub cluster: Option<ClusterSettings>,
-    /// By bucket: its configured classes if its values are compressed, and its table.
+    /// By bucket: its configured classes if its values are compressed, its table, and its quota.
     pub compress: Vec<Option<Vec<String>>>,
     pub tables: Vec<Option<TableSettings>>,
+    pub quotas: Vec<Quota>,
 }
 
 pub struct Services {
@@ -75,6 +77,7 @@ impl Services {
         ]);
         all.push(Box::new(DelayedFlush));
         all.push(Box::new(Notices::new(cx.executor, settings.replication.is_managed)));
+        all.extend(Quotas::start(settings.quotas, cx.core()).map(|quotas| Box::new(quotas) as _));
         all.push(Box::new(Reaper::new(cx.core())));
         all.push(Box::new(Warming::new(cx.core())));
         all.push(Box::new(Compression::new(settings.compress)));

@@ -54,6 +54,9 @@ pub fn describe(core: &Core, store_name: &str, asker: Asker, counted: Option<&Co
             "misses": bucket.misses(),
             "evicted": bucket.cache().removals().evicted,
             "expired": bucket.cache().removals().expired,
+            "stored_bytes": core.stored_in(index).bytes,
+            "disk_limit_bytes": null,
+            "evicted_from_disk": 0,
             "postgres": null,
         }));
     }
@@ -107,6 +110,9 @@ fn add_disk(core: &Core, store_name: &str, report: &mut Value) {
         "name": store_name,
         "applied": figures.applied.0,
         "bytes": figures.stored_bytes,
+        "disk_bytes": figures.disk_bytes,
+        "disk_limit_bytes": disk.bytes_max(),
+        "reads": disk.read_times().count(),
         "pending_bytes": figures.pending_bytes,
         "rounds": figures.rounds,
         "scrubs": figures.scrubs,

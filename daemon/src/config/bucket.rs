@@ -10,6 +10,7 @@ use ipnet::IpNet;
 use nmdb_backend::cache::Policy;
 use nmdb_backend::postgres;
 use nmdb_commands::{Classes, Password};
+use nmdb_services::Quota;
 use nmdb_transport::wire::nmdb::DEFAULT_PORT;
 use nmdb_transport::{Carrier, Endpoint, Level};
 
@@ -67,6 +68,7 @@ pub struct BucketConfig {
     pub durability: Level,
     /// Its fraction of the memory that is left for caches.
     pub share: f64,
+    pub quota: Quota,
     pub eviction: Policy,
     pub idle_s: Option<u32>,
     /// The configured classes, if values are compressed.
@@ -144,6 +146,7 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
             open_datagrams: bucket.open_datagrams.or(options.open_datagrams).unwrap_or(false),
             durability: bucket.durability.or(options.durability).map_or(Level::Async, |Text(level)| level),
             share,
+            quota: super::disk::quota(bucket, options)?,
             compress: compresses.then(|| classes.unwrap_or_default().0),
             eviction: bucket.eviction.or(options.eviction).map_or(Policy::Lru, |Text(policy)| policy),
             idle_s: idle_time.map(|Text(time)| u32::try_from(time.as_secs()).unwrap_or(u32::MAX).max(1)),

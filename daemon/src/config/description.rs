@@ -13,6 +13,7 @@ pub fn describe(config: &Config) -> Value {
         "directory": config.store.map(|_| config.directory.to_string_lossy()),
         "memory_bytes": config.budget.total,
         "journal_bytes": config.journal_bytes_max,
+        "disk_bytes": config.disk_bytes_max,
         "connections_max": config.connections_max,
         "managed": config.replication.is_managed,
         "listeners": listeners.collect::<Value>(),

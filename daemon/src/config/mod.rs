@@ -2,6 +2,7 @@
 
 mod bucket;
 mod description;
+mod disk;
 mod options;
 mod replication;
 mod settings;
@@ -25,13 +26,13 @@ pub use settings::Settings;
 use values::{Backend, Size, Text};
 
 const MEMORY_BYTES_MIN: usize = 1 << 20;
-const JOURNAL_BYTES_MIN: usize = 256 << 10;
 const VALUE_BYTES_MAX: usize = 512 << 20;
 
 pub enum Action {
     Serve(Box<Config>),
     Salvage(PathBuf),
     CheckData(PathBuf),
+    Convert(PathBuf, &'static StoreKind),
     Print { text: String, status: ExitCode },
 }
 
@@ -43,6 +44,7 @@ pub struct Config {
     pub budget: Budget,
     pub cache_items_max: usize,
     pub journal_bytes_max: u64,
+    pub disk_bytes_max: Option<u64>,
     pub write_timeout: Duration,
     pub connections_max: usize,
     /// The default bucket comes first.
@@ -87,6 +89,8 @@ pub fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Action> {
         Action::Print { text: description::describe(&config).to_string(), status: ExitCode::SUCCESS }
     } else if options.check_data {
         Action::CheckData(config.directory)
+    } else if let Some(Text(Backend(kind))) = options.convert_to {
+        Action::Convert(config.directory, kind.context("the null store keeps nothing; convert to sled or fjall")?)
     } else if options.salvage {
         Action::Salvage(config.directory)
     } else {
@@ -122,8 +126,7 @@ impl Config {
             (1..=VALUE_BYTES_MAX).contains(&max_value),
             "--max-value is {max_value} bytes, and must be from 1 to 512M"
         );
-        let journal = size(options.journal_size, (4 * memory).min(2 << 30));
-        ensure!(journal >= JOURNAL_BYTES_MIN, "--journal-size is {journal} bytes, and must be 256K or more");
+        let disk_bytes_max = disk::bytes_max(options)?;
         ensure!(
             options.cache_objects != Some(0),
             "-c must be 1 or more; leave it out to limit the cache by --memory alone"
@@ -138,7 +141,8 @@ impl Config {
             store,
             budget: Budget::new(memory, max_value, store),
             cache_items_max: options.cache_objects.map_or(usize::MAX, |units| units as usize * 1024),
-            journal_bytes_max: journal as u64,
+            journal_bytes_max: disk::journal_bytes_max(options, memory)?,
+            disk_bytes_max,
             write_timeout: options
                 .write_timeout
                 .map_or(Duration::from_secs(10), |Text(time)| time.min(Duration::from_hours(24))),

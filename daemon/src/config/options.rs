@@ -12,7 +12,7 @@ use nmdb_commands::Classes;
 use nmdb_transport::{Carrier, Endpoint, Level};
 use serde::Deserialize;
 
-use super::values::{Backend, Many, Share, Size, Text};
+use super::values::{Backend, Many, Share, Size, Text, WhenFull};
 
 /// A cache with a database behind it.
 #[derive(Default, Deserialize, Parser)]
@@ -40,6 +40,10 @@ pub struct Options {
     #[arg(long, conflicts_with = "salvage")]
     #[serde(skip)]
     pub check_data: bool,
+    /// Move the database's records to this store, sled or fjall, and exit
+    #[arg(long, value_name = "STORE", conflicts_with_all = ["salvage", "check_data"])]
+    #[serde(skip)]
+    pub convert_to: Option<Text<Backend>>,
 
     /// The database directory, made if missing [default: database]
     #[arg(short, long, value_name = "DIR")]
@@ -56,7 +60,13 @@ pub struct Options {
     /// The largest value [default: 16M]
     #[arg(long, value_name = "SIZE")]
     pub max_value: Option<Text<Size>>,
-    /// The most that the journal holds [default: 4 times the memory, at most 2G]
+    /// The most that the database directory may take [default: the whole disk]
+    #[arg(long, value_name = "SIZE")]
+    pub disk: Option<Text<Size>>,
+    /// What a write beyond that, or beyond a bucket's quota, does: refuse or evict [default: refuse]
+    #[arg(long, value_name = "ACTION")]
+    pub when_disk_full: Option<Text<WhenFull>>,
+    /// The most that the journal holds [default: 4 times the memory, at most 2G and an eighth of --disk]
     #[arg(long, value_name = "SIZE")]
     pub journal_size: Option<Text<Size>>,
     /// For writes whose protocol can't say: cache, async or sync [default: async]
@@ -208,7 +218,7 @@ impl Options {
     }
 }
 
-/// A `[[bucket]]` table. What it leaves out is as at the top level, except for the listeners and the memory.
+/// A `[[bucket]]` table. What it leaves out is as at the top level, except for the listeners, the memory and the disk.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct BucketOptions {
@@ -226,6 +236,8 @@ pub struct BucketOptions {
     pub open_datagrams: Option<bool>,
     pub durability: Option<Text<Level>>,
     pub memory: Option<Text<Share>>,
+    pub disk: Option<Text<Size>>,
+    pub when_disk_full: Option<Text<WhenFull>>,
     pub eviction: Option<Text<Policy>>,
     pub idle_time: Option<Text<Duration>>,
     pub compress: Option<bool>,

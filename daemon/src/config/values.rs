@@ -170,6 +170,18 @@ impl Parse for nmdb_commands::Classes {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum WhenFull {
+    Refuse,
+    Evict,
+}
+
+impl Parse for WhenFull {
+    fn parse(text: &str) -> Result<Self, String> {
+        one_of(text, &[("refuse", Self::Refuse), ("evict", Self::Evict)])
+    }
+}
+
 impl Parse for Policy {
     fn parse(text: &str) -> Result<Self, String> {
         one_of(text, &[("lru", Self::Lru), ("frequency", Self::Frequency), ("none", Self::None)])

@@ -20,6 +20,8 @@ pub fn open_disk(config: &Config) -> Result<(Option<Disk>, Identity)> {
         store_memory_bytes: config.budget.store,
         pending_bytes_max: config.budget.pending,
         journal_bytes_max: config.journal_bytes_max,
+        disk_bytes_max: config.disk_bytes_max,
+        has_quota: config.buckets.iter().any(|bucket| bucket.quota.evicts || bucket.quota.bytes_max.is_some()),
     };
     let database = Database::open(&config.directory, settings)?;
     let identity = Identity::read(Some(&database.directory))?;
@@ -82,6 +84,7 @@ pub fn services(config: &Config, identity: Identity, listeners: &Listeners, reac
         redis_listeners: listeners.of_redis(reactor),
         cluster: config.replication.is_managed.then(cluster),
         compress: config.buckets.iter().map(|bucket| bucket.compress.clone()).collect(),
+        quotas: config.buckets.iter().map(|bucket| bucket.quota).collect(),
         tables: config.buckets.iter().map(|bucket| bucket.postgres.clone()).collect(),
     }
 }

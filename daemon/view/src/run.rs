@@ -141,7 +141,7 @@ impl Run<'_> {
 
     #[inline]
     pub fn admit_to_journal(&mut self, purpose: Purpose) -> Result<(), Halt> {
-        self.core.admit_to_journal(purpose).inspect_err(|halt| match halt {
+        self.core.admit_to_disk(self.bucket, purpose).inspect_err(|halt| match halt {
             Halt::Stall => self.core.counters_mut().write_stalls += 1,
             _ => self.core.counters_mut().writes_refused += 1,
         })

@@ -39,6 +39,24 @@ pub fn stopped(path: &Path, kind: &'static StoreKind, keys: usize, keeps_journal
     catalog
 }
 
+/// Writes records through fjall's own journal, as release 1.0.0 did, and then a stamp.
+pub fn write_through_journal(path: &Path, numbers: std::ops::Range<usize>, stamp: Sequence) {
+    let database = fjall::Database::builder(path.join("store-0")).open().unwrap();
+    let records = database.keyspace("records", Default::default).unwrap();
+    for number in numbers {
+        let key = StoredKey::new(KeyspaceId(0), number.to_string().as_bytes());
+        records.insert(key.as_bytes(), Record::new(&value(number)).to_vec()).unwrap();
+    }
+    records.insert([0], stamp.0.to_le_bytes()).unwrap();
+}
+
+/// As `stopped`, with all records in fjall's own journal.
+pub fn stopped_with_fjalls_journal(path: &Path, keys: usize) {
+    stopped(path, &STORES[1], keys, false);
+    fs::remove_dir_all(path.join("store-0")).unwrap();
+    write_through_journal(path, 0..keys, Sequence(keys as u64 + 2));
+}
+
 fn files(folder: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(folder).unwrap().map(|file| file.unwrap().path());
     paths.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
@@ -178,7 +196,10 @@ fn a_store_that_has_lost_its_largest_file_or_half_of_it_does_not_open_and_the_jo
 fn a_flipped_bit_in_fjalls_journal_or_sleds_snapshot_costs_at_most_its_own_record() {
     for kind in STORES {
         let folder = tempfile::tempdir().unwrap();
-        stopped(folder.path(), kind, 1000, false);
+        match kind.name {
+            "fjall" => stopped_with_fjalls_journal(folder.path(), 1000),
+            _ => drop(stopped(folder.path(), kind, 1000, false)),
+        }
         let is_snapshot = |file: &PathBuf| file.file_name().unwrap().to_string_lossy().starts_with("snap.");
         let expected = match files(&folder.path().join("store-0")).into_iter().find(is_snapshot) {
             Some(snapshot) => {
@@ -211,7 +232,7 @@ fn fjall_is_not_let_cut_its_journal_or_delete_its_keyspace_over_damage() {
     // The first byte of a batch and the top of its value's length, from its key; and a file of descriptions.
     for before_key in [Some(40), Some(7), None] {
         let (folder, kind) = (tempfile::tempdir().unwrap(), &STORES[1]);
-        stopped(folder.path(), kind, 1000, false);
+        stopped_with_fjalls_journal(folder.path(), 1000);
         let (store, journal) = (folder.path().join("store-0"), folder.path().join("store-0/0.jnl"));
         if let Some(distance) = before_key {
             let mut bytes = fs::read(&journal).unwrap();

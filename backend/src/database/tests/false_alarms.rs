@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::damage::{flip, lost_keys, refusal, stopped, value};
+use super::damage::{flip, lost_keys, refusal, stopped, value, write_through_journal};
 use super::*;
 use crate::store::STORES;
 
@@ -26,9 +26,10 @@ fn a_store_that_a_crash_left_half_made_is_used_and_can_be_salvaged() {
         for path in parts[..steps - 1].iter().map(|part| store.join(part)) {
             if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }.unwrap();
         }
-        stopped(folder.path(), FJALL, 100, false);
-        assert_eq!(lost_keys(folder.path(), FJALL, 100), [0; 0]);
+        stopped(folder.path(), FJALL, 50, false);
+        assert_eq!(lost_keys(folder.path(), FJALL, 50), [0; 0]);
 
+        write_through_journal(folder.path(), 50..100, Sequence(52));
         flip(folder.path(), 77, |_| true);
         refusal(folder.path(), FJALL);
         patiently(|| salvage(folder.path(), 0));
@@ -52,11 +53,11 @@ fn an_unsynced_batch_of_fjalls_that_lacks_its_middle_is_a_torn_end() {
         fixture.database.journal.sync().unwrap();
         let last = fixture.database.last();
         while !matches!(fixture.database.apply_slice(last, 0).unwrap(), Step::Sync(_)) {}
-        fixture.database.store().unwrap().check().unwrap();
         if !is_stamped {
             fixture.database.directory.clear_stamped().unwrap();
         }
         drop(fixture);
+        write_through_journal(folder.path(), keys_before..600, last);
 
         let journal = folder.path().join("store-0/0.jnl");
         let mut bytes = fs::read(&journal).unwrap();

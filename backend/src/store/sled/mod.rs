@@ -19,6 +19,7 @@ mod tests;
 
 use std::ops::ControlFlow;
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use self::pack::{Edit, records};
@@ -27,8 +28,18 @@ use crate::bytes::put_blob;
 use crate::error::{Doing, Error, Result};
 use crate::{Record, Sequence, StoredKey};
 
-pub const KIND: StoreKind =
-    StoreKind { name: "sled", key_bytes_max: usize::MAX, snapshots_on_open: true, open, inspect, rescue };
+pub const KIND: StoreKind = StoreKind {
+    name: "sled",
+    key_bytes_max: usize::MAX,
+    snapshots_on_open: true,
+    writes_blind: false,
+    memory_parts: 8,
+    gives_space_back: false,
+    capacity: |bytes| bytes / 4,
+    open,
+    inspect,
+    rescue,
+};
 
 const CHUNK_BYTES: usize = 4096;
 /// Starts a stub, and no record. The record's length as a `u32` and its first bytes follow.
@@ -52,6 +63,8 @@ struct Sled {
     split: sled::Tree,
     /// The pack that is being changed. It is written before anything else is read or synced.
     edit: Mutex<Option<Edit>>,
+    /// Rises, under that lock, before each change.
+    changes: AtomicU64,
 }
 
 impl From<sled::Error> for Error {
@@ -114,7 +127,7 @@ fn chunk_keys(key: &StoredKey, indexes: std::ops::Range<usize>) -> impl Iterator
 
 impl Sled {
     fn new(db: sled::Db) -> Result<Self> {
-        let store = Self { split: db.open_tree(SPLIT)?, db, edit: Mutex::new(None) };
+        let store = Self { split: db.open_tree(SPLIT)?, db, edit: Mutex::new(None), changes: AtomicU64::new(0) };
         match store.finish_split() {
             // Whoever reads that pack meets the damage too, and the other packs are still of use.
             Ok(()) | Err(Error::Corrupt(_)) => Ok(store),
@@ -171,9 +184,37 @@ impl Sled {
         Ok(if pack.is_empty() { self.db.remove(bound) } else { self.db.insert(bound, pack) }.map(drop)?)
     }
 
+    /// Runs a read beside others. One that a change has overlapped may have seen half of it, and is done again alone.
+    fn read_whole<T>(&self, read: impl Fn() -> Result<T>) -> Result<T> {
+        let settle = || {
+            let mut edit = self.lock_edit();
+            self.write_edit(&mut edit).map(|()| (edit, self.changes.load(Ordering::Relaxed)))
+        };
+        let changes_before = settle()?.1;
+        let result = read();
+        let (_alone, changes) = settle()?;
+        if changes == changes_before { result } else { read() }
+    }
+
+    fn read_record(&self, key: &StoredKey) -> Result<Option<Vec<u8>>> {
+        let Some(stored) = self.find(key)? else { return Ok(None) };
+        let (start, length) = head(&stored);
+        if start.len() == length {
+            return Ok(Some(stored));
+        }
+        let record = self.read_chunks(key, length)?;
+        if record.len() == length {
+            return Ok(Some(record));
+        }
+        // A crash cut short the reclaiming of an expired record; no other can be incomplete.
+        match Record::decode(start) {
+            Some(record) if record.expires_ms != 0 => Ok(None),
+            _ => Err(Error::broken_record(key)),
+        }
+    }
+
     /// What its pack has for a key.
     fn find(&self, key: &StoredKey) -> Result<Option<Vec<u8>>> {
-        self.write_edit(&mut self.lock_edit())?;
         let Some((_, pack)) = self.packs_from(key).next().transpose()? else { return Ok(None) };
         Ok(records(&pack).find(|(found, ..)| *found == key.as_bytes()).map(|(_, stored, _)| stored.to_vec()))
     }
@@ -199,28 +240,16 @@ impl Sled {
 
 impl Store for Sled {
     fn get(&self, key: &StoredKey) -> Result<Option<Vec<u8>>> {
-        let Some(stored) = self.find(key)? else { return Ok(None) };
-        let (start, length) = head(&stored);
-        if start.len() == length {
-            return Ok(Some(stored));
-        }
-        let record = self.read_chunks(key, length)?;
-        if record.len() == length {
-            return Ok(Some(record));
-        }
-        // A crash cut short the reclaiming of an expired record; no other can be incomplete.
-        match Record::decode(start) {
-            Some(record) if record.expires_ms != 0 => Ok(None),
-            _ => Err(Error::broken_record(key)),
-        }
+        self.read_whole(|| self.read_record(key))
     }
 
     fn contains(&self, key: &StoredKey) -> Result<bool> {
-        Ok(self.find(key)?.is_some())
+        self.read_whole(|| Ok(self.find(key)?.is_some()))
     }
 
     fn put(&self, key: &StoredKey, record: Option<&[u8]>) -> Result<Option<usize>> {
         let mut open = self.lock_edit();
+        self.changes.fetch_add(1, Ordering::Relaxed);
         let edit = match &mut *open {
             Some(edit) if edit.takes(key.as_bytes()) => edit,
             other => {

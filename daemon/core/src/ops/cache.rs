@@ -11,6 +11,7 @@ use nmdb_disk::Counted;
 use super::Core;
 use crate::bucket::Bucket;
 use crate::key::Key;
+use crate::recent::RecentKeys;
 
 /// A key that nmdb's cache-only flag shadows counts twice, and an expired one until it is reclaimed.
 #[derive(Clone, Copy, Debug)]
@@ -82,8 +83,15 @@ impl Core {
 
     /// What the core and the database thread hold, beside the caches and the store's own.
     pub fn other_bytes(&self) -> usize {
-        let disk = self.disk().map_or(0, |disk| disk.queued_bytes() + disk.progress().figures.pending_bytes);
-        disk + self.copy_bytes() + self.load_bytes() + self.log.buffer.capacity() + self.coding.codecs.memory_bytes()
+        let disk = self.disk().map_or(0, |disk| {
+            let figures = &disk.progress().figures;
+            disk.queued_bytes() + figures.pending_bytes + figures.buffered_bytes
+        });
+        disk + self.loaded_lately.as_ref().map_or(0, RecentKeys::bytes)
+            + self.copy_bytes()
+            + self.load_bytes()
+            + self.log.buffer.capacity()
+            + self.coding.codecs.memory_bytes()
     }
 
     /// Gives each cache its share of `bytes`.

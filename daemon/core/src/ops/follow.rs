@@ -211,7 +211,7 @@ impl Core {
             (0..KEYSPACES as u8).for_each(|number| bucket.assign(number, None, false));
             bucket.flush_need = Watermarks::default();
         }
-        (self.catalog, self.unconfirmed, self.loading) = (catalog, Unconfirmed::default(), None);
+        (self.catalog, self.unconfirmed) = (catalog, Unconfirmed::default());
         self.follow_catalog(&[]);
         self.parking.loads.void_all();
         self.drop_caches();

@@ -8,6 +8,7 @@ mod format;
 mod pages;
 mod read;
 mod shortcut;
+mod space;
 mod wait;
 mod write;
 
@@ -16,7 +17,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use nmdb_backend::{Catalog, Definition, KeyHasher, KeyspaceId, Sequence, Watermarks};
 use nmdb_base::{Counters, Histogram, Now};
-use nmdb_disk::{Answer, Contents, Disk, DiskEvent};
+use nmdb_disk::{Contents, Disk, DiskEvent};
 
 pub use self::cache::KeyCount;
 use self::follow::Following;
@@ -31,11 +32,11 @@ use crate::coding::Coding;
 use crate::gauges::Gauges;
 use crate::group::Group;
 use crate::key::Key;
-use crate::loads::{Fetched, LoadId};
 use crate::log::Log;
 use crate::mailbox::Mailbox;
 use crate::observers::Observers;
 use crate::parking::Parking;
+use crate::recent::RecentKeys;
 use crate::unconfirmed::Unconfirmed;
 
 /// A new epoch's versions start this far above the highest known one, as cache-only writes that
@@ -77,8 +78,8 @@ pub struct Core {
     write_timeout: Duration,
     holds: Histogram,
     parking: Parking,
-    /// The batch of loads that is under way.
-    loading: Option<Answer<Vec<(LoadId, Fetched)>>>,
+    /// Only if a service has asked for that.
+    loaded_lately: Option<RecentKeys>,
     mailbox: Mailbox,
     following: Following,
     budget: Budget,
@@ -118,7 +119,7 @@ impl Core {
             write_timeout: settings.write_timeout,
             holds: Histogram::default(),
             parking: Parking::default(),
-            loading: None,
+            loaded_lately: None,
             mailbox: Mailbox::default(),
             following: Following::default(),
             budget: settings.budget,

@@ -3,6 +3,7 @@
 use nmdb_backend::cache::{Cell, Item, Residence};
 use nmdb_backend::{Change, KeyHash, KeyspaceId, Record};
 use nmdb_base::CommandCounts;
+use nmdb_disk::{Disk, Fetched, Job};
 use nmdb_transport::{RefusalKind, Scope};
 
 use super::Core;
@@ -108,6 +109,7 @@ impl Core {
 
     /// Puts a record that was loaded in the cache.
     pub fn cache_loaded(&mut self, bucket: usize, key: Key<'_>) {
+        self.loaded_lately.iter_mut().for_each(|keys| keys.add(key.hash));
         if let Some(record) = loaded(&self.parking.loads, key).filter(|record| !record.is_expired(self.now.unix_ms)) {
             let item = Item { keyspace: key.keyspace, key: key.bytes, record, residence: Residence::Stored };
             self.buckets[bucket].cache.insert(key.hash, &item);
@@ -175,20 +177,20 @@ impl Core {
         &mut self.buckets[bucket].commands
     }
 
-    /// Asks the database thread for the next batch of loads.
+    /// Asks the database thread for more loads.
     pub(super) fn request_loads(&mut self) {
-        if self.loading.is_some() || !self.parking.loads.has_queue() {
-            return;
+        if self.parking.loads.has_queue()
+            && let Some((wanted, room_bytes)) = self.parking.next_batch(&self.budget).filter(|it| !it.0.is_empty())
+        {
+            self.post(Job::Load { wanted, room_bytes });
         }
-        let batch = self.parking.next_batch(&self.budget).filter(|batch| !batch.wanted.is_empty());
-        self.loading = batch.map(|batch| self.ask(move |database| batch.fetch(database)));
     }
 
     pub(super) fn take_loads(&mut self) {
-        let Some(results) = self.loading.as_ref().and_then(|loading| loading.take()) else { return };
-        self.loading = None;
-        self.counters.loads += results.len() as u64;
-        results.into_iter().for_each(|(id, fetched)| self.parking.note_fetched(id, fetched));
+        for (tag, fetched) in self.log.disk.as_mut().map(Disk::take_loaded).unwrap_or_default() {
+            self.counters.loads += u64::from(!matches!(fetched, Fetched::Skipped));
+            self.parking.note_fetched(tag, fetched);
+        }
     }
 }
 

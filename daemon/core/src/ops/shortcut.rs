@@ -8,6 +8,7 @@ use nmdb_disk::Purpose;
 use nmdb_transport::{Level, Scope};
 
 use super::Core;
+use crate::bucket::BucketRoom;
 use crate::key::Key;
 
 /// Which cached records can be served without asking the bucket's source.
@@ -38,7 +39,10 @@ impl Shortcut {
     ) -> Option<Self> {
         let admission = &core.admission;
         let keyspace = core.buckets[bucket].keyspace(database).filter(|_| admission.admits_reads())?;
-        let takes_writes = may_write && !admission.is_read_only() && admission.role_admits_writes();
+        let takes_writes = may_write
+            && !admission.is_read_only()
+            && admission.role_admits_writes()
+            && matches!(core.buckets[bucket].room, BucketRoom::Now);
         Some(Self { bucket, keyspace, freshness, takes_writes })
     }
 

@@ -14,7 +14,7 @@ use nmdb_disk::Purpose;
 use nmdb_transport::{Level, RefusalKind};
 
 use super::{Core, version_floor};
-use crate::bucket::DATABASES;
+use crate::bucket::{BucketRoom, DATABASES};
 use crate::group::change_at;
 use crate::halt::Halt;
 use crate::key::Key;
@@ -168,6 +168,10 @@ impl Core {
         self.note_committed(group.hashes(), need);
         if group.has_flushed {
             self.buckets[bucket].flush_need = need;
+        }
+        if matches!(self.buckets[bucket].room, BucketRoom::Never(_)) && self.journaled() == self.sequence() {
+            // These can only be deletions, and may have made room.
+            self.buckets[bucket].room = BucketRoom::Later;
         }
         if group.has_swapped {
             self.unconfirmed.add_to_all_keys(need);

@@ -51,6 +51,8 @@ impl Rig {
             store_memory_bytes: budget.store,
             pending_bytes_max: 16 << 10,
             journal_bytes_max: 1 << 20,
+            disk_bytes_max: None,
+            has_quota: false,
         };
         let (disk, worker) =
             nmdb_disk::open(Database::open(directory.path(), settings).unwrap(), budget.queue).unwrap();

@@ -23,11 +23,12 @@ use crate::service::{AdminRequest, Context, Service};
 const RECENT_PERIOD: Duration = Duration::from_secs(1);
 
 /// The name and description of each histogram, in the order of [`latencies`].
-pub const LATENCIES: [(&str, &str); 4] = [
+pub const LATENCIES: [(&str, &str); 5] = [
     ("request", "The time that the loop spent on a request, estimated from samples."),
     ("turn", "The time that a busy turn of the loop took, during which new requests waited."),
     ("hold", "The time that a reply waited for the disk or the mirrors, if that outlasted its turn."),
     ("sync", "The time that a sync of the journal took."),
+    ("read", "The time that a read of the store took, with its wait for a reader."),
 ];
 
 /// What has come of a reload of the configuration.
@@ -58,7 +59,8 @@ pub struct Monitor {
 pub fn latencies(executor: &Executor) -> [Histogram; LATENCIES.len()] {
     let core = &executor.engine.core;
     let syncs = core.disk().map(|disk| disk.progress().figures.syncs).unwrap_or_default();
-    [*executor.sampler.latency(), core.gauges().turns, *core.holds(), syncs]
+    let reads = core.disk().map(|disk| disk.read_times()).unwrap_or_default();
+    [*executor.sampler.latency(), core.gauges().turns, *core.holds(), syncs, reads]
 }
 
 impl Monitor {

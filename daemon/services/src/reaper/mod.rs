@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use nmdb_backend::page::{OWNERS_NUMBER, PAGES_NUMBER, PageKey};
 use nmdb_backend::{Change, KeyspaceId, Sequence};
-use nmdb_core::{Core, Step};
+use nmdb_core::{Core, Query, Responder, Step};
 use nmdb_transport::Level;
 
 use self::cached::CachedPass;
@@ -22,6 +22,15 @@ use crate::service::{Context, Service};
 
 /// Between two passes lie this, and a rest that grows with what the last one had to look at in vain.
 const PAUSE: Duration = Duration::from_secs(1);
+
+/// Has a bucket's pages reclaimed without a pause. It is answered by the end of a pass that began later.
+pub struct Reap {
+    pub bucket: usize,
+}
+
+impl Query for Reap {
+    type Answer = ();
+}
 
 /// What a pass over one bucket has learnt about the next.
 struct Findings {
@@ -36,6 +45,8 @@ struct Pass {
     stored: Option<StoredPass>,
     cached: Option<CachedPass>,
     findings: Findings,
+    /// It answers this many of the bucket's askers.
+    askers: usize,
 }
 
 struct Schedule {
@@ -43,6 +54,7 @@ struct Schedule {
     /// The log's end when the last pass began.
     sequence: Sequence,
     due_ms: u64,
+    askers: Vec<Responder<()>>,
 }
 
 pub struct Reaper {
@@ -74,7 +86,8 @@ fn delete(core: &mut Core, keyspace: KeyspaceId, keys: &[impl AsRef<[u8]>], is_s
 
 impl Reaper {
     pub fn new(core: &Core) -> Self {
-        let schedule = |_| Schedule { not_before: core.now().instant, sequence: Sequence(0), due_ms: 0 };
+        let schedule =
+            |_| Schedule { not_before: core.now().instant, sequence: Sequence(0), due_ms: 0, askers: Vec::new() };
         Self {
             schedules: core.buckets().iter().map(schedule).collect(),
             pass: None,
@@ -85,8 +98,10 @@ impl Reaper {
 
     fn begin_pass(&mut self, core: &mut Core) -> Option<Pass> {
         let (now, sequence) = (core.now(), core.sequence());
-        let is_due =
-            |it: &Schedule| now.instant >= it.not_before && (it.sequence != sequence || it.due_ms <= now.unix_ms);
+        let is_due = |it: &Schedule| {
+            !it.askers.is_empty()
+                || now.instant >= it.not_before && (it.sequence != sequence || it.due_ms <= now.unix_ms)
+        };
         let due = self.schedules.iter_mut().enumerate().filter(|(_, schedule)| is_due(schedule));
         let with_pages =
             due.filter_map(|(bucket, schedule)| Some((bucket, core.bucket(bucket).keyspace(PAGES_NUMBER)?, schedule)));
@@ -94,12 +109,19 @@ impl Reaper {
         (schedule.sequence, schedule.due_ms) = (sequence, 0);
         let stored = core.bucket(bucket).keyspace(OWNERS_NUMBER).map(|owners| StoredPass::new(bucket, pages, owners));
         let cached = (core.bucket(bucket).tally(pages).cache_only > 0).then(|| CachedPass::new(core, bucket, pages));
-        Some(Pass { bucket, pages, stored, cached, findings: Findings { rest: PAUSE, due_ms: u64::MAX } })
+        Some(Pass {
+            bucket,
+            pages,
+            stored,
+            cached,
+            findings: Findings { rest: PAUSE, due_ms: u64::MAX },
+            askers: schedule.askers.len(),
+        })
     }
 
     /// Returns whether it has more to do at once.
     fn advance(&mut self, core: &mut Core) -> bool {
-        let Some(Pass { bucket, stored, cached, findings, .. }) = &mut self.pass else { return false };
+        let Some(Pass { bucket, stored, cached, findings, askers, .. }) = &mut self.pass else { return false };
         let step = match (&mut *cached, &mut *stored) {
             (Some(pass), _) => pass.advance(core, findings).inspect(|&step| _ = cached.take_if(|_| step == Step::Done)),
             (_, Some(pass)) => pass
@@ -112,6 +134,7 @@ impl Reaper {
             let schedule = &mut self.schedules[*bucket];
             (schedule.not_before, schedule.due_ms) =
                 (core.now().instant + findings.rest, if step.is_ok() { findings.due_ms } else { 0 });
+            schedule.askers.drain(..*askers).for_each(|asker| asker.answer(()));
             self.pass = None;
         }
         self.pass.is_some() && step != Ok(Step::Waiting)
@@ -119,6 +142,10 @@ impl Reaper {
 }
 
 impl Service for Reaper {
+    fn answer(&mut self, cx: &mut Context<'_>) {
+        cx.core().receive().into_iter().for_each(|(Reap { bucket }, asker)| self.schedules[bucket].askers.push(asker));
+    }
+
     fn serve(&mut self, cx: &mut Context<'_>) {
         if self.pass.is_none() && self.purges.is_empty() {
             return;

@@ -61,7 +61,7 @@ impl View<'_> {
         let (is_done, count) = (job.is_done, job.slice_count);
         let state = Rc::clone(&job.state).downcast::<RefCell<S>>().expect("a command's words decide its job's type");
         if is_done {
-            return if self.run.core.admit_to_journal(Purpose::Write) == Err(Halt::Stall) {
+            return if self.run.core.admit_to_disk(self.run.bucket, Purpose::Write) == Err(Halt::Stall) {
                 Err(self.rest())
             } else {
                 Ok(state)

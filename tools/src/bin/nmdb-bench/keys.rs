@@ -9,6 +9,8 @@ pub enum Distribution {
     Zipf,
     /// Each key in turn
     Sequential,
+    /// Each key once, in scattered order
+    Scattered,
     /// Keys beyond --keys, none of them twice
     New,
 }
@@ -17,6 +19,8 @@ pub type Digits = [u8; 12];
 
 /// Leaves room among the 12-digit numbers for all-new keys.
 pub const KEYS_MAX: u64 = 10_000_000_000;
+/// It is above `KEYS_MAX`, so steps of it visit every key.
+const SCATTERING_PRIME: u64 = 32_416_190_071;
 const ZIPF_EXPONENT: f64 = 0.99;
 
 static QUARTETS: [[u8; 4]; 10_000] = {
@@ -53,6 +57,7 @@ enum Order {
     },
     Sequential {
         next: u64,
+        step: u64,
     },
     New {
         next: u64,
@@ -65,7 +70,8 @@ impl Keys {
         let order = match distribution {
             Distribution::Uniform => Order::Uniform,
             Distribution::Zipf => Order::Zipf { area: zipf_area(count as f64 + 0.5) - zipf_area(0.5) },
-            Distribution::Sequential => Order::Sequential { next: 0 },
+            Distribution::Sequential => Order::Sequential { next: 0, step: 1 },
+            Distribution::Scattered => Order::Sequential { next: 0, step: SCATTERING_PRIME },
             Distribution::New => Order::New { next: rng.u64(..KEYS_MAX) },
         };
         Self { rng, count, order }
@@ -84,7 +90,7 @@ impl Keys {
                     break rank as u64 - 1;
                 }
             },
-            Order::Sequential { next } => std::mem::replace(next, (*next + 1) % self.count),
+            Order::Sequential { next, step } => std::mem::replace(next, (*next + *step) % self.count),
             // A step that shares no factor with the range visits all of it, in no helpful order.
             Order::New { next } => KEYS_MAX + std::mem::replace(next, (*next + 556_230_589_877) % (90 * KEYS_MAX)),
         })

@@ -233,7 +233,12 @@ impl<'a> Generator<'a> {
             self.in_flight += 1;
         };
         for _ in 0..count {
-            let reads = self.workload.op == Mix::Get || self.workload.op == Mix::Mixed && self.keys.rng.bool();
+            let reads = match self.workload.op {
+                Mix::Get => true,
+                Mix::Set => false,
+                Mix::Mixed => self.keys.rng.bool(),
+                Mix::MostlyGet => self.keys.rng.u8(..20) != 0,
+            };
             add(if reads { Kind::Get } else { Kind::Set }, self.keys.next());
         }
         if self.waits {

@@ -43,6 +43,16 @@ fn memory_bytes(pid: u32, field: &str) -> Result<u64> {
     Ok(1024 * size.context("the process has ended")?.trim().parse::<u64>()?)
 }
 
+/// What it has caused to be written to the disk.
+pub fn written_bytes(pid: u32) -> Result<u64> {
+    let figures = read(pid, "io")?;
+    Ok(figures
+        .lines()
+        .find_map(|line| line.strip_prefix("write_bytes: "))
+        .context("the kernel counts no I/O")?
+        .parse()?)
+}
+
 pub fn allowed_cores() -> Result<Vec<usize>> {
     let allowed = sched_getaffinity(Pid::from_raw(0))?;
     Ok((0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect())

@@ -26,6 +26,8 @@ pub enum Mix {
     Set,
     /// Half of each
     Mixed,
+    /// One in twenty is a SET
+    MostlyGet,
 }
 
 #[derive(Args, Clone, Debug)]

@@ -3,6 +3,7 @@
 //! A group of cases is a module in `cases/` and a line in its `GROUPS`. It starts its servers with
 //! [`Suite::nmdb`] and the like, and adds rows with [`Suite::throughput`], [`Suite::compare`] or [`Suite::record`].
 
+mod bystander;
 mod cases;
 mod chart;
 mod client;

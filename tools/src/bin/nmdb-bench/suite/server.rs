@@ -91,7 +91,7 @@ impl Suite {
     }
 
     /// Half of `megabytes` is its block cache, and half the two write buffers of a column family.
-    pub fn kvrocks(&self, megabytes: u64) -> Result<Server> {
+    pub fn kvrocks(&self, megabytes: u64, flags: &[&str]) -> Result<Server> {
         let [address] = free_addresses()?;
         let mut command = Command::new(kvrocks().context("Kvrocks is not installed")?);
         command.args(["--bind", "127.0.0.1", "--port", &address.port().to_string()]);
@@ -100,7 +100,7 @@ impl Suite {
         command.args(["--rocksdb.write_buffer_size", &(megabytes / 4).to_string()]);
         command.args(["--rocksdb.max_write_buffer_number", "2"]);
         // It would otherwise keep its old logs for replicas.
-        command.args(["--rocksdb.wal_ttl_seconds", "0", "--rocksdb.wal_size_limit_mb", "0"]);
+        command.args(["--rocksdb.wal_ttl_seconds", "0", "--rocksdb.wal_size_limit_mb", "0"]).args(flags);
         self.start("Kvrocks", Side::Peer, vec![(Protocol::Redis, address)], Durability::Async, command)
     }
 

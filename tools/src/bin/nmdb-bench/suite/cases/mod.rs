@@ -1,6 +1,7 @@
 //! The groups of cases, in the order in which they run.
 
 mod cluster;
+mod cold;
 mod collections;
 mod durable;
 mod hits;
@@ -53,6 +54,8 @@ pub const GROUPS: &[Group] = &[
         about: "restarts, and hits beside disk reads, with 10 million stored keys",
         run: stored::run,
     },
+    Group { name: "cold", about: "data ten times the memory, beside Kvrocks and fio", run: cold::small },
+    Group { name: "colder", about: "the same with data a hundred times the memory", run: cold::large },
     Group {
         name: "collections",
         about: "speed and memory of one large and many small collections",

@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
 
-use super::{await_rewritten, bystander, reclaiming, wait_until};
+use super::{await_rewritten, reclaiming, wait_until};
 use crate::process;
-use crate::suite::Suite;
 use crate::suite::client::{Connection, Request, pipeline};
 use crate::suite::row::{Goal, Row, Side, Unit};
 use crate::suite::server::{Server, kvrocks};
+use crate::suite::{Suite, bystander};
 use crate::workload::Durability;
 
 const MEMORY_MEGABYTES: u64 = 32;
@@ -86,7 +86,7 @@ pub fn run(suite: &mut Suite) -> Result<()> {
         measure(|suite| suite.nmdb(Durability::Async, &["--memory", &format!("{MEMORY_MEGABYTES}M")]))?;
         measure(|suite| suite.valkey(Durability::Async, &[]))?;
         match kvrocks() {
-            Some(_) => measure(|suite| suite.kvrocks(MEMORY_MEGABYTES))?,
+            Some(_) => measure(|suite| suite.kvrocks(MEMORY_MEGABYTES, &[]))?,
             None => eprintln!("  Kvrocks is not installed, so it is left out"),
         }
     }

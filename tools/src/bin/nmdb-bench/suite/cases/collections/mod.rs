@@ -1,6 +1,5 @@
 //! Lists, sets, hashes, sorted sets and streams, through the Redis protocol.
 
-mod bystander;
 mod commands;
 pub mod large;
 mod memory;

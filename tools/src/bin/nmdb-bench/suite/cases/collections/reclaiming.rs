@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::{await_stored, bystander, status_figure, wait_until};
-use crate::suite::Suite;
+use super::{await_stored, status_figure, wait_until};
 use crate::suite::row::{Goal, Row, Side, Unit};
 use crate::suite::server::Server;
+use crate::suite::{Suite, bystander};
 
 const RECLAIMED: &str = "/counters/pages_reclaimed";
 const STORED: &str = "/store/bytes";

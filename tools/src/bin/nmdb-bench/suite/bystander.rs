@@ -1,4 +1,4 @@
-//! Another client, which GETs one string at depth 1 while the server works on collections.
+//! Another client, which GETs one string at depth 1 while the server is busy.
 
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::{Duration, Instant};

@@ -1,19 +1,25 @@
-//! Damage that fjall would make worse by opening, and how a copy is made to open all the same.
+//! fjall's own journal, which release 1.0.0 wrote to: taking it over, damage that fjall would make worse by opening,
+//! and how a copy is made to open all the same.
 //!
 //! fjall cuts its own journal at the first batch that it cannot parse, and deletes a keyspace whose
 //! description is gone. And it takes a batch for damage whose middle a power cut has left unwritten. A batch
-//! of fjall 3, as nmdb writes them, is a start marker, one item and an end marker with the item's XXH3.
+//! of fjall 3, as nmdb wrote them, is a start marker, one item and an end marker with the item's XXH3.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use super::{KEYSPACES, STAMP};
+use fjall::{Database, KeyspaceCreateOptions};
+use lsm_tree::AbstractTree;
+
+use super::STAMP;
 use crate::Sequence;
 use crate::bytes::Reader;
+use crate::directory::sync_directory;
 use crate::error::{Doing, Error, Result};
 use crate::store::{Expected, decode_stamp};
 
+const KEYSPACES: &str = "keyspaces";
 const START: u8 = 1;
 const END: u8 = 3;
 const TRAILER: [u8; 4] = *b"FJL\x03";
@@ -43,6 +49,38 @@ struct Break {
     has_remains: bool,
     /// A stamp that was synced follows, and did not come before.
     hides_stamp: bool,
+}
+
+impl From<fjall::Error> for Error {
+    fn from(error: fjall::Error) -> Self {
+        match error {
+            fjall::Error::Io(cause) => Self::of_store(&cause),
+            fjall::Error::Storage(error) => error.into(),
+            fjall::Error::Locked => Self::Store("fjall's files are still in use".into()),
+            fjall::Error::JournalRecovery(_) => Self::Corrupt("fjall's own journal is garbled".into()),
+            _ => Self::Corrupt("a file of fjall's is missing or garbled".into()),
+        }
+    }
+}
+
+/// Has fjall make the store, or move what its journal holds into the tree of records. Returns that tree's folder.
+pub fn take_over(store: &Path) -> Result<PathBuf> {
+    let is_empty = |path: &PathBuf| fs::metadata(path).is_ok_and(|file| file.len() == 0);
+    let tree = || store.join(KEYSPACES).join(records_id(store).to_string());
+    if tree().join("current").exists() && journals(store)?.iter().all(is_empty) {
+        return Ok(tree());
+    }
+    {
+        let database = Database::builder(store).worker_threads_unchecked(0).cache_size(1 << 20).open()?;
+        database.keyspace("records", KeyspaceCreateOptions::default)?.tree.flush_active_memtable(0)?;
+    }
+    // fjall syncs a new keyspace's folder, and not the one that names it.
+    sync_directory(&store.join(KEYSPACES))?;
+    // The files stay, since without one fjall would number its writes from 0 again.
+    for path in journals(store)? {
+        File::create(&path).and_then(|file| file.sync_all()).doing("cut", &path)?;
+    }
+    Ok(tree())
 }
 
 pub fn inspect(store: &Path, expected: Expected) -> Result<()> {
@@ -89,11 +127,11 @@ pub fn rescue(store: &Path) -> Result<()> {
     let (fresh, old) = (store.join("fresh"), store.join(DESCRIPTIONS));
     if let id @ 2.. = records_id(store) {
         // fjall numbers a new keyspace after the highest folder that it finds.
-        drop(fjall::Database::builder(&fresh).open()?);
+        drop(Database::builder(&fresh).open()?);
         let lower = fresh.join(KEYSPACES).join((id - 1).to_string());
         fs::create_dir(&lower).doing("create", &lower)?;
     }
-    drop(super::open(&fresh, 0)?);
+    take_over(&fresh)?;
     fs::create_dir_all(&old).and_then(|()| fs::remove_dir_all(&old)).doing("remove", &old)?;
     for name in [DESCRIPTIONS, VERSION] {
         fs::rename(fresh.join(name), store.join(name)).doing("replace", &store.join(name))?;
