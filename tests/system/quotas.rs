@@ -121,6 +121,7 @@ fn a_bucket_evicts_whole_collections_of_its_own_and_its_mirror_and_subscribers_h
     await_mirrors(&primary, 1);
     fill(&mut primary.client(), "other", 300, &VALUE, Level::Async);
     let [mut redis, mut subscriber] = [(); 2].map(|()| Redis::connect(primary.redis()));
+    assert_eq!(redis.info("maxmemory_policy"), "allkeys-lru");
     subscriber.ask("SUBSCRIBE __keyevent@0__:evicted");
     (0..100).for_each(|list| repeat(&mut redis, 200, &format!("'RPUSH', 'list{list}', string.rep('v', 1000)")));
     assert!(subscriber.hear().contains("list"));

@@ -23,6 +23,8 @@ pub struct BucketSettings {
     /// Its fraction of the memory that is left for caches.
     pub share: f64,
     pub eviction: Policy,
+    /// A service deletes stored keys when the disk is at its limit.
+    pub evicts_stored: bool,
     pub idle_s: Option<u32>,
     /// Its records come from somewhere else than the store. The cache holds copies of them, which are never logged.
     pub has_source: bool,

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 use nix::sys::eventfd::EventFd;
+use nix::sys::resource::{Resource, getrlimit};
 use nmdb_backend::KeyspaceId;
 use nmdb_backend::background::{Rank, give_way};
 use nmdb_backend::database::{Database, Lookup, StoreRead, StoreReader};
@@ -67,7 +68,7 @@ struct State {
     /// One idle thread has been woken, and has not got going yet.
     is_waking: bool,
     threads: Vec<JoinHandle<()>>,
-    is_threaded: bool,
+    threads_max: usize,
     is_closed: bool,
 }
 
@@ -93,7 +94,9 @@ impl Readers {
 
     /// Until this, reads are done by whoever starts them.
     pub fn allow_threads(&self) {
-        self.state().is_threaded = true;
+        // Each may have a file open beside those that the store keeps.
+        let files = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft);
+        self.state().threads_max = (files as usize / 128).clamp(2, THREADS_MAX);
     }
 
     /// Starts reads that see every entry which `database` has taken in. They may bring `room_bytes`, and one record more.
@@ -119,7 +122,7 @@ impl Readers {
     pub fn close(&self) {
         let threads = {
             let mut state = self.state();
-            (state.is_closed, state.is_threaded) = (true, false);
+            (state.is_closed, state.threads_max) = (true, 0);
             state.queue.clear();
             std::mem::take(&mut state.threads)
         };
@@ -136,7 +139,7 @@ impl Readers {
         if state.idle > 0 {
             state.is_waking = true;
             self.has_work.notify_one();
-        } else if state.is_threaded && state.threads.len() < THREADS_MAX {
+        } else if state.threads.len() < state.threads_max {
             let (readers, thread) = (self.clone(), std::thread::Builder::new().name("reader".into()));
             // If none can be started, those that there are do the work.
             let thread = thread.stack_size(STACK_BYTES).spawn(move || readers.keep_reading()).ok();

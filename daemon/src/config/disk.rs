@@ -37,6 +37,7 @@ pub fn journal_bytes_max(options: &Options, memory_bytes: usize) -> Result<u64> 
 
 pub fn quota(bucket: &BucketOptions, options: &Options) -> Result<Quota> {
     let (name, bytes_max) = (&bucket.name, bucket.disk.map(|Text(Size(bytes))| bytes));
+    let has_limit = bytes_max.is_some() || options.disk.is_some();
     let asks_to_evict = bucket.when_disk_full == Some(Text(WhenFull::Evict));
     ensure!(
         bucket.postgres.is_none() || bytes_max.is_none() && !asks_to_evict,
@@ -51,10 +52,11 @@ pub fn quota(bucket: &BucketOptions, options: &Options) -> Result<Quota> {
         "`disk` of the bucket {name:?} must be 1M or more; is its unit missing?"
     );
     ensure!(
-        !asks_to_evict || bytes_max.is_some() || options.disk.is_some(),
+        !asks_to_evict || has_limit,
         "the bucket {name:?} needs a limit to evict at; give it a `disk`, or add --disk"
     );
-    let evicts =
-        bucket.postgres.is_none() && bucket.when_disk_full.or(options.when_disk_full) == Some(Text(WhenFull::Evict));
+    let evicts = bucket.postgres.is_none()
+        && has_limit
+        && bucket.when_disk_full.or(options.when_disk_full) == Some(Text(WhenFull::Evict));
     Ok(Quota { bytes_max: bytes_max.map(|bytes| bytes as u64), evicts })
 }

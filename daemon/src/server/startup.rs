@@ -51,6 +51,7 @@ pub fn executor(config: &Config, disk: Option<Disk>) -> Result<Executor> {
         durability: bucket.durability,
         share: bucket.share,
         eviction: bucket.eviction,
+        evicts_stored: bucket.quota.evicts,
         idle_s: bucket.idle_s,
         has_source: bucket.postgres.is_some(),
     };

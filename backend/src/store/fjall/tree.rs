@@ -38,6 +38,8 @@ pub struct Tree {
     sequence: SequenceNumberCounter,
     /// It has room for a round, which takes half of what the cache does, so that each round becomes one table.
     memtable_bytes_max: u64,
+    /// A compaction opens them all at once.
+    fresh_tables_max: u64,
     /// In the memtable that takes writes, and in those that wait to be flushed.
     active_bytes: AtomicU64,
     sealed_bytes: AtomicU64,
@@ -112,6 +114,7 @@ impl Tree {
             compactions,
             sequence,
             memtable_bytes_max,
+            fresh_tables_max: (files_max() as u64 / 3).clamp(FRESH_TABLES_MIN, FRESH_TABLES_MAX),
             active_bytes,
             sealed_bytes,
             disk_bytes: u64::MAX.into(),
@@ -182,7 +185,7 @@ impl Tree {
 
     /// It grows with the store, so that a small one needs little free space for its compactions.
     fn first_level_bytes(&self) -> u64 {
-        let most = (self.memtable_bytes_max * FRESH_TABLES_MAX * 4 / 5).min(FIRST_LEVEL_BYTES_MAX);
+        let most = (self.memtable_bytes_max * self.fresh_tables_max * 4 / 5).min(FIRST_LEVEL_BYTES_MAX);
         let bytes = self.records.disk_space();
         bytes
             .min(most)
@@ -192,7 +195,9 @@ impl Tree {
     }
 
     fn fresh_tables_wanted(&self) -> u64 {
-        (self.first_level_bytes() * 5 / 4).div_ceil(self.memtable_bytes_max).clamp(FRESH_TABLES_MIN, FRESH_TABLES_MAX)
+        (self.first_level_bytes() * 5 / 4)
+            .div_ceil(self.memtable_bytes_max)
+            .clamp(FRESH_TABLES_MIN, self.fresh_tables_max)
     }
 
     /// Whether compactions are so far behind that writes should wait for them.
@@ -248,7 +253,7 @@ pub fn capacity(disk_bytes: u64) -> u64 {
 
 /// Tables that are kept open: half of the files that the daemon keeps from its connections.
 fn files_max() -> usize {
-    getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft / 32).clamp(16, 4096) as usize
+    getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft / 32).clamp(16, 1024) as usize
 }
 
 impl Compactions {

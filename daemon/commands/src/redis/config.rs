@@ -190,6 +190,9 @@ fn check(cx: &mut Context, name: &'static str, knob: Knob, word: &[u8]) -> Resul
         },
         Eviction => match &*text.to_ascii_lowercase() {
             name if name == memory_policy(cx) => Ok(Change::Nothing),
+            _ if is_stored(cx) && cx.view.evicts_stored() => {
+                Err("the bucket evicts from the disk; change --when-disk-full".into())
+            }
             _ if is_stored(cx) => Err("the bucket's keys are stored, and never evicted; use --durability cache".into()),
             "noeviction" => Ok(Change::Bucket(Adjustment::Eviction(Policy::None))),
             "allkeys-lru" => Ok(Change::Bucket(Adjustment::Eviction(Policy::Lru))),

@@ -100,10 +100,11 @@ fn clients(cx: &mut Context, lines: &mut Lines) -> Outcome {
     ])
 }
 
-/// Redis's name for what becomes of keys when memory is full. Stored ones are never lost.
+/// Redis's name for what becomes of keys when memory is full. Stored ones are lost only to a limit on the disk.
 pub fn memory_policy(cx: &mut Context) -> &'static str {
     let is_stored = cx.view.durability() > Level::Cache;
     match cx.view.eviction() {
+        _ if is_stored && cx.view.evicts_stored() => "allkeys-lru",
         _ if is_stored => "noeviction",
         Policy::None => "noeviction",
         Policy::Lru => "allkeys-lru",

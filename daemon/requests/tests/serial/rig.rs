@@ -61,6 +61,7 @@ impl Rig {
             durability: Level::Async,
             share: 1.0,
             eviction: Policy::Lru,
+            evicts_stored: false,
             idle_s: None,
             has_source: false,
         };

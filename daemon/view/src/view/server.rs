@@ -92,6 +92,10 @@ impl View<'_> {
         self.run.own_bucket().level(Scope::Bucket)
     }
 
+    pub fn evicts_stored(&self) -> bool {
+        self.run.own_bucket().settings().evicts_stored
+    }
+
     pub fn eviction(&self) -> Policy {
         self.run.own_bucket().settings().eviction
     }

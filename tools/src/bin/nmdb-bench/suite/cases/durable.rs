@@ -9,6 +9,7 @@ use crate::suite::server::Server;
 use crate::workload::{Durability, Mix, Workload};
 
 const MEMORY: [&str; 2] = ["--memory", "2G"];
+const FJALL: &str = "nmdb -b fjall";
 const GOALS: [Goal; 1] = [Goal::Times(1.5, Side::Peer)];
 
 pub fn sync(suite: &mut Suite) -> Result<()> {
@@ -36,7 +37,7 @@ pub fn sustained(suite: &mut Suite) -> Result<()> {
     let (redis, valkey) = (("nmdb, Redis protocol", Side::Ours), ("Valkey, AOF everysec", Side::Peer));
     let cases = [
         ("", overwrites, vec![("nmdb", Side::Ours), redis, valkey]),
-        (", all-new keys", new_keys, vec![("nmdb", Side::Reported), valkey]),
+        (", all-new keys", new_keys, vec![("nmdb", Side::Reported), (FJALL, Side::Ours), valkey]),
     ];
     let mut journal_bytes = 0;
     for (kind, workload, names) in cases {
@@ -44,6 +45,9 @@ pub fn sustained(suite: &mut Suite) -> Result<()> {
         suite.compare(row, &names, 1, |suite, index| {
             let (server, protocol) = match names[index].1 {
                 Side::Peer => (suite.valkey(Durability::Async, &[])?, 0),
+                _ if names[index].0 == FJALL => {
+                    (suite.nmdb(Durability::Async, &[MEMORY, ["-b", "fjall"]].concat())?, 0)
+                }
                 _ => (suite.nmdb(Durability::Async, &MEMORY)?, index),
             };
             let server = server.preloaded(&workload)?;

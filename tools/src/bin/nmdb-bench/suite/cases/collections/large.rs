@@ -83,7 +83,7 @@ pub fn run(suite: &mut Suite) -> Result<()> {
             let mut trial = Trial { server: start(suite)?, elements };
             trial.run(suite, elements == smaller).with_context(|| trial.server.last_words())
         };
-        measure(|suite| suite.nmdb(Durability::Async, &["--memory", &format!("{MEMORY_MEGABYTES}M")]))?;
+        measure(|suite| suite.nmdb(Durability::Async, &["-b", "fjall", "--memory", &format!("{MEMORY_MEGABYTES}M")]))?;
         measure(|suite| suite.valkey(Durability::Async, &[]))?;
         match kvrocks() {
             Some(_) => measure(|suite| suite.kvrocks(MEMORY_MEGABYTES, &[]))?,
