@@ -6,6 +6,8 @@
 //! The table is resized one shard at a time. The ways of a set are packed at its front.
 
 mod tags;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 
@@ -120,6 +122,8 @@ pub struct SetTable {
     len: usize,
     /// The table grows at this many ways.
     len_max: usize,
+    /// After a shard has overflowed, a smaller table is tried only below this many ways.
+    len_to_shrink: usize,
     inserts_since_step: usize,
     /// Ways that overflowed a shard, with that shard. Empty between calls unless memory ran out.
     homeless: Vec<(usize, u64)>,
@@ -137,6 +141,7 @@ impl SetTable {
             shards,
             len: 0,
             len_max: shards * holds(SETS_MIN),
+            len_to_shrink: usize::MAX,
             inserts_since_step: 0,
             homeless: Vec::new(),
             rng: fastrand::Rng::new(),
@@ -236,6 +241,7 @@ impl SetTable {
                 self.move_shard();
             }
         } else if self.len >= self.len_max {
+            self.len_to_shrink = usize::MAX;
             self.grow()?;
         }
         self.house_the_homeless()
@@ -244,7 +250,7 @@ impl SetTable {
     /// One slice of resizing. Returns whether there was any to do.
     pub fn maintain(&mut self) -> io::Result<bool> {
         if self.moved == self.shards {
-            if self.len >= self.len_max / 3 || self.current.sets_per_shard == SETS_MIN {
+            if self.len >= self.len_to_shrink.min(self.len_max / 3) || self.current.sets_per_shard == SETS_MIN {
                 return Ok(false);
             }
             self.resize((self.current.sets_per_shard / 2).max(SETS_MIN))?;
@@ -265,6 +271,7 @@ impl SetTable {
     #[inline]
     fn house_the_homeless(&mut self) -> io::Result<()> {
         while let Some(&(shard, _)) = self.homeless.last() {
+            self.len_to_shrink = self.len / 2 + 1;
             if shard < self.moved {
                 while self.moved < self.shards {
                     self.move_shard();
@@ -314,10 +321,21 @@ impl SetTable {
         self.previous.region.release(emptied);
     }
 
-    /// Fills `sample` from the sets that follow a random one: with the back way of each, or with
-    /// all their ways. Returns how many it found, which is fewer only if the table has no more.
+    /// Fills `sample` with the back ways of some sets, or with all their ways. Returns how many it found, which is
+    /// fewer only if the table has hardly more.
+    ///
+    /// Its halves come from two places. A fuller shard has older ways, and so loses more of them. Without that pull,
+    /// the shards' sizes would drift apart as a random walk does.
     #[inline]
     pub fn sample(&mut self, backs_only: bool, sample: &mut [u64]) -> usize {
+        let half = sample.len().div_ceil(2);
+        let found = self.sample_at_random(backs_only, &mut sample[..half]);
+        if found < half { found } else { found + self.sample_at_random(backs_only, &mut sample[half..]) }
+    }
+
+    /// From the sets that follow a random one.
+    #[inline]
+    fn sample_at_random(&mut self, backs_only: bool, sample: &mut [u64]) -> usize {
         let first_shard = self.rng.usize(..self.shards);
         let start = self.rng.usize(..self.plane(first_shard).sets_per_shard);
         let mut found = 0;
