@@ -4,6 +4,8 @@ use nmdb_backend::Record;
 use nmdb_transport::{Call, Reply, Request, Scope};
 
 use crate::basic::string;
+use crate::client::Client;
+use crate::listing;
 use crate::queries::{DescribeReplication, LinkState, ReplicationReport};
 use crate::sink::Sink;
 use nmdb_base::{CLASSIC_COUNT, Counters};
@@ -49,8 +51,10 @@ pub fn counters(view: &mut View<'_>, out: &mut impl Sink) -> Result<(), Halt> {
     Ok(())
 }
 
-pub fn next_key(view: &mut View<'_>, after: Option<&[u8]>, out: &mut impl Sink) -> Result<(), Halt> {
-    out.send(view.next_stored_key(after)?.as_deref().map_or(Reply::NotFound, Reply::Bytes));
+pub fn next_key(view: &mut View<'_>, client: &Client, after: Option<&[u8]>, out: &mut impl Sink) -> Result<(), Halt> {
+    let key =
+        if view.is_in_cluster() { listing::next_stored_key(view, client, after) } else { view.next_stored_key(after) };
+    out.send(key?.as_deref().map_or(Reply::NotFound, Reply::Bytes));
     Ok(())
 }
 

@@ -6,6 +6,7 @@ use nmdb_transport::{Reply, Request};
 use nmdb_view::{Halt, View};
 
 use crate::client::{Client, not_logged_in};
+use crate::listing;
 use crate::queries::{Admin, Asker, MayLink};
 use crate::show::show;
 use crate::sink::Sink;
@@ -85,7 +86,7 @@ fn run_command(
         Request::Scan { cursor, count, pattern } => basic::scan(view, cursor, count, pattern, out),
         Request::Swap { key, old, new } => classic::swap(view, key, old, new, out),
         Request::AddPadded { key, delta } => classic::add(view, key, delta, out),
-        Request::NextKey { after } => classic::next_key(view, after, out),
+        Request::NextKey { after } => classic::next_key(view, client, after, out),
         Request::Counters => classic::counters(view, out),
         Request::Admin { json } => admin(view, client, json, out),
         Request::Link { protocol } => link(view, client, protocol, out),
@@ -103,9 +104,10 @@ fn asker(client: &Client) -> Asker {
 }
 
 fn admin(view: &mut View<'_>, client: &Client, json: &[u8], out: &mut dyn Sink) -> Result<(), Halt> {
-    let answer = match serde_json::from_slice(json) {
-        Ok(request) => show(view, request)?,
-        Err(_) => view.wait_for(Admin { asker: asker(client), json: json.into() })??,
+    let answer = match (serde_json::from_slice(json), serde_json::from_slice(json)) {
+        (Ok(request), _) => show(view, request)?,
+        (_, Ok(request)) => listing::keys(view, client, request)?,
+        _ => view.wait_for(Admin { asker: asker(client), json: json.into() })??,
     };
     out.send(Reply::Bytes(answer.to_string().as_bytes()));
     Ok(())

@@ -9,6 +9,7 @@ mod client;
 mod dispatch;
 mod figures;
 mod hub;
+pub mod listing;
 mod memcached;
 pub mod migration;
 mod notices;

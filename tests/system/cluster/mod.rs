@@ -3,6 +3,7 @@
 mod clients;
 mod failover;
 mod faults;
+mod listing;
 mod monitoring;
 mod queues;
 mod rebalancing;

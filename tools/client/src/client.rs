@@ -152,6 +152,10 @@ impl Client {
         self.router.as_ref()?.primary_of(key)
     }
 
+    pub(crate) fn has_stream_to_cluster(&self) -> bool {
+        matches!(&self.servers[..], [server] if server.is_in_cluster() && server.endpoint().carrier().is_stream())
+    }
+
     /// Asks for a newer slot map. Otherwise that happens only when a request for a key goes astray.
     pub(crate) fn renew_map(&mut self) {
         self.find_cluster();

@@ -68,12 +68,33 @@ impl Client {
         }
     }
 
-    /// All keys that match a glob, by one whole scan; in a cluster, of one partition after the other.
+    /// The pattern and the keys have one character for each byte.
+    fn scan_cluster(&mut self, cursor: u64, pattern: &[u8]) -> Result<(u64, Vec<Vec<u8>>)> {
+        let pattern = (!pattern.is_empty()).then(|| pattern.iter().copied().map(char::from).collect::<String>());
+        let page = self.admin(&json!({ "command": "keys", "cursor": cursor, "pattern": pattern }))?;
+        let bytes = |key: &Value| key.as_str()?.chars().map(|character| character.try_into().ok()).collect();
+        let keys = page["keys"].as_array().and_then(|keys| keys.iter().map(bytes).collect());
+        page["cursor"].as_u64().zip(keys).ok_or(Error::UnexpectedReply)
+    }
+
+    /// All keys that match a glob, by one whole scan. In a cluster it has every key that is there throughout. Only
+    /// over datagrams, where it asks one partition after the other, may it miss keys whose slots move.
     pub fn keys(&mut self, pattern: impl AsRef<[u8]>) -> Keys<'_> {
-        self.renew_map();
-        let (partitions, page) = (self.primaries(), Vec::new().into_iter());
+        let (is_gathered, page) = (self.has_stream_to_cluster(), Vec::new().into_iter());
+        if !is_gathered {
+            self.renew_map();
+        }
+        let partitions = if is_gathered { Vec::new() } else { self.primaries() };
         let cursor = partitions.is_empty().then_some(0);
-        Keys { client: self, partitions, partition: None, pattern: pattern.as_ref().to_vec(), cursor, page }
+        Keys {
+            client: self,
+            is_gathered,
+            partitions,
+            partition: None,
+            pattern: pattern.as_ref().to_vec(),
+            cursor,
+            page,
+        }
     }
 
     /// Sends an operator's command, such as `{"command": "status"}`.
@@ -95,6 +116,8 @@ fn millis(ttl: Option<Duration>) -> u64 {
 /// Ends after the first error.
 pub struct Keys<'a> {
     client: &'a mut Client,
+    /// The server gathers the keys of its whole cluster.
+    is_gathered: bool,
     /// The primaries that are still to be scanned, and the one that is being scanned.
     partitions: Vec<Endpoint>,
     partition: Option<Client>,
@@ -112,7 +135,11 @@ impl Keys<'_> {
             self.partition = Some(Client::with_fallbacks(vec![primary], options)?);
         }
         let client = self.partition.as_mut().unwrap_or(self.client);
-        let (cursor, keys) = client.scan(self.cursor.take().unwrap_or(0), KEYS_PER_SCAN, &self.pattern)?;
+        let cursor = self.cursor.take().unwrap_or(0);
+        let (cursor, keys) = match self.is_gathered {
+            true => client.scan_cluster(cursor, &self.pattern)?,
+            false => client.scan(cursor, KEYS_PER_SCAN, &self.pattern)?,
+        };
         (self.cursor, self.page) = ((cursor != 0).then_some(cursor), keys.into_iter());
         Ok(true)
     }

@@ -80,8 +80,9 @@ pub fn send(view: &mut View<'_>, client: &Client, group: &[u8], out: &mut dyn Si
                 ("limit_maxbytes", &figures.bucket.memory_bytes),
                 ("threads", &1),
                 ("bytes", &figures.bucket.cache_bytes),
-                ("curr_items", &view.count_roughly(0)?),
             ]);
+            // A count that lacks a partition is left out.
+            crate::listing::count_roughly(view, client)?.iter().for_each(|counts| send(&[("curr_items", &counts[0])]));
             let base = tenant.stats_base.borrow();
             for (index, (name, count)) in counters(&figures).into_iter().enumerate() {
                 send(&[(name, &count.saturating_sub(base.get(index).copied().unwrap_or(0)))]);

@@ -15,7 +15,7 @@ use crate::figures::Figures;
 use crate::hub::Card;
 use crate::hub::channels::Family;
 use crate::hub::statistics::Tally;
-use nmdb_view::{BucketFigures, DATABASES, Expiries};
+use nmdb_view::{BucketFigures, Expiries};
 
 type Section = fn(&mut Context, &mut Lines) -> Outcome;
 
@@ -222,8 +222,11 @@ fn cluster(cx: &mut Context, lines: &mut Lines) -> Outcome {
 }
 
 fn keyspace(cx: &mut Context, lines: &mut Lines) -> Outcome {
-    for number in 0..DATABASES as u8 {
-        let keys = cx.view.count_roughly(number)?;
+    let counts = match crate::listing::count_roughly(cx.view, cx.client)? {
+        Ok(counts) => counts,
+        Err(refusal) => return lines.add(&[("keyspace_error", &refusal.message)]),
+    };
+    for (keys, number) in counts.into_iter().zip(0..) {
         if keys > 0 {
             let Expiries { keys: expires, mean_ttl_ms } = cx.view.expiries(number, keys);
             let hashes = cx.view.hashes_with_expiring_fields(number, keys);

@@ -2,10 +2,11 @@
 
 use nmdb_backend::Kind;
 use nmdb_transport::Reply;
+use nmdb_view::{Filter, cursors_near};
 
 use super::context::{Context, Outcome, SYNTAX, Words, complaint, error, shown};
 use super::words::{Keyword, integer, is, operand};
-use nmdb_view::{Filter, cursors_near};
+use crate::listing;
 
 /// A larger `COUNT` is taken as this, so that one step of a scan stays short.
 const COUNT_MAX: i64 = 100_000;
@@ -49,24 +50,44 @@ pub fn cursor(word: &[u8]) -> Outcome<u64> {
     str::from_utf8(word).ok().and_then(|text| text.parse().ok()).ok_or(error("ERR invalid cursor"))
 }
 
+fn spans_cluster(cx: &Context) -> Outcome<bool> {
+    Ok(listing::spans_cluster(cx.view, cx.client, cx.is_nested)?)
+}
+
+fn list(cx: &mut Context, cursor: u64, count: usize, filter: &Filter<'_>) -> Outcome<(u64, Vec<Vec<u8>>)> {
+    Ok(match spans_cluster(cx)? {
+        true => listing::scan(cx.view, cx.client, cursor, count, filter)?,
+        false => cx.view.scan(cursor, count, filter)?,
+    })
+}
+
 pub fn scan(cx: &mut Context, words: Words) -> Outcome {
     let start = cursor(words[1])?;
     let ScanOptions { pattern, count, kind, .. } = ScanOptions::parse(&words[2..], None)?;
-    let (cursor, keys) = cx.view.scan(start, count, &Filter { pattern: Some(pattern), kind })?;
+    let (cursor, keys) = list(cx, start, count, &Filter { pattern: Some(pattern), kind })?;
     cx.out.send(Reply::Keys { cursor, keys: &keys })
 }
 
 pub fn keys(cx: &mut Context, words: Words) -> Outcome {
-    cx.out.bulks(&cx.view.scan(0, usize::MAX, &Filter { pattern: Some(words[1]), kind: None })?.1)
+    let (_, keys) = list(cx, 0, usize::MAX, &Filter { pattern: Some(words[1]), kind: None })?;
+    cx.out.bulks(&keys)
 }
 
 pub fn dbsize(cx: &mut Context, _: Words) -> Outcome {
-    cx.out.integer(cx.view.count(cx.is_nested)?)
+    let keys = if spans_cluster(cx)? { listing::count(cx.view, cx.client) } else { cx.view.count(cx.is_nested) };
+    cx.out.integer(keys?)
 }
 
 /// The first key after a random place, so keys that follow a gap come up more often.
 pub fn randomkey(cx: &mut Context, _: Words) -> Outcome {
     const STEP_KEYS: usize = 16;
+    if spans_cluster(cx)? {
+        let keys = listing::sample(cx.view, cx.client, cx.connection.random.u32(..))?;
+        return match cx.connection.random.choice(keys) {
+            Some(key) => cx.out.bulk(key),
+            None => cx.out.null(),
+        };
+    }
     for mut cursor in cursors_near(cx.connection.random.u32(..)) {
         loop {
             let keys;

@@ -1,11 +1,12 @@
 //! A `--managed` server's part in its cluster.
 //!
 //! The [`ClusterState`] holds the layout, and tells the core which slots may be served. The rest runs once in a turn,
-//! and does what needs sockets or takes long: forwarding, slot moves and surveys.
+//! and does what needs sockets or takes long: forwarding, listings, slot moves and surveys.
 
 mod admin;
 mod channels;
 mod forward;
+mod listing;
 mod moves;
 mod relay;
 mod slot_walk;
@@ -33,6 +34,7 @@ use serde_json::Value;
 use self::admin::ManagerRequests;
 use self::channels::{Channels, FORWARD_PROTOCOL, MOVE_PROTOCOL, RELAY_PROTOCOL};
 use self::forward::{Receiver, Sender};
+use self::listing::{Listings, SHARE_COMMAND};
 use self::moves::Moves;
 use self::relay::Relay;
 use self::state::ClusterState;
@@ -56,6 +58,7 @@ pub struct Cluster {
     sender: Sender,
     receiver: Receiver,
     relay: Relay,
+    listings: Listings,
     moves: Moves,
     surveyor: Surveyor,
     /// By instance, for each partition that this server has led. `None` if it is not to serve TIPC.
@@ -82,6 +85,7 @@ impl Cluster {
             sender: Sender::default(),
             receiver: Receiver::default(),
             relay: Relay::default(),
+            listings: Listings::default(),
             moves: Moves::default(),
             surveyor: Surveyor::new(directory, now),
             tipc: settings.serves_tipc.then(HashMap::default),
@@ -124,6 +128,7 @@ impl Service for Cluster {
         match request.command {
             "manage" => self.manager_requests.take(core, state, request)?,
             "holding" => self.manager_requests.take_holding(request)?,
+            SHARE_COMMAND => self.listings.take_request(core, state, request)?,
             "survey" => request.responder.answer(admin::survey(state, request)),
             "slots" => request.responder.answer(Ok(admin::slots(core, state, request.asker.bucket))),
             _ => return Ok(false),
@@ -139,6 +144,7 @@ impl Service for Cluster {
         for (FindPrimary { bucket, reached }, responder) in core.receive() {
             responder.answer(admin::find_primary(state, core.bucket(bucket).name(), reached));
         }
+        self.listings.take_queries(core);
         self.manager_requests.advance(core, state);
     }
 
@@ -161,6 +167,10 @@ impl Service for Cluster {
         }
         if self.sender.serve(core, state, cx.reactor, &mut self.channels) {
             cx.turn.wake_within(forward::RETRY);
+        }
+        if !self.listings.is_idle() {
+            // What it answers, or asks of other nodes, is taken up in the next turn.
+            cx.turn.wake_within(self.listings.serve(core, state).unwrap_or_default());
         }
     }
 

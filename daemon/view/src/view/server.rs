@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use nmdb_backend::Slot;
 use nmdb_backend::cache::Policy;
 use nmdb_base::{CommandCounts, Counters};
 use nmdb_core::Budget;
@@ -77,6 +78,10 @@ impl View<'_> {
 
     pub fn is_in_cluster(&self) -> bool {
         self.run.core.admission().has_slots()
+    }
+
+    pub fn serves_all_slots(&self) -> bool {
+        (0..Slot::COUNT as u16).all(|slot| self.run.core.admission().is_served(Slot(slot)))
     }
 
     pub fn bucket_count(&self) -> usize {

@@ -18,8 +18,17 @@ pub enum Command {
     Get(Target),
     /// Store a value
     Set(Set),
-    /// Delete a key
-    Del(Target),
+    /// Delete a key, or with --prefix all keys that start so
+    Del {
+        #[command(flatten)]
+        target: Option<Target>,
+        /// Delete every key that starts with this, in the whole cluster, and print how many
+        #[arg(long, conflicts_with = "Target", required_unless_present = "key")]
+        prefix: Option<OsString>,
+        /// Only count those keys
+        #[arg(long, requires = "prefix", conflicts_with = "Target")]
+        dry_run: bool,
+    },
     /// Replace a value if it is still OLD
     Cas {
         #[command(flatten)]
@@ -110,7 +119,10 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
     let outcome = match command {
         Command::Get(target) => get(&target, session)?,
         Command::Set(set) => store(set, session)?,
-        Command::Del(target) => found(delete(&target, session)?),
+        Command::Del { target: Some(target), .. } => found(delete(&target, session)?),
+        Command::Del { prefix, dry_run, .. } => {
+            return crate::prefix::delete(prefix.unwrap_or_default().as_bytes(), dry_run, session);
+        }
         Command::Cas { target, old, new } => {
             let outcome = session.client()?.cas_at(target.level(), target.key(), old.as_bytes(), new.as_bytes())?;
             outcome.map(|()| json!({}))

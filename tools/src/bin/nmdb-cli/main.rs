@@ -9,6 +9,7 @@ mod doctor;
 mod mirrors;
 mod output;
 mod postgres;
+mod prefix;
 mod prompt;
 mod session;
 mod show;

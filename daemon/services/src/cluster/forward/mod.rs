@@ -91,6 +91,28 @@ pub struct Outbox {
 }
 
 impl Outbox {
+    /// Sends a read in the nmdb protocol to a slot's owner, for a service.
+    pub fn ask(&mut self, bucket: &str, slot: Slot, message: &[u8]) -> Rc<Promise> {
+        let envelope =
+            Envelope { dialect: Dialect::NmdbStream { greeted: true }, database: 0, bucket: bucket.as_bytes() };
+        let promise = Rc::new(Promise { is_next: true.into(), ..Promise::default() });
+        self.push(Forwarded {
+            envelope: envelope.encode(),
+            parts: vec![(slot, message.to_vec())],
+            join: Join::Same,
+            is_read: true,
+            is_silent: false,
+            promise: Rc::clone(&promise),
+            card: None,
+        });
+        promise
+    }
+
+    fn push(&mut self, request: Forwarded) {
+        self.bytes += request.bytes();
+        self.requests.push(request);
+    }
+
     pub fn take_has_made_room(&mut self) -> bool {
         std::mem::take(&mut self.has_made_room)
     }
@@ -184,8 +206,7 @@ impl Router for ClusterState {
             promise: Rc::clone(&promise),
             card: client.card().cloned(),
         };
-        self.outbox.bytes += forwarded.bytes();
-        self.outbox.requests.push(forwarded);
+        self.outbox.push(forwarded);
         core.counters_mut().requests_forwarded += 1;
         Ok(promise)
     }

@@ -49,7 +49,7 @@ pub fn cluster_of(core: &Core) -> Option<u64> {
 }
 
 /// The slots that may have records here.
-fn held(core: &Core) -> Slots {
+pub fn held(core: &Core) -> Slots {
     core.catalog().note(SLOTS_NOTE).and_then(|json| serde_json::from_slice(json).ok()).unwrap_or_default()
 }
 

@@ -58,12 +58,12 @@ fn rdb_failure(error: nmdb_rdb::Error) -> anyhow::Error {
 }
 
 /// Drawn on standard error if that is a terminal, and cleared when it is dropped.
-fn progress(doing: &'static str, total: Option<u64>, counter: &str) -> ProgressBar {
+pub fn progress(doing: &'static str, total: Option<u64>, counter: &str) -> ProgressBar {
     let bar = if total.is_some() { "{wide_bar} {percent:>3}%" } else { "{spinner}" };
     let style = ProgressStyle::with_template(&format!("{{msg}} {bar} {counter} {{elapsed}}"));
     let bar = total.map_or_else(ProgressBar::no_length, ProgressBar::new);
     bar.with_style(style.expect("the template is well formed")).with_message(doing)
 }
 
-const IN_KEYS: &str = "{human_pos} keys";
+pub const IN_KEYS: &str = "{human_pos} keys";
 const IN_BYTES: &str = "{bytes}";
