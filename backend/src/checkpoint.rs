@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::Amount;
 use crate::bytes::{Reader, put_blob, put_varint};
 use crate::directory::Directory;
 use crate::error::{Error, Result};
@@ -30,28 +31,6 @@ pub struct Census {
     pub keyspaces: BTreeMap<KeyspaceId, Amount>,
     /// No record expires before this.
     pub expiry_due_ms: u64,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Amount {
-    pub keys: u64,
-    /// Of keys and encoded records.
-    pub bytes: u64,
-}
-
-impl Amount {
-    /// With about what a store adds to each record: a prefix for its key, lengths, and its share of the indexes.
-    pub fn bytes_in_store(self) -> u64 {
-        self.bytes + 20 * self.keys
-    }
-}
-
-impl std::ops::Add for Amount {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self { keys: self.keys + other.keys, bytes: self.bytes + other.bytes }
-    }
 }
 
 impl Default for Census {

@@ -11,6 +11,7 @@ use nix::sys::statvfs::fstatvfs;
 
 use crate::error::{Doing, Error, Result};
 use crate::store::{STORES, StoreKind, bytes_on_disk};
+use crate::sync::sync_directory;
 
 /// The newest format. A directory has the first until its log needs more.
 pub const FORMAT_VERSION: u32 = 2;
@@ -177,12 +178,15 @@ impl Directory {
     /// It names the limit that is nearer.
     pub(crate) fn no_space(&self) -> Error {
         let path = self.path.display();
-        Error::NoSpace(
-            match self.bytes_max.filter(|_| self.free_on_disk().is_ok_and(|free| free > self.free_in_limit())) {
-                Some(limit) => format!("for {path} within the {limit} bytes of --disk; raise that"),
-                None => format!("on the disk of {path}; free some"),
-            },
-        )
+        Error::NoSpace(match self.tighter_limit() {
+            Some(limit) => format!("for {path} within the {limit} bytes of --disk; raise that"),
+            None => format!("on the disk of {path}; free some"),
+        })
+    }
+
+    /// The limit, if it leaves less room than the disk does.
+    pub(crate) fn tighter_limit(&self) -> Option<u64> {
+        self.bytes_max.filter(|_| self.free_on_disk().is_ok_and(|free| free > self.free_in_limit()))
     }
 
     /// From now on the disk counts as having this size, and as holding nothing else.
@@ -229,8 +233,4 @@ impl Directory {
         let disk = fstatvfs(&self.handle).doing("measure", &self.path)?;
         Ok(disk.blocks().saturating_mul(disk.fragment_size()).min(self.bytes_max.unwrap_or(u64::MAX)))
     }
-}
-
-pub fn sync_directory(path: &Path) -> Result<()> {
-    File::open(path).and_then(|directory| directory.sync_all()).doing("sync", path)
 }

@@ -1,5 +1,6 @@
 //! Where data rests: records, log entries, the cache, the journal and the stores.
 
+mod amount;
 pub mod background;
 pub mod bytes;
 pub mod cache;
@@ -24,9 +25,11 @@ pub mod postgres;
 mod record;
 mod region;
 pub mod store;
+mod sync;
 mod table;
 pub mod tree;
 
+pub use amount::Amount;
 pub use catalog::Catalog;
 pub use definition::Definition;
 pub use entry::{Change, Entry};

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use nmdb_backend::checkpoint::Amount;
+use nmdb_backend::Amount;
 use nmdb_backend::database;
 use nmdb_backend::store::StoreKind;
 use nmdb_base::Now;

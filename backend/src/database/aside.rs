@@ -12,10 +12,10 @@ use serde_json::{Value, json};
 
 use super::{DISK_RESERVE_BYTES, Database};
 use crate::compression::Codecs;
-use crate::directory::sync_directory;
 use crate::entry::entries;
 use crate::error::{Doing, Result};
 use crate::hash::Hash;
+use crate::sync::sync_directory;
 use crate::{Catalog, Change, Entry, Kind, Record, Sequence};
 
 const FOLDER: &str = "cut";

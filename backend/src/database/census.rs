@@ -6,7 +6,8 @@
 
 use super::Database;
 use super::sweep::Sweep;
-use crate::checkpoint::{Amount, Census};
+use crate::Amount;
+use crate::checkpoint::Census;
 use crate::error::Result;
 use crate::store::Store;
 use crate::{Record, StoredKey};

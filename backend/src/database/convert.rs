@@ -11,10 +11,12 @@ use std::time::Duration;
 
 use super::salvage::{open_offline, remove_folder};
 use super::{DISK_RESERVE_BYTES, Database, STORE_AMPLIFICATION};
-use crate::checkpoint::{Amount, Checkpoint};
-use crate::directory::{Directory, sync_directory};
+use crate::Amount;
+use crate::checkpoint::Checkpoint;
+use crate::directory::Directory;
 use crate::error::{Doing, Error, Result};
 use crate::store::{STORES, Store, StoreKind};
+use crate::sync::sync_directory;
 use crate::{KeyspaceId, Record, StoredKey};
 
 /// The free space is looked at, and the progress told, after this much.

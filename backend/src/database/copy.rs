@@ -10,13 +10,14 @@ use super::pending::Pending;
 use super::sweep::Sweep;
 use super::{DISK_RESERVE_BYTES, Database, STORE_AMPLIFICATION};
 use crate::checkpoint::{self, Census, Checkpoint};
-use crate::directory::{Directory, sync_directory};
+use crate::directory::Directory;
 use crate::entry::entries;
 use crate::error::{Doing, Error, Result};
 use crate::journal::segment::Name;
 use crate::journal::{Inventory, Journal};
 use crate::patch::apply_encoded;
 use crate::store::{Damage, Store};
+use crate::sync::sync_directory;
 use crate::{Catalog, Change, Kind, Sequence, StoredKey};
 
 const INSTALL_FILE: &str = "checkpoint.install";

@@ -65,6 +65,10 @@ impl Database {
         }
     }
 
+    pub fn readers_max(&self) -> usize {
+        self.settings.kind.readers_max
+    }
+
     pub fn store_reader(&self) -> StoreReader {
         self.reader.clone()
     }

@@ -40,10 +40,11 @@ use space::Space;
 use sweep::Sweep;
 
 use crate::checkpoint::{Census, Checkpoint};
-use crate::directory::{Directory, sync_directory};
+use crate::directory::Directory;
 use crate::error::{Error, Result};
 use crate::journal::Journal;
 use crate::store::{Damage, Expected, Store, StoreKind};
+use crate::sync::sync_directory;
 use crate::{Catalog, KeyspaceId, Sequence};
 
 const DISK_RESERVE_BYTES: u64 = 4 << 20;

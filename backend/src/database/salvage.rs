@@ -12,10 +12,11 @@ use std::sync::Arc;
 
 use super::{Database, Settings, Staging};
 use crate::checkpoint::Checkpoint;
-use crate::directory::{Directory, sync_directory};
+use crate::directory::Directory;
 use crate::error::{Doing, Error, Result};
 use crate::journal::{self, Salvaged};
 use crate::store::{Store, skip_damage};
+use crate::sync::sync_directory;
 use crate::{KeyspaceId, Record, Sequence, StoredKey};
 
 const MEMORY_BYTES: usize = 64 << 20;

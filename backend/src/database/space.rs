@@ -18,12 +18,13 @@ use super::copy::finish_install;
 use super::sweep::Sweep;
 use super::{DISK_RESERVE_BYTES, Database, STORE_AMPLIFICATION};
 use crate::checkpoint::Census;
-use crate::directory::{Directory, sync_directory};
+use crate::directory::Directory;
 use crate::entry::entries;
 use crate::error::{Doing, Error, Result};
 use crate::journal::Appender;
 use crate::store::Store;
 use crate::store::bytes_on_disk;
+use crate::sync::sync_directory;
 use crate::{Catalog, Change, KeyspaceId, StoredKey};
 
 const FILE: &str = "reserve";
@@ -172,7 +173,12 @@ impl Database {
         (self.space.is_short() && !has_freed).then(|| self.directory.no_space())
     }
 
-    /// The records, [with their overhead](crate::checkpoint::Amount::bytes_in_store), that the limit on the directory
+    /// Whether it is full only because of the limit on the directory.
+    pub fn is_at_limit(&self) -> bool {
+        self.fullness().is_some() && self.directory.tighter_limit().is_some()
+    }
+
+    /// The records, [with their overhead](crate::Amount::bytes_in_store), that the limit on the directory
     /// has room for while they are rewritten without end.
     pub fn capacity(&self) -> Option<u64> {
         let (limit, journal) = (self.settings.disk_bytes_max?, self.settings.journal_bytes_max);

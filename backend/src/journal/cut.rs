@@ -9,9 +9,9 @@ use std::io::Write;
 use super::segment::{Header, Name};
 use super::{Batch, DRAFT, Inventory, Journal};
 use crate::Sequence;
-use crate::directory::sync_directory;
 use crate::entry::entries;
 use crate::error::{Doing, Result};
+use crate::sync::sync_directory;
 
 impl Journal {
     /// Removes every entry after `keep` from the files. The appender must have stopped, and the

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 use super::segment::Name;
 use crate::Sequence;
-use crate::directory::sync_directory;
 use crate::error::{Doing, Result};
+use crate::sync::sync_directory;
 
 const FOLDER: &str = "segments";
 

@@ -30,8 +30,9 @@ pub use segment::Segment;
 
 use crate::Sequence;
 use crate::checkpoint::Checkpoint;
-use crate::directory::{Directory, sync_directory};
+use crate::directory::Directory;
 use crate::error::{Doing, Result};
+use crate::sync::sync_directory;
 
 const SEGMENT_BYTES_MIN: u64 = 64 << 10;
 const SEGMENT_BYTES_MAX: u64 = 8 << 20;

@@ -9,9 +9,10 @@ use std::fs::{self, File};
 use super::segment::Name;
 use super::{Inventory, Used};
 use crate::Sequence;
-use crate::directory::{Directory, sync_directory};
+use crate::directory::Directory;
 use crate::entry::{check, entries};
 use crate::error::{Doing, Error, Result};
+use crate::sync::sync_directory;
 
 /// The part of a run that comes after `sequence`. A repair repeats batches, which this skips.
 pub(super) fn after(run: &[u8], sequence: Sequence) -> &[u8] {

@@ -12,9 +12,10 @@ use super::recover::after;
 use super::segment::{Header, Name};
 use super::{Batch, DRAFT, Inventory};
 use crate::checkpoint::Checkpoint;
-use crate::directory::{Directory, sync_directory};
+use crate::directory::Directory;
 use crate::entry::{check, entries};
 use crate::error::{Doing, Result};
+use crate::sync::sync_directory;
 use crate::{Change, Entry, Sequence};
 
 #[derive(Debug, Default)]

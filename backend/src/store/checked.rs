@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::sync::{Arc, OnceLock};
 
 use super::{Head, Store, Visit};
-use crate::checkpoint::Amount;
+use crate::Amount;
 use crate::error::{Error, Result};
 use crate::{Catalog, Sequence, StoredKey};
 

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 pub(crate) use self::checked::Damage;
 pub(crate) use self::skip::skip_damage;
-use crate::checkpoint::Amount;
+use crate::Amount;
 use crate::error::{Error, Result};
 use crate::{Catalog, Sequence, StoredKey};
 
@@ -124,6 +124,8 @@ pub struct StoreKind {
     pub snapshots_on_open: bool,
     /// Its `put` must read first, and its `put_blind` need not.
     pub writes_blind: bool,
+    /// More reads at once than this gain nothing.
+    pub readers_max: usize,
     /// Its own cache takes one part in this many of the memory.
     pub memory_parts: usize,
     /// Its files shrink when records are deleted.

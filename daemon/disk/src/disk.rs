@@ -68,7 +68,7 @@ pub fn open(mut database: Database, queue_bytes_max: usize) -> Result<(Disk, Wor
     let (last, touched, catalog) = (database.last(), database.checkpoint().touched, database.catalog().clone());
     let empty_keyspaces = catalog.keyspaces().map(|(.., id)| id).filter(|&id| !database.may_hold(id)).collect();
     let appender = database.start_journal().map_err(|error| error.to_string());
-    let fullness = database.fullness().map(|full| full.to_string());
+    let (fullness, is_at_limit) = (database.fullness().map(|full| full.to_string()), database.is_at_limit());
     let failure = appender.as_ref().err().cloned().inspect(|cause| log::error!("the journal fails: {cause}"));
     let ((channel, worker_end), format) = (channel()?, database.directory.format());
     let (readers, loaded) = Readers::new(database.store_reader(), worker_end.wake.clone());
@@ -78,7 +78,16 @@ pub fn open(mut database: Database, queue_bytes_max: usize) -> Result<(Disk, Wor
         loaded,
         read_times: Histogram::default(),
         channel,
-        progress: Progress { synced: last, touched, has_room: true, fullness, format, figures, ..Progress::default() },
+        progress: Progress {
+            synced: last,
+            touched,
+            has_room: true,
+            fullness,
+            is_at_limit,
+            format,
+            figures,
+            ..Progress::default()
+        },
         after_batch: Vec::new(),
         appender,
         written: last,
@@ -97,7 +106,7 @@ pub fn open(mut database: Database, queue_bytes_max: usize) -> Result<(Disk, Wor
 impl Disk {
     /// Gives the worker its thread.
     pub fn spawn(&mut self, worker: Worker) -> Result<()> {
-        self.readers.allow_threads();
+        self.readers.allow_threads(worker.readers_max());
         let thread = std::thread::Builder::new().name("database".into()).spawn(|| worker.run());
         self.channel.thread = Some(thread.context("cannot start a thread")?);
         Ok(())
@@ -148,6 +157,11 @@ impl Disk {
     #[inline]
     pub fn failure(&self) -> Option<&str> {
         self.appender.as_ref().err().map(String::as_str)
+    }
+
+    /// Why writes are refused, or will be once the journal has filled up.
+    pub fn trouble(&self) -> Option<&str> {
+        self.failure().or(self.progress.fullness.as_deref()).or(self.progress.shortage.as_deref())
     }
 
     /// `entered_bytes` are about to be appended.

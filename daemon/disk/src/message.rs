@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use nmdb_backend::checkpoint::Amount;
+use nmdb_backend::Amount;
 use nmdb_backend::journal::{Appender, Batch, Segment};
 use nmdb_backend::{Catalog, KeyspaceId, Sequence};
 use nmdb_base::Histogram;
@@ -115,6 +115,8 @@ pub struct Progress {
     pub shortage: Option<String>,
     /// Why clients may only delete.
     pub fullness: Option<String>,
+    /// That is because of `--disk`, and the disk itself has room.
+    pub is_at_limit: bool,
     /// What has been found wrong with the store.
     pub damage: Option<String>,
     /// As the directory states it.

@@ -15,8 +15,6 @@ use nmdb_backend::KeyspaceId;
 use nmdb_backend::background::{Rank, give_way};
 use nmdb_backend::database::{Database, Lookup, StoreRead, StoreReader};
 
-/// Enough to keep a solid-state disk busy. They are started as the reads need them.
-const THREADS_MAX: usize = 32;
 const STACK_BYTES: usize = 256 << 10;
 /// While more reads are queued, this many results gather before they wake the loop.
 const GATHERED_MAX: usize = 32;
@@ -92,11 +90,11 @@ impl Readers {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Until this, reads are done by whoever starts them.
-    pub fn allow_threads(&self) {
+    /// Until this, reads are done by whoever starts them. The threads are started as the reads need them.
+    pub fn allow_threads(&self, count: usize) {
         // Each may have a file open beside those that the store keeps.
         let files = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft);
-        self.state().threads_max = (files as usize / 128).clamp(2, THREADS_MAX);
+        self.state().threads_max = (files as usize / 128).max(2).min(count);
     }
 
     /// Starts reads that see every entry which `database` has taken in. They may bring `room_bytes`, and one record more.

@@ -431,6 +431,10 @@ impl Worker {
         Ok(has_applied | (!self.is_stopping && self.database.sweep_slice(self.now.unix_ms)?))
     }
 
+    pub(crate) fn readers_max(&self) -> usize {
+        self.database.readers_max()
+    }
+
     fn report(&mut self) {
         let (database, journal) = (&self.database, &self.database.journal);
         let cause = |trouble: &Option<Trouble>| trouble.as_ref().map(|trouble| trouble.cause.clone());
@@ -442,6 +446,7 @@ impl Worker {
             failure: cause(&self.troubles.journal),
             shortage: cause(&self.troubles.spare).or_else(|| cause(&self.troubles.store)),
             fullness: database.fullness().map(|full| full.to_string()),
+            is_at_limit: database.is_at_limit(),
             damage: database.damage().map(str::to_owned),
             format: database.directory.format(),
             figures: self.reported.figures.clone(),

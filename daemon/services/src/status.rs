@@ -104,7 +104,7 @@ fn add_disk(core: &Core, store_name: &str, report: &mut Value) {
         "dropped_segments": figures.dropped_segments,
         "syncs": figures.syncs.count(),
         "sync_seconds": figures.syncs.sum.as_secs_f64(),
-        "failure": disk.failure().or(progress.fullness.as_deref()).or(progress.shortage.as_deref()),
+        "failure": disk.trouble(),
     });
     report["store"] = json!({
         "name": store_name,

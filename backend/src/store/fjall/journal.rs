@@ -15,9 +15,9 @@ use lsm_tree::AbstractTree;
 use super::STAMP;
 use crate::Sequence;
 use crate::bytes::Reader;
-use crate::directory::sync_directory;
 use crate::error::{Doing, Error, Result};
 use crate::store::{Expected, decode_stamp};
+use crate::sync::sync_directory;
 
 const KEYSPACES: &str = "keyspaces";
 const START: u8 = 1;

@@ -18,7 +18,7 @@ use self::tree::Tree;
 use self::upkeep::Upkeep;
 use super::skip::boundary;
 use super::{Head, Store, StoreKind, Visit, decode_stamp};
-use crate::checkpoint::Amount;
+use crate::Amount;
 use crate::error::{Error, Result};
 use crate::{Catalog, Sequence, StoredKey};
 
@@ -27,6 +27,7 @@ pub const KIND: StoreKind = StoreKind {
     key_bytes_max: STORED_KEY_BYTES_MAX - StoredKey::PREFIX_BYTES,
     snapshots_on_open: false,
     writes_blind: true,
+    readers_max: 32,
     memory_parts: 4,
     gives_space_back: true,
     capacity: tree::capacity,

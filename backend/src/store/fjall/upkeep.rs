@@ -7,8 +7,8 @@ use std::thread::JoinHandle;
 use lsm_tree::AbstractTree;
 
 use super::tree::{Aim, Tree};
+use crate::Amount;
 use crate::background::{Rank, give_way};
-use crate::checkpoint::Amount;
 use crate::error::{Error, Result};
 
 /// Less garbage than this is not worth a compaction.

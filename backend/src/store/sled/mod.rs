@@ -11,6 +11,7 @@
 //! All of this rests on sled's recovering a prefix of its writes. Its batches are not used, since each
 //! costs two or three syncs of the disk.
 
+mod garbage;
 mod pack;
 mod sync;
 mod tail;
@@ -22,6 +23,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use self::garbage::Garbage;
 use self::pack::{Edit, records};
 use super::{Expected, Head, Store, StoreKind, Visit, decode_stamp};
 use crate::bytes::put_blob;
@@ -33,6 +35,7 @@ pub const KIND: StoreKind = StoreKind {
     key_bytes_max: usize::MAX,
     snapshots_on_open: true,
     writes_blind: false,
+    readers_max: 8,
     memory_parts: 8,
     gives_space_back: false,
     capacity: |bytes| bytes / 4,
@@ -65,6 +68,7 @@ struct Sled {
     edit: Mutex<Option<Edit>>,
     /// Rises, under that lock, before each change.
     changes: AtomicU64,
+    garbage: Garbage,
 }
 
 impl From<sled::Error> for Error {
@@ -127,7 +131,13 @@ fn chunk_keys(key: &StoredKey, indexes: std::ops::Range<usize>) -> impl Iterator
 
 impl Sled {
     fn new(db: sled::Db) -> Result<Self> {
-        let store = Self { split: db.open_tree(SPLIT)?, db, edit: Mutex::new(None), changes: AtomicU64::new(0) };
+        let store = Self {
+            split: db.open_tree(SPLIT)?,
+            db,
+            edit: Mutex::new(None),
+            changes: AtomicU64::new(0),
+            garbage: Garbage::default(),
+        };
         match store.finish_split() {
             // Whoever reads that pack meets the damage too, and the other packs are still of use.
             Ok(()) | Err(Error::Corrupt(_)) => Ok(store),
@@ -181,6 +191,7 @@ impl Sled {
     }
 
     fn write_pack(&self, bound: &[u8], pack: &[u8]) -> Result<()> {
+        self.garbage.note_step();
         Ok(if pack.is_empty() { self.db.remove(bound) } else { self.db.insert(bound, pack) }.map(drop)?)
     }
 
@@ -191,7 +202,7 @@ impl Sled {
             self.write_edit(&mut edit).map(|()| (edit, self.changes.load(Ordering::Relaxed)))
         };
         let changes_before = settle()?.1;
-        let result = read();
+        let result = self.garbage.beside_others(&read);
         let (_alone, changes) = settle()?;
         if changes == changes_before { result } else { read() }
     }
@@ -230,6 +241,7 @@ impl Sled {
     }
 
     fn write_chunk(&self, key: &[u8], chunk: Option<&[u8]>) -> Result<()> {
+        self.garbage.note_step();
         match chunk {
             Some(chunk) => self.db.insert(key, chunk)?,
             None => self.db.remove(key)?,

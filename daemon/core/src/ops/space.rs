@@ -1,6 +1,6 @@
 //! What the buckets have on the disk, and whether they may have more.
 
-use nmdb_backend::checkpoint::Amount;
+use nmdb_backend::Amount;
 use nmdb_disk::Purpose;
 use nmdb_transport::RefusalKind;
 

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 
-use nmdb_backend::checkpoint::Amount;
+use nmdb_backend::Amount;
 use nmdb_backend::{KeyspaceId, Sequence};
 use nmdb_core::{Core, KeyChange, Observer, Pending};
 

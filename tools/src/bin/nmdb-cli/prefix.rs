@@ -37,7 +37,6 @@ pub fn delete(prefix: &[u8], is_dry: bool, session: &mut Session) -> Result<Exit
         } else if is_dry {
             count += batch.len() as u64;
         } else {
-            // Only the reply to a sync deletion tells whether the key was there.
             delete_batch(client, &batch, &mut count)?;
         }
         bar.set_position(count);
