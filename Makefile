@@ -115,6 +115,9 @@ install:
 	done
 	sed -E '/^Description=/s/nmdb/& %i/; s|/nmdb\.toml|/%i.toml|; /^[A-Za-z]+Directory=/s/nmdb$$/&-%i/' \
 		$(DESTDIR)$(PREFIX)/lib/systemd/system/nmdb.service >$(DESTDIR)$(PREFIX)/lib/systemd/system/nmdb@.service
+	sed -E '/^Description=/s/nmdb$$/& %i/; /^EnvironmentFile=/s/manager/&-%i/' \
+		$(DESTDIR)$(PREFIX)/lib/systemd/system/nmdb-manager.service \
+		>$(DESTDIR)$(PREFIX)/lib/systemd/system/nmdb-manager@.service
 	for program in $(filter-out nmdb-stats,$(BINARIES)); do \
 		$(RELEASE)/$$program --write-manuals $(DESTDIR)$(PREFIX)/share || exit; \
 	done

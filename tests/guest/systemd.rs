@@ -15,7 +15,7 @@ impl Drop for Service {
         if std::thread::panicking() {
             println!("{}", run("journalctl --no-pager --unit nmdb*"));
         }
-        run("systemctl stop nmdb nmdb@second");
+        run("systemctl stop nmdb nmdb@second nmdb-manager@second");
     }
 }
 
@@ -76,6 +76,12 @@ fn the_package_serves_tipc_and_rdma_unprivileged_and_comes_back_after_a_crash() 
     run("systemctl start nmdb@second");
     client("unix:///run/nmdb-second/socket").set_sync("apart", "served").unwrap();
     assert!(Path::new("/var/lib/nmdb-second/database/FORMAT").exists());
+
+    // The manager gets as far as its own file's etcd, which is not there.
+    let settings = "NMDB_ETCD=http://127.0.0.1:1\nNMDB_CLUSTER=test\nNMDB_NODE=127.0.0.1:26010\n";
+    fs::write("/etc/nmdb/manager-second.env", settings).unwrap();
+    run("systemctl start nmdb-manager@second");
+    wait_until("it tries etcd", || run("journalctl --unit nmdb-manager@second").contains("http://127.0.0.1:1"));
 
     run("systemctl stop nmdb");
     assert_eq!(property("Result"), "success");

@@ -123,6 +123,32 @@ fn a_mirror_on_a_full_disk_acknowledges_deletions() {
 }
 
 #[test]
+fn a_partition_goes_on_without_a_primary_or_a_mirror_whose_disk_is_full() {
+    let Some(disks) = Disk::new(96).zip(Disk::new(96)).map(<[Disk; 2]>::from) else { return };
+    let mut cluster = Cluster::with_nodes(0, Daemon::builder);
+    disks.iter().for_each(|disk| cluster.add(on(disk, Daemon::builder()), &[]));
+    cluster.operate("create --mirrors 1 --forecast off");
+    cluster.wait_until_whole(1);
+    let (full, mut client, value) = (cluster.primary(0), cluster.client(), [b'v'; VALUE_BYTES]);
+    fill(&mut client, "before", 50, &value, Level::Sync);
+    for (role, event) in [("primary", "is the primary in epoch 2"), ("mirror", "cannot write to its disk")] {
+        take_last_block(&disks[full], &cluster.nodes[full].daemon);
+        let status = cluster.wait_until_whole(0);
+        assert_eq!(cluster.primary(0), 1 - full);
+        assert!(status["problems"].to_string().contains("has a full or failing disk"), "{status}");
+        let events = cluster.operate("events -n 1").to_string();
+        assert!(events.contains(event), "{events}");
+        fill(&mut client, role, 50, &value, Level::Sync);
+        std::fs::remove_file(disks[full].path("ballast")).unwrap();
+        cluster.wait_until_whole(1);
+    }
+    cluster.nodes[1 - full].daemon.kill();
+    for prefix in ["before", "primary", "mirror"] {
+        assert_eq!(count_filled(&mut client, prefix, 50, &value), 50);
+    }
+}
+
+#[test]
 fn a_node_on_a_full_disk_gives_slots_away_and_so_makes_room() {
     let Some(disk) = Disk::new(96) else { return };
     let mut cluster = Cluster::with_nodes(1, || on(&disk, Daemon::builder()));

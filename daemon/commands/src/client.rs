@@ -61,6 +61,8 @@ pub struct Client {
     /// The `SELECT` number. Commands change it through their view.
     pub database: u8,
     pub carrier: Carrier,
+    /// A client with TLS is sent on only to listeners with TLS, and one without only to those without.
+    pub is_tls: bool,
     pub peer: Option<SocketAddr>,
     pub is_logged_in: bool,
     /// The connection closes once the replies so far have left.
@@ -96,6 +98,7 @@ impl Client {
             bucket: tenant.bucket,
             database: 0,
             carrier,
+            is_tls: false,
             peer,
             is_logged_in,
             wants_close: false,

@@ -130,6 +130,7 @@ impl Query for KeyHeat {
 pub struct FindPrimary {
     pub bucket: usize,
     pub reached: Option<SocketAddr>,
+    pub is_tls: bool,
 }
 
 impl Query for FindPrimary {
@@ -180,10 +181,11 @@ pub enum LinkState {
     InSync,
 }
 
-/// Only in a cluster. The report has the nodes with a Redis listener for the bucket.
+/// Only in a cluster. The report has the nodes with a Redis listener for the bucket, with or without TLS as asked.
 #[derive(Clone, PartialEq)]
 pub struct DescribeCluster {
     pub bucket: usize,
+    pub is_tls: bool,
 }
 
 impl Query for DescribeCluster {

@@ -17,7 +17,7 @@ pub struct Listener {
     pub bucket: usize,
     pub protocol: Protocol,
     pub carrier: Carrier,
-    is_tls: bool,
+    pub is_tls: bool,
 }
 
 pub struct Listeners {
@@ -104,11 +104,10 @@ impl Listeners {
 
     /// Those that clients of other nodes may be sent to.
     pub fn announced(&self, reactor: &Reactor) -> Vec<cluster::Listener> {
-        let public = self.all.values().filter(|listener| !listener.is_tls && listener.carrier != Carrier::Unix);
-        let announce = |listener: &Listener| cluster::Listener {
-            bucket: self.buckets[listener.bucket].name.clone(),
-            protocol: listener.protocol.name().into(),
-            endpoint: reactor.local_endpoint(listener.id).to_string(),
+        let public = self.all.values().filter(|listener| listener.carrier != Carrier::Unix);
+        let announce = |&Listener { id, bucket, protocol, is_tls, .. }: &Listener| {
+            let endpoint = reactor.local_endpoint(id).to_string();
+            cluster::Listener::new(&self.buckets[bucket].name, protocol.name(), is_tls, endpoint)
         };
         let mut all: Vec<_> = public.map(announce).collect();
         // TCP comes first, as it has no scheme.

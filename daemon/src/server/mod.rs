@@ -236,11 +236,12 @@ impl Server {
     fn accept(&mut self, stream: StreamId, listener: ListenerId, peer: Option<SocketAddr>) {
         let cx = &mut self.parts.lend();
         match (self.listeners.get(listener), &mut self.http) {
-            (Some(Listener { bucket, protocol, carrier, .. }), _) => {
+            (Some(Listener { bucket, protocol, carrier, is_tls, .. }), _) => {
                 let has_room = self.sessions.make_room(cx.executor.core(), cx.reactor, self.connections_max);
                 if has_room && self.listeners.admits(bucket, peer) {
                     let tenant = &cx.executor.tenants()[bucket];
                     let mut client = Client::new(tenant, carrier, peer, !tenant.has_password());
+                    client.is_tls = is_tls;
                     client.is_unaware = matches!(protocol, Protocol::Memcached | Protocol::RedisForward);
                     let wire = match protocol {
                         Protocol::Nmdb => AnyWire::nmdb(),

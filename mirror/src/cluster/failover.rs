@@ -15,7 +15,7 @@ const PATIENCE_AT_FIRST: Duration = Duration::from_secs(4);
 
 /// The record with `heir` as its primary, and only those mirrors in sync that `stays` accepts. Any
 /// move of the old epoch is aborted with it.
-fn promoted(partition: &Partition, heir: &Registration, stays: impl Fn(&Member) -> bool) -> Partition {
+pub(super) fn promoted(partition: &Partition, heir: &Registration, stays: impl Fn(&Member) -> bool) -> Partition {
     let others = partition.nodes().filter(|node| node.address != heir.node.address);
     let mirrors = others.map(|node| {
         let stays = partition.in_sync().any(|member| member == node) && stays(node);
@@ -31,7 +31,7 @@ fn promoted(partition: &Partition, heir: &Registration, stays: impl Fn(&Member) 
     }
 }
 
-fn promotion(record: &Partition, why: &str) -> Proposal {
+pub(super) fn promotion(record: &Partition, why: &str) -> Proposal {
     let Partition { id, primary, epoch, .. } = record;
     Proposal::telling(format!("partition {id}: {} is the primary in epoch {epoch}, {why}", primary.address))
         .partition(record)
@@ -103,6 +103,7 @@ pub fn request_switchover(state: &State, address: &str) -> Result<Proposal, Reje
     let is_fit = |node: &&Member| {
         (partition.primary.address == address || node.address == address)
             && state.registration(node).is_some()
+            && !state.cannot_write(node)
             && !settings.is_drained(&node.address)
     };
     match partition.in_sync().find(is_fit) {
@@ -110,8 +111,8 @@ pub fn request_switchover(state: &State, address: &str) -> Result<Proposal, Reje
             Ok(Proposal::default().partition(&Partition { successor: Some(heir.address.clone()), ..partition.clone() }))
         }
         _ => Err(Rejected(format!(
-            "a switchover needs a serving primary and a mirror in sync, both with their managers; if partition {} \
-             has lost its members for good, --force promotes a node with what it has",
+            "a switchover needs a serving primary and a mirror in sync that can write, both with their managers; if \
+             partition {} has lost its members for good, --force promotes a node with what it has",
             partition.id
         ))),
     }

@@ -45,7 +45,11 @@ impl Health {
     /// Why the partition takes no writes.
     pub fn fault(&self, partition: &Partition) -> Option<&'static str> {
         let lacks_mirrors = partition.in_sync().count() < partition.minimum;
-        self.outage(partition).or(lacks_mirrors.then_some("too few mirrors to write"))
+        let mut members = std::iter::once(&partition.primary).chain(partition.in_sync());
+        let has_bad_disk = members.any(|member| self.state.cannot_write(member));
+        self.outage(partition)
+            .or(lacks_mirrors.then_some("too few mirrors to write"))
+            .or(has_bad_disk.then_some("a member cannot write to its disk"))
     }
 
     pub fn problems(&self) -> Vec<Problem> {
@@ -79,6 +83,10 @@ impl Health {
                     Some(node) if node.is_damaged => add(
                         text("has a damaged store"),
                         "switch over if it is the primary, and then run `nmdb-cli follow --force` on it",
+                    ),
+                    Some(node) if node.cannot_write => add(
+                        text("has a full or failing disk"),
+                        "see `journal.failure` in its status; make room or mend the disk, or add a spare",
                     ),
                     Some(_) => {}
                 }

@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use super::bad_disks::unwritable_for;
 use super::placement::take_spare;
 use super::reconciler::{Condition, Round, Timers};
 use super::{Member, Mirror, Partition, Proposal, Stage};
@@ -14,14 +15,14 @@ const PATIENCE: Duration = Duration::from_secs(1);
 /// The same, for one whose manager no longer vouches for it.
 const PATIENCE_UNREGISTERED: Duration = Duration::from_millis(200);
 
-fn with_mirror(partition: &Partition, node: &Member, stage: Option<Stage>) -> Partition {
+pub(super) fn with_mirror(partition: &Partition, node: &Member, stage: Option<Stage>) -> Partition {
     let mut record = partition.clone();
     record.mirrors.retain(|mirror| mirror.node.address != node.address);
     record.mirrors.extend(stage.map(|stage| Mirror { node: node.clone(), stage }));
     record
 }
 
-fn event(partition: &Partition, node: &Member, what: &str) -> Proposal {
+pub(super) fn event(partition: &Partition, node: &Member, what: &str) -> Proposal {
     Proposal::telling(format!("partition {}: mirror {} {what}", partition.id, node.address))
 }
 
@@ -39,7 +40,7 @@ pub(super) fn shrink(round: &Round<'_>, timers: &mut Timers) -> Option<Proposal>
 pub(super) fn grow(round: &Round<'_>) -> Option<Proposal> {
     let Round { state, partition, report, .. } = round;
     partition.mirrors.iter().find_map(|Mirror { node, stage }| match stage {
-        Stage::Assigned => {
+        Stage::Assigned if !state.cannot_write(node) => {
             let node = &state.nodes.get(&node.address).filter(|now| report.answering.contains(&now.node.id))?.node;
             Some(Proposal::default().partition(&with_mirror(partition, node, Some(Stage::Awaited))))
         }
@@ -50,10 +51,15 @@ pub(super) fn grow(round: &Round<'_>) -> Option<Proposal> {
     })
 }
 
-/// Takes a spare for a node that is lost or drained, and lets that go once the partition is whole without it.
+/// Takes a spare for a node that is lost, drained or left with a bad disk, and lets that go once the partition is
+/// whole without it.
 pub(super) fn replace(round: &Round<'_>, timers: &mut Timers) -> Option<Proposal> {
     let Round { state, settings, partition, .. } = round;
-    let is_staying = |node: &&Member| !settings.is_drained(&node.address);
+    let is_given_up = |node: &&Member| {
+        unwritable_for(state, node, timers).is_some_and(|time| time.as_secs() >= settings.replace_after_s)
+    };
+    let given_up: Vec<_> = partition.nodes().filter(is_given_up).collect();
+    let is_staying = |node: &&Member| !settings.is_drained(&node.address) && !given_up.contains(node);
     let mut is_lost = |Mirror { node, stage }: &Mirror| {
         let is_away = state.nodes.get(&node.address).is_none_or(|node| state.is_foreign(node));
         *stage == Stage::Assigned

@@ -8,6 +8,7 @@
 //! etcd can go back in time. So each log has its [`Tenure`], a daemon gets no layout that its [`Memory`]
 //! casts [`Doubt`] on, and [`rebuild`] makes new records of what the nodes hold.
 
+mod bad_disks;
 mod failover;
 mod growth;
 mod handover;

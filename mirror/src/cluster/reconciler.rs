@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{Partition, PartitionId, Proposal, Reason, Report, Settings, State};
-use super::{failover, handover, membership, triggers};
+use super::{bad_disks, failover, handover, membership, triggers};
 
 /// For this long after a manager has reached etcd, it leaves frozen slots frozen. If etcd has gone back to
 /// before their hand-over, the target's manager says so meanwhile.
@@ -20,6 +20,8 @@ pub(super) enum Condition {
     Silent(String),
     /// A mirror is not registered.
     Away(String),
+    /// A node's disk is full or failing.
+    CannotWrite(String),
     /// A node is a spare.
     Spare(String),
     /// The plan is that of this revision, and is done.
@@ -92,6 +94,7 @@ impl Reconciler {
             let epoch = Some((partition.id, partition.epoch));
             self.linked_in = if report.is_linked { epoch } else { self.linked_in };
             return failover::take_over(round, self.linked_in == epoch, &mut self.timers)
+                .or_else(|| bad_disks::succeed_primary(round, &mut self.timers))
                 .or_else(|| failover::recover(round));
         }
         if !report.registration.is_serving || report.registration.epoch != partition.epoch {
@@ -102,6 +105,7 @@ impl Reconciler {
         // All of them run in every round, to keep their timers going.
         let proposals = [
             membership::shrink(round, &mut self.timers),
+            bad_disks::drop_mirror(round, &mut self.timers),
             failover::switch_over(round),
             membership::grow(round),
             membership::replace(round, &mut self.timers).filter(|_| is_trusted),

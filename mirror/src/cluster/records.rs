@@ -91,6 +91,19 @@ pub struct Listener {
     pub endpoint: String,
 }
 
+impl Listener {
+    /// Ends the protocol of a listener with TLS. Release 1.0.0 then sends none of its plain clients there.
+    const TLS: &str = "-tls";
+
+    pub fn new(bucket: &str, protocol: &str, is_tls: bool, endpoint: String) -> Self {
+        Self { bucket: bucket.into(), protocol: [protocol, if is_tls { Self::TLS } else { "" }].concat(), endpoint }
+    }
+
+    fn speaks(&self, protocol: &str, is_tls: bool) -> bool {
+        self.protocol.strip_prefix(protocol) == Some(if is_tls { Self::TLS } else { "" })
+    }
+}
+
 /// One life of one node.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
@@ -103,8 +116,8 @@ pub struct Member {
 
 impl Member {
     /// The best for another host come first: any before loopback, and then those on the node's own IP address.
-    pub fn endpoints<'a>(&'a self, bucket: &'a str, protocol: &'a str) -> impl Iterator<Item = &'a str> {
-        let matching = self.listeners.iter().filter(move |at| at.bucket == bucket && at.protocol == protocol);
+    pub fn endpoints<'a>(&'a self, bucket: &'a str, protocol: &'a str, is_tls: bool) -> impl Iterator<Item = &'a str> {
+        let matching = self.listeners.iter().filter(move |at| at.bucket == bucket && at.speaks(protocol, is_tls));
         let mut endpoints: Vec<_> = matching.map(|listener| listener.endpoint.as_str()).collect();
         let ip = |endpoint: &str| Some(endpoint.rsplit("://").next()?.parse::<SocketAddr>().ok()?.ip().to_canonical());
         endpoints.sort_by_key(|at| {
@@ -144,6 +157,9 @@ pub struct Registration {
     /// Damage has been found in its store.
     #[serde(default)]
     pub is_damaged: bool,
+    /// Its disk is full or failing, so that it takes no writes.
+    #[serde(default)]
+    pub cannot_write: bool,
 }
 
 /// How far a mirror has come. The primary waits for it from `Awaited` on.

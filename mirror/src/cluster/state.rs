@@ -221,7 +221,12 @@ impl State {
         let used: BTreeSet<_> = self.partitions.values().flat_map(Partition::nodes).map(|node| &node.address).collect();
         let is_drained = |address| self.settings.as_ref().is_some_and(|settings| settings.is_drained(address));
         let free = self.nodes.iter().filter(|(address, _)| !used.contains(address) && !is_drained(address));
-        free.map(|(_, node)| node).filter(|node| !self.is_foreign(node)).collect()
+        free.map(|(_, node)| node).filter(|node| !self.is_foreign(node) && !node.cannot_write).collect()
+    }
+
+    /// Whether the node at that address says that its disk is full or failing.
+    pub fn cannot_write(&self, node: &Member) -> bool {
+        self.nodes.get(&node.address).is_some_and(|node| node.cannot_write)
     }
 
     /// What the smallest of the partition's registered nodes can hold.

@@ -36,7 +36,8 @@ fn redirects_name_the_listener_that_other_hosts_can_reach() {
     ] {
         let listener = |at: &str| Listener { bucket: "default".into(), protocol: "redis".into(), endpoint: at.into() };
         let node = Member { address: address.into(), listeners: endpoints.map(listener).into(), ..Member::default() };
-        assert_eq!(node.endpoints("default", "redis").next(), Some(best));
+        assert_eq!(node.endpoints("default", "redis", false).next(), Some(best));
+        assert_eq!(node.endpoints("default", "redis", true).next(), None);
     }
 }
 

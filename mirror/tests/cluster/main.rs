@@ -1,5 +1,6 @@
 //! The cluster's decisions: seeded histories of up to 200 managers, and the planner on its own.
 
+mod bad_disks;
 mod health;
 mod planning;
 mod recovery;

@@ -26,6 +26,7 @@ pub struct Node {
     id: NodeId,
     is_up: bool,
     has_manager: bool,
+    pub cannot_write: bool,
     data: Data,
     /// The length of its log.
     sequence: u64,
@@ -178,6 +179,13 @@ impl World {
         self.acknowledged.iter().enumerate().all(is_kept)
     }
 
+    /// Whether a write is acknowledged in the next few rounds.
+    pub fn takes_writes(&mut self) -> bool {
+        let before = self.acknowledged.clone();
+        self.run(4);
+        self.acknowledged != before
+    }
+
     pub fn data_of(&self, at: usize) -> Data {
         self.nodes[at].data.clone()
     }
@@ -238,6 +246,7 @@ impl World {
                 0 => self.stop(at),
                 1 => self.stop_manager(at),
                 2 if may_wipe => self.wipe(at),
+                3 => self.nodes[at].cannot_write = true,
                 _ => self.revive(at),
             }
         }
@@ -245,6 +254,7 @@ impl World {
 
     pub fn revive(&mut self, at: usize) {
         let node = &mut self.nodes[at];
+        node.cannot_write = false;
         if !std::mem::replace(&mut node.is_up, true) {
             (node.id.run, node.layout, node.sent, node.noted) = (self.random.u64(..), Rc::default(), None, 0);
         }
@@ -318,11 +328,14 @@ impl World {
         partition.mirrors.iter().map(|mirror| index(&mirror.node)).filter(follows).collect()
     }
 
-    /// Changes a primary's data if all the mirrors that it waits for follow it.
+    /// Changes a primary's data if it can write, and all the mirrors that it waits for follow it and can write too.
     fn write(&mut self, partition: &Partition, change: impl FnOnce(&mut Data)) -> bool {
-        let (followers, at) = (self.followers(partition), index(&partition.primary));
+        let (mut followers, at) = (self.followers(partition), index(&partition.primary));
+        followers.retain(|&follower| !self.nodes[follower].cannot_write);
         let mut awaited = partition.mirrors.iter().filter(|mirror| mirror.stage >= Stage::Awaited);
-        if !awaited.all(|mirror| self.is_alive(&mirror.node) && followers.contains(&index(&mirror.node))) {
+        if self.nodes[at].cannot_write
+            || !awaited.all(|mirror| self.is_alive(&mirror.node) && followers.contains(&index(&mirror.node)))
+        {
             return false;
         }
         change(&mut self.nodes[at].data);
@@ -381,6 +394,7 @@ impl World {
         let registration =
             Registration { node: member, stores: true, has_data, cluster, epoch, load, ..Registration::default() };
         let mut report = Report { registration, revision: node.layout.revision, is_quiet: true, ..Report::default() };
+        report.registration.cannot_write = node.cannot_write;
         match self.duty(at, &node.layout) {
             Duty::Lead(partition) => {
                 report.registration.is_serving = true;

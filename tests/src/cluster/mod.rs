@@ -35,6 +35,8 @@ pub struct Cluster {
     pub etcd: Process,
     etcd_command: Command,
     pub url: String,
+    /// For the managers that are added from now on, and for `nmdb-cli`.
+    pub environment: Vec<(&'static str, String)>,
     directory: TempDir,
 }
 
@@ -55,7 +57,7 @@ impl Cluster {
         command.args(["--listen-client-urls", &url, "--advertise-client-urls", &url, "--listen-peer-urls", &peer]);
         command.args(["--initial-advertise-peer-urls", &peer, "--initial-cluster", &format!("default={peer}")]);
         let etcd = Process::spawn(&mut command);
-        Self { nodes: Vec::new(), etcd, etcd_command: command, url, directory }
+        Self { nodes: Vec::new(), etcd, etcd_command: command, url, environment: Vec::new(), directory }
     }
 
     pub fn restart_etcd(&mut self) {
@@ -96,7 +98,7 @@ impl Cluster {
         let mut command = Command::new(words.next().expect("a program"));
         command.args(words).args(["--etcd", &self.url, "--cluster", "test", "--node", &address]);
         let password = Some(daemon.scratch("password")).filter(|path| path.exists());
-        command.envs(password.map(|path| ("NMDB_PASSWORD_FILE", path)));
+        command.envs(password.map(|path| ("NMDB_PASSWORD_FILE", path))).envs(self.environment.clone());
         let manager = Process::spawn(&mut command);
         wait_until("the node is registered", || manager.output().contains("registering"));
         self.nodes.push(Node { manager, daemon, address: address.clone(), manager_command: command });
@@ -110,7 +112,7 @@ impl Cluster {
         let mut command = tool("nmdb-cli");
         command.arg("cluster").args(words.split(' ')).args(["--etcd", &self.url, "--cluster", "test"]);
         let password = self.nodes.first().map(|node| node.daemon.scratch("password")).filter(|path| path.exists());
-        command.envs(password.map(|path| ("NMDB_PASSWORD_FILE", path)));
+        command.envs(password.map(|path| ("NMDB_PASSWORD_FILE", path))).envs(self.environment.clone());
         command
     }
 

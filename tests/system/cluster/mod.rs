@@ -1,6 +1,8 @@
 //! Clusters of real daemons and managers on a real etcd.
 
 mod clients;
+mod etcd_access;
+mod failing_disk;
 mod failover;
 mod faults;
 mod listing;
@@ -9,3 +11,4 @@ mod queues;
 mod rebalancing;
 mod recovery;
 mod soak;
+mod tls;

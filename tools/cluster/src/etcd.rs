@@ -11,6 +11,7 @@ use nmdb_mirror::cluster::{Key, Problem, Proposal, Registration, State};
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Runtime;
 
+use crate::Access;
 use crate::calls::{ROOT, TIMEOUT, call, open};
 
 /// A registration outlives its manager by this long.
@@ -27,6 +28,8 @@ pub struct Location {
     /// The cluster's name
     #[arg(long, env = "NMDB_CLUSTER", value_name = "NAME", value_parser = parse_name)]
     pub cluster: String,
+    #[command(flatten)]
+    pub access: Access,
 }
 
 fn parse_name(name: &str) -> Result<String> {
@@ -70,7 +73,7 @@ impl Etcd {
     pub fn connect(location: &Location) -> Result<Self> {
         let mut failure = anyhow!("no URL of etcd is given");
         for url in &location.etcd {
-            match Self::connect_to(url, &location.cluster) {
+            match Self::connect_to(url, location) {
                 Ok(etcd) => return Ok(etcd),
                 Err(error) => failure = error.context(format!("cannot read the cluster from {url}")),
             }
@@ -78,8 +81,8 @@ impl Etcd {
         Err(failure)
     }
 
-    fn connect_to(url: &str, cluster: &str) -> Result<Self> {
-        let ((runtime, client), prefix) = (open(url)?, format!("{ROOT}{cluster}/"));
+    fn connect_to(url: &str, Location { cluster, access, .. }: &Location) -> Result<Self> {
+        let ((runtime, client), prefix) = (open(url, access)?, format!("{ROOT}{cluster}/"));
         let mut reader = client.kv_client().max_decoding_message_size(RESPONSE_BYTES_MAX);
         let read = call(&runtime, reader.get(format!("{prefix}state/"), Some(GetOptions::new().with_prefix())))?;
         let revision = read.header().context("etcd's answer has no revision")?.revision();

@@ -5,6 +5,7 @@ use etcd_client::{AlarmAction, AlarmType, Client, GetOptions};
 use nmdb_mirror::cluster::Problem;
 use tokio::runtime::Runtime;
 
+use crate::Access;
 use crate::calls::{ROOT, call, open};
 
 /// No more clusters than this are listed.
@@ -27,16 +28,17 @@ pub(crate) fn list_alarms(runtime: &Runtime, client: &mut Client) -> Result<Vec<
     Ok(answer.alarms().iter().map(problem).collect())
 }
 
-pub fn alarms(url: &str) -> Result<Vec<Problem>> {
-    let (runtime, mut client) = open(url)?;
+/// The question goes through the leader, so an answer also shows that a majority of the members is up.
+pub fn alarms(url: &str, access: &Access) -> Result<Vec<Problem>> {
+    let (runtime, mut client) = open(url, access)?;
     list_alarms(&runtime, &mut client)
 }
 
 /// The names that have any key.
-pub fn clusters(url: &str) -> Result<Vec<String>> {
+pub fn clusters(url: &str, access: &Access) -> Result<Vec<String>> {
     // `0` is the character after `/`, so a prefix that ends in it is the first key beyond that folder.
     let beyond = |folder: &[u8]| [folder.strip_suffix(b"/").unwrap_or(folder), b"0"].concat();
-    let ((runtime, mut client), mut names, mut from) = (open(url)?, Vec::new(), ROOT.as_bytes().to_vec());
+    let ((runtime, mut client), mut names, mut from) = (open(url, access)?, Vec::new(), ROOT.as_bytes().to_vec());
     for _ in 0..CLUSTERS_MAX {
         let first = GetOptions::new().with_range(beyond(ROOT.as_bytes())).with_keys_only().with_limit(1);
         let read = call(&runtime, client.get(from, Some(first)))?;

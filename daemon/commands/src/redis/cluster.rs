@@ -38,7 +38,7 @@ fn require_cluster(cx: &mut Context) -> Outcome {
 
 fn report(cx: &mut Context) -> Outcome<Rc<ClusterReport>> {
     require_cluster(cx)?;
-    Ok(cx.view.wait_for(DescribeCluster { bucket: cx.client.bucket })?)
+    Ok(cx.view.wait_for(DescribeCluster { bucket: cx.client.bucket, is_tls: cx.client.is_tls })?)
 }
 
 fn id(address: &str) -> String {

@@ -8,7 +8,7 @@ use crate::queries::{FindPrimary, PrimaryAddress};
 
 fn primary(cx: &mut Context) -> Outcome<PrimaryAddress> {
     let local = cx.connection.card.inbox.as_ref().and_then(|inbox| inbox.local);
-    let query = FindPrimary { bucket: cx.client.bucket, reached: local };
+    let query = FindPrimary { bucket: cx.client.bucket, reached: local, is_tls: cx.client.is_tls };
     cx.connection.hub.has_named_primary.set(true);
     cx.view.wait_for(query)?.map_err(|cause| complaint(format_args!("no primary can be named: {cause}")))
 }

@@ -161,6 +161,7 @@ fn report(core: &Core, state: &ClusterState, facts: NodeFacts, address: String) 
         load: state.load,
         is_in_conflict: matches!(objection, Some(Objection::LostWrites | Objection::Salvaged)),
         is_damaged: core.disk().is_some_and(|disk| disk.progress().damage.is_some()),
+        cannot_write: core.disk().is_some_and(|disk| disk.trouble().is_some() && !disk.progress().is_at_limit),
     };
     let revision = state.layout.revision;
     Report { registration, revision, is_linked, answering, rule_holds, is_quiet, wants_switchover, outgoing }
@@ -196,9 +197,9 @@ pub fn survey(state: &mut ClusterState, request: &AdminRequest<'_>) -> Result<Va
 }
 
 /// For Redis clients. Only nodes that have a Redis listener for the bucket are listed.
-pub fn describe(state: &ClusterState, bucket: &str) -> ClusterReport {
+pub fn describe(state: &ClusterState, bucket: &str, is_tls: bool) -> ClusterReport {
     let node = |member: &Member| {
-        let endpoint = member.endpoints(bucket, "redis").find(|endpoint| !endpoint.contains("://"))?;
+        let endpoint = member.endpoints(bucket, "redis", is_tls).find(|endpoint| !endpoint.contains("://"))?;
         Some((member.address.clone(), endpoint.to_owned()))
     };
     let shard = |partition: &Partition| {
@@ -218,28 +219,23 @@ pub fn describe(state: &ClusterState, bucket: &str) -> ClusterReport {
 }
 
 /// For a client that takes the cluster for one server, the primary of this server's partition stands for all.
-pub fn find_primary(
-    state: &ClusterState,
-    bucket: &str,
-    reached: Option<SocketAddr>,
-) -> Result<PrimaryAddress, &'static str> {
-    let port = |endpoint: &str| endpoint.parse().ok().as_ref().map(SocketAddr::port);
-    let mut own = state.listeners.iter().filter(|listener| listener.bucket == bucket);
-    if reached.is_some_and(|reached| !own.any(|listener| port(&listener.endpoint) == Some(reached.port()))) {
-        return Err("the nodes of a cluster do not tell each other of their TLS listeners");
-    }
+pub fn find_primary(state: &ClusterState, bucket: &str, is_tls: bool) -> Result<PrimaryAddress, &'static str> {
     let partition = state.partition().or(state.layout.partitions.first()).ok_or("this server is in no cluster yet")?;
     let protocols = &["redis-forward", "redis"][..if state.layout.partitions.len() == 1 { 2 } else { 1 }];
-    let endpoints = protocols.iter().flat_map(|protocol| partition.primary.endpoints(bucket, protocol));
+    let endpoints = protocols.iter().flat_map(|protocol| partition.primary.endpoints(bucket, protocol, is_tls));
     let address = endpoints.filter_map(|endpoint| endpoint.parse::<SocketAddr>().ok()).next();
-    let address = address.ok_or("it has no --redis-forward listener")?;
+    let address = address.ok_or(if is_tls {
+        "it has no --redis-forward listener with TLS"
+    } else {
+        "it has no --redis-forward listener"
+    })?;
     Ok(PrimaryAddress { host: address.ip().to_string(), port: address.port(), is_up: true, epoch: partition.epoch })
 }
 
 /// The slot map, with each node's listeners for the nmdb protocol on the asker's bucket.
 pub fn slots(core: &Core, state: &ClusterState, bucket: usize) -> Value {
     let (name, layout) = (core.bucket(bucket).name(), &state.layout);
-    let endpoints = |node: &Member| node.endpoints(name, "nmdb").map(str::to_owned).collect::<Vec<_>>();
+    let endpoints = |node: &Member| node.endpoints(name, "nmdb", false).map(str::to_owned).collect::<Vec<_>>();
     let describe = |partition: &Partition| {
         let mut primary = endpoints(&partition.primary);
         primary.extend((bucket == 0).then(|| format!("tipc://{}", layout.tipc_instance_of(partition))));

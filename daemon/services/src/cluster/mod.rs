@@ -138,11 +138,11 @@ impl Service for Cluster {
 
     fn answer(&mut self, cx: &mut Context<'_>) {
         let (core, state) = (cx.core(), &mut *self.state.borrow_mut());
-        for (DescribeCluster { bucket }, responder) in core.receive() {
-            responder.answer(Rc::new(admin::describe(state, core.bucket(bucket).name())));
+        for (DescribeCluster { bucket, is_tls }, responder) in core.receive() {
+            responder.answer(Rc::new(admin::describe(state, core.bucket(bucket).name(), is_tls)));
         }
-        for (FindPrimary { bucket, reached }, responder) in core.receive() {
-            responder.answer(admin::find_primary(state, core.bucket(bucket).name(), reached));
+        for (FindPrimary { bucket, is_tls, .. }, responder) in core.receive() {
+            responder.answer(admin::find_primary(state, core.bucket(bucket).name(), is_tls));
         }
         self.listings.take_queries(core);
         self.manager_requests.advance(core, state);

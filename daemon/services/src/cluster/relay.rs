@@ -104,9 +104,11 @@ impl Relay {
                 .filter(|node| node.address != state.address && !self.failed_at.contains_key(&node.address))
                 .collect::<Vec<_>>()
             {
-                // Elsewhere it is only for clients that know of no partitions. Listeners with TLS are not in the layout.
-                let has_no_use = node.endpoints(bucket, "redis-forward").next().is_none()
-                    && node.endpoints(bucket, "redis").next().is_some();
+                // Elsewhere it is only for clients that know of no partitions.
+                let has = |protocol| {
+                    [false, true].iter().any(|&is_tls| node.endpoints(bucket, protocol, is_tls).next().is_some())
+                };
+                let has_no_use = !has("redis-forward") && has("redis");
                 if !is_home && has_no_use {
                     continue;
                 }

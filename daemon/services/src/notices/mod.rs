@@ -78,7 +78,7 @@ impl Bucket {
             self.primary.iter().filter(|old| **old != new).for_each(|old| self.hub.announce_switch(old, &new));
             self.primary = Some(new);
         }
-        self.asked = Some(core.send(FindPrimary { bucket: index, reached: None }));
+        self.asked = Some(core.send(FindPrimary { bucket: index, reached: None, is_tls: false }));
     }
 }
 

@@ -48,8 +48,7 @@ impl RedisListeners {
         own_address: &str,
     ) -> Result<PrimaryAddress, &'static str> {
         let ReplicationReport { epoch, upstream, .. } = report;
-        let is_tls =
-            self.own.iter().any(|(_, is_tls, at)| *is_tls && query.reached.is_some_and(|it| it.port() == at.port()));
+        let is_tls = query.is_tls;
         let (listed, peer_address, is_up) = match (&upstream, query.reached) {
             (None, Some(at)) => {
                 (vec![(core.bucket(query.bucket).name().into(), is_tls, at)], "", core.admission().admits_reads())

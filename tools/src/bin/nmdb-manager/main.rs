@@ -142,10 +142,11 @@ fn has_changed(old: &Registration, new: &Registration, age: Duration) -> bool {
 fn main() -> ExitCode {
     nmdb_manual::write_if_asked::<Arguments>();
     let Arguments { mut location, node, host, password_file } = Arguments::parse();
-    let password = match password_file.as_deref().map(nmdb_client::read_password).transpose() {
+    let password = password_file.as_deref().map(nmdb_client::read_password).transpose();
+    let password = match location.access.check(&location.etcd).and_then(|()| Ok(password?)) {
         Ok(password) => password,
         Err(error) => {
-            eprintln!("nmdb-manager: {error}");
+            eprintln!("nmdb-manager: {error:#}");
             return ExitCode::from(2);
         }
     };

@@ -151,18 +151,20 @@ impl<'a> Envelope<'a> {
     }
 }
 
-fn redirect(state: &ClusterState, elsewhere: Elsewhere, bucket: &str, protocol: &str) -> Refusal {
+fn redirect(state: &ClusterState, elsewhere: Elsewhere, bucket: &str, protocol: &str, is_tls: bool) -> Refusal {
     let Some(owner) = state.owner(elsewhere.slot).filter(|_| elsewhere.reach == Reach::One) else {
         return cross_slot();
     };
-    match owner.primary.endpoints(bucket, protocol).next() {
+    match owner.primary.endpoints(bucket, protocol, is_tls).next() {
         // Redis writes an IPv6 address without brackets.
         Some(at) if protocol == "redis" => {
             Refusal::new(RefusalKind::Moved, format!("{} {}", elsewhere.slot.0, at.replace(['[', ']'], "")))
         }
+        Some(at) if is_tls => Refusal::new(RefusalKind::Moved, format!("{} tls://{at}", elsewhere.slot.0)),
         Some(at) => Refusal::new(RefusalKind::Moved, format!("{} {at}", elsewhere.slot.0)),
         None => {
-            let message = format!("the key is on {}, which has no {protocol} listener", owner.primary.address);
+            let sort = if is_tls { " with TLS" } else { "" };
+            let message = format!("the key is on {}, which has no {protocol} listener{sort}", owner.primary.address);
             Refusal::new(RefusalKind::Unavailable, message)
         }
     }
@@ -174,9 +176,9 @@ impl Router for ClusterState {
         let Foreign { request, message, preamble, dialect, is_silent, elsewhere } = foreign;
         let (bucket, budget) = (core.bucket(client.bucket).name(), core.budget());
         let dialect = match dialect {
-            None => return Err(redirect(self, elsewhere, bucket, "nmdb").into()),
+            None => return Err(redirect(self, elsewhere, bucket, "nmdb", client.is_tls).into()),
             Some(Dialect::Redis { .. }) if !client.is_unaware => {
-                return Err(redirect(self, elsewhere, bucket, "redis").into());
+                return Err(redirect(self, elsewhere, bucket, "redis", client.is_tls).into());
             }
             Some(dialect) => dialect,
         };

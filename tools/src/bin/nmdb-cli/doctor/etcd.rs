@@ -1,40 +1,36 @@
 //! Whether etcd's members are healthy, and the clusters whose records they hold.
 
-use std::io::{Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
-use std::time::Duration;
-
-use anyhow::{Context, Result, ensure};
-use nmdb_cluster::{Etcd, Location};
-use nmdb_mirror::cluster::Problem;
+use nmdb_cluster::{Access, Etcd, Location};
 
 use super::{Finding, Level};
 
-const TIMEOUT: Duration = Duration::from_secs(5);
-const ANSWER_BYTES_MAX: u64 = 16 << 10;
-
 /// Without a name, every cluster in that etcd is checked.
-pub fn check(urls: &[String], cluster: Option<&str>) -> Vec<Finding> {
-    let mut findings: Vec<_> = urls.iter().flat_map(|url| member(url)).collect();
-    let names = urls.iter().find_map(|url| nmdb_cluster::clusters(url).ok());
-    for name in names.into_iter().flat_map(|all| cluster.map_or(all, |name| vec![name.into()])) {
-        findings.extend(self::cluster(&Location { etcd: urls.to_vec(), cluster: name }));
+pub fn check(urls: &[String], cluster: Option<&str>, access: &Access) -> Vec<Finding> {
+    let (mut findings, mut answering) = (Vec::new(), None);
+    for url in urls {
+        let bad = |text: String, remedy| Finding::bad("etcd", Level::Problem, format!("{url}: {text}"), remedy);
+        match nmdb_cluster::alarms(url, access).inspect(|_| answering = Some(url)) {
+            Ok(alarms) if alarms.is_empty() => findings.push(Finding::ok("etcd", format!("{url} is healthy"))),
+            Ok(alarms) => findings.extend(alarms.into_iter().map(|alarm| bad(alarm.text, alarm.remedy))),
+            Err(error) => findings.push(bad(
+                format!("{error:#}"),
+                "start a majority of etcd's members, and check their --listen-client-urls and the --etcd-* flags",
+            )),
+        }
+    }
+    let Some(url) = answering else { return findings };
+    match cluster.map_or_else(|| nmdb_cluster::clusters(url, access), |name| Ok(vec![name.into()])) {
+        Ok(names) => findings.extend(
+            names
+                .into_iter()
+                .flat_map(|cluster| self::cluster(&Location { etcd: urls.to_vec(), cluster, access: access.clone() })),
+        ),
+        Err(error) => {
+            let text = format!("cannot list the clusters: {error:#}");
+            findings.push(Finding::bad("cluster", Level::Problem, text, "name one with --cluster, or check the login"));
+        }
     }
     findings
-}
-
-fn member(url: &str) -> Vec<Finding> {
-    let Err(error) = ask_health(url) else { return vec![Finding::ok("etcd", format!("{url} is healthy"))] };
-    // etcd 3.4 does not say in its health which alarm it has.
-    let mut problems = nmdb_cluster::alarms(url).unwrap_or_default();
-    if problems.is_empty() {
-        let remedy = "start a majority of etcd's members, and check their --listen-client-urls";
-        problems.push(Problem { text: format!("{error:#}"), remedy });
-    }
-    problems
-        .into_iter()
-        .map(|it| Finding::bad("etcd", Level::Problem, format!("{url}: {}", it.text), it.remedy))
-        .collect()
 }
 
 fn cluster(location: &Location) -> Vec<Finding> {
@@ -58,19 +54,4 @@ fn cluster(location: &Location) -> Vec<Finding> {
         findings.push(Finding::ok("cluster", text).unless(is_created, Level::Note, "run `nmdb-cli cluster create`"));
     }
     findings
-}
-
-/// A member is healthy only while it has a leader and no alarm.
-fn ask_health(url: &str) -> Result<()> {
-    let place = url.strip_prefix("http://").unwrap_or(url).trim_end_matches('/');
-    let addresses = place.to_socket_addrs().context("it is not http://HOST:PORT")?;
-    let attempts = addresses.map(|address| TcpStream::connect_timeout(&address, TIMEOUT));
-    let mut stream = attempts.reduce(Result::or).context("it has no address")?.context("cannot connect")?;
-    stream.set_read_timeout(Some(TIMEOUT))?;
-    stream.write_all(format!("GET /health HTTP/1.0\r\nHost: {place}\r\n\r\n").as_bytes())?;
-    let mut answer = String::new();
-    stream.take(ANSWER_BYTES_MAX).read_to_string(&mut answer).context("it does not answer")?;
-    let verdict = answer.lines().last().unwrap_or_default();
-    ensure!(verdict.contains(r#""health":"true""#), "it is not healthy: {verdict}");
-    Ok(())
 }

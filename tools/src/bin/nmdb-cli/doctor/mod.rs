@@ -30,6 +30,8 @@ pub struct Arguments {
     /// Check only the cluster of this name
     #[arg(long, env = "NMDB_CLUSTER", value_name = "NAME")]
     cluster: Option<String>,
+    #[command(flatten)]
+    access: nmdb_cluster::Access,
     /// The daemon's flags
     #[arg(last = true, value_name = "FLAG")]
     flags: Vec<OsString>,
@@ -118,7 +120,7 @@ pub fn run(arguments: &Arguments, session: &Session) -> Result<Exit> {
             }
         }
     }
-    findings.extend(etcd::check(&arguments.etcd, arguments.cluster.as_deref()));
+    findings.extend(etcd::check(&arguments.etcd, arguments.cluster.as_deref(), &arguments.access));
     findings.extend(server::check(session));
     if session.settings.json {
         session.print(&json!({ "findings": findings }))?;
