@@ -136,8 +136,9 @@ impl Tree {
         self.active_bytes.load(Ordering::Relaxed) + self.sealed_bytes.load(Ordering::Relaxed)
     }
 
+    /// A flush holds its memtables until it ends, which is a while after the tree has let go of them.
     pub fn has_sealed_memtable(&self) -> bool {
-        self.records.sealed_memtable_count() > 0
+        self.sealed_bytes.load(Ordering::Relaxed) > 0 || self.records.sealed_memtable_count() > 0
     }
 
     pub fn is_memtable_half_full(&self) -> bool {
@@ -152,7 +153,8 @@ impl Tree {
 
     /// Writes the sealed memtables to a table, which is synced.
     pub fn flush(&self) -> Result<()> {
-        let bytes = self.records.flush(&self.records.get_flush_lock(), NEWEST)?.unwrap_or(0);
+        let alone = self.records.get_flush_lock();
+        let bytes = self.records.flush(&alone, NEWEST)?.unwrap_or(0);
         let less = |sealed: u64| Some(sealed.saturating_sub(bytes));
         let _ = self.sealed_bytes.fetch_update(Ordering::Relaxed, Ordering::Relaxed, less);
         Ok(())
