@@ -2,4 +2,5 @@
 
 pub mod cluster;
 pub mod replication;
+pub mod transactions;
 pub mod verify;

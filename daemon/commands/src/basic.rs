@@ -1,6 +1,7 @@
 //! Commands on one string, as several protocols have them.
 
 use nmdb_backend::{Kind, Record};
+use nmdb_transport::wire::nmdb::{Batch, Step};
 use nmdb_transport::{Condition, Expiry, Item, RefusalKind, Reply, Scope};
 
 use crate::sink::Sink;
@@ -75,6 +76,39 @@ pub fn set(
     let version =
         view.put(key, Record { flags, expires_ms: expires_ms(expiry, view.now_ms()), ..Record::new(value) })?;
     out.send(Reply::Stored { version });
+    Ok(())
+}
+
+/// Makes all the writes at once, if no checked key has changed.
+pub fn commit(view: &mut View<'_>, batch: Batch<'_>, out: &mut dyn Sink) -> Result<(), Halt> {
+    if view.scope() == Scope::CacheOnly {
+        return Err(Halt::refuse(RefusalKind::Malformed, "a transaction cannot be for the cache alone"));
+    } else if batch.steps().any(|step| !matches!(step, Step::Check { .. })) {
+        view.admit_write()?;
+    }
+    let checks = || {
+        batch
+            .steps()
+            .filter_map(|step| if let Step::Check { key, version } = step { Some((key, version)) } else { None })
+    };
+    view.preload(checks().map(|(key, _)| key))?;
+    for (key, version) in checks() {
+        if view.peek(key)?.map_or(0, |record| record.version) != version {
+            out.send(Reply::Conflict);
+            return Ok(());
+        }
+    }
+    for step in batch.steps() {
+        match step {
+            Step::Check { .. } => {}
+            Step::Delete { key } => view.delete(key)?,
+            Step::Put { key, value, flags, ttl_ms } => {
+                let expires_ms = if ttl_ms == 0 { 0 } else { view.now_ms().saturating_add(ttl_ms) };
+                view.put(key, Record { flags, expires_ms, ..Record::new(value) })?;
+            }
+        }
+    }
+    out.send(Reply::Done);
     Ok(())
 }
 

@@ -182,6 +182,11 @@ impl Client {
         }
     }
 
+    /// Whether its Redis commands may have keys in several partitions.
+    pub fn may_span(&self) -> bool {
+        self.is_unaware || self.is_forwarded
+    }
+
     /// Whether a reply has been sent only in part.
     #[inline]
     pub fn is_within_reply(&self) -> bool {

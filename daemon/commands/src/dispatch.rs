@@ -84,6 +84,7 @@ fn run_command(
         Request::Delete { key } => basic::delete(view, key, out),
         Request::Touch { key, expiry } => basic::touch(view, key, expiry, out),
         Request::Scan { cursor, count, pattern } => basic::scan(view, cursor, count, pattern, out),
+        Request::Commit(batch) => basic::commit(view, batch, out),
         Request::Swap { key, old, new } => classic::swap(view, key, old, new, out),
         Request::AddPadded { key, delta } => classic::add(view, key, delta, out),
         Request::NextKey { after } => classic::next_key(view, client, after, out),

@@ -31,4 +31,4 @@ pub use memcached::FLUSH_NOTE_PREFIX;
 pub use password::Password;
 pub use redis::{acl::review_users, is_multi_get, key_positions, sync::SYNC_PROTOCOL};
 pub use sink::Sink;
-pub use subject::{only_slot, with_subject};
+pub use subject::{may_span, only_slot, with_subject};

@@ -5,6 +5,7 @@ use nmdb_transport::Request;
 use nmdb_transport::wire::memcached::{Command, Operation};
 use nmdb_transport::wire::resp::split_inline;
 
+use crate::client::Client;
 use crate::redis;
 
 /// Shows the command's name and its first key to `look`. No other argument is shown, as it could be a password.
@@ -18,6 +19,7 @@ pub fn with_subject<T>(request: &Request<'_>, look: impl FnOnce(&'static str, Op
         Request::Touch { key, .. } => look("touch", Some(key)),
         Request::NextKey { .. } => look("nextkey", None),
         Request::Scan { .. } => look("scan", None),
+        Request::Commit(_) => look("commit", None),
         Request::Redis(arguments) => redis::with_subject(arguments, look)?,
         Request::RedisInline { line } => redis::with_subject(split_inline(line)?.iter(), look)?,
         Request::Memcached(message) => match message.command() {
@@ -30,6 +32,12 @@ pub fn with_subject<T>(request: &Request<'_>, look: impl FnOnce(&'static str, Op
         },
         Request::Counters | Request::Login { .. } | Request::Admin { .. } | Request::Link { .. } => return None,
     })
+}
+
+/// Whether the request becomes a transaction across partitions, if its keys are in several.
+pub fn may_span(client: &Client, request: &Request<'_>) -> bool {
+    matches!(request, Request::Commit(_))
+        || matches!(request, Request::Redis(_) | Request::RedisInline { .. }) && client.may_span()
 }
 
 /// The slot of a request that plainly has one key. Only such a request may overtake another of its connection.

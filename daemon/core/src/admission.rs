@@ -47,6 +47,8 @@ struct SlotTable {
     permits: [SlotPermit; Slot::COUNT],
     /// Uses of each slot.
     heat: [u32; Slot::COUNT],
+    /// The keys in each that transactions keep others from.
+    locks: [u32; Slot::COUNT],
     flushes_wait: bool,
     /// What would wait is refused.
     is_out_of_patience: bool,
@@ -88,16 +90,16 @@ impl SlotTable {
     }
 
     #[inline(never)]
-    fn admit(&mut self, key: &[u8], has_keys_here: bool, may_be_stale: bool) -> Result<(), Halt> {
+    fn admit(&mut self, key: &[u8], has_keys_here: bool, may_be_stale: bool) -> Result<bool, Halt> {
         let slot = Slot::of(key);
         let SlotPermit { state, is_mirrored } = self.permits[usize::from(slot.0)];
         match state {
             SlotState::Served => {
                 let heat = &mut self.heat[usize::from(slot.0)];
                 *heat = heat.saturating_add(1);
-                Ok(())
+                Ok(self.locks[usize::from(slot.0)] > 0)
             }
-            _ if is_mirrored && may_be_stale => Ok(()),
+            _ if is_mirrored && may_be_stale => Ok(false),
             SlotState::Unassigned => Err(Halt::refuse(RefusalKind::Unavailable, self.unassigned.clone())),
             SlotState::Waiting => Err(self.wait()),
             SlotState::Elsewhere => {
@@ -168,7 +170,14 @@ impl Admission {
         self.changes += 1;
         let table = self.slots.get_or_insert_with(|| {
             let (permits, heat) = ([SlotPermit::default(); Slot::COUNT], [0; Slot::COUNT]);
-            Box::new(SlotTable { permits, heat, flushes_wait, is_out_of_patience, unassigned: String::new() })
+            Box::new(SlotTable {
+                permits,
+                heat,
+                locks: heat,
+                flushes_wait,
+                is_out_of_patience,
+                unassigned: String::new(),
+            })
         });
         table.permits.iter_mut().zip(0..).for_each(|(old, slot)| *old = permit(Slot(slot)));
         (table.flushes_wait, table.is_out_of_patience, table.unassigned) =
@@ -237,20 +246,35 @@ impl Admission {
     }
 
     /// It counts as a use of the key's slot. `has_keys_here` says that the command has passed this with another key.
+    /// Returns whether the key may be locked.
     #[inline(always)]
-    pub fn admit_key(&mut self, key: &[u8], has_keys_here: bool, may_be_stale: bool) -> Result<(), Halt> {
-        self.slots.as_mut().map_or(Ok(()), |table| table.admit(key, has_keys_here, may_be_stale))
+    pub fn admit_key(&mut self, key: &[u8], has_keys_here: bool, may_be_stale: bool) -> Result<bool, Halt> {
+        self.slots.as_mut().map_or(Ok(false), |table| table.admit(key, has_keys_here, may_be_stale))
     }
 
     /// It counts as no use of the slot.
     pub fn is_served(&self, slot: Slot) -> bool {
-        self.slots.as_ref().is_none_or(|table| table.permits[usize::from(slot.0)].state == SlotState::Served)
+        self.slot_state(slot) == SlotState::Served
+    }
+
+    pub fn slot_state(&self, slot: Slot) -> SlotState {
+        self.slots.as_ref().map_or(SlotState::Served, |table| table.permits[usize::from(slot.0)].state)
+    }
+
+    pub fn count_locks(&mut self, slot: Slot, change: i32) {
+        let counts = self.slots.iter_mut().map(|table| &mut table.locks[usize::from(slot.0)]);
+        counts.for_each(|count| *count = count.saturating_add_signed(change));
+    }
+
+    /// Whether a service may delete in the slot: it is served, and no transaction holds a key of it.
+    pub fn is_free(&self, slot: Slot) -> bool {
+        self.is_served(slot) && self.slots.as_ref().is_none_or(|table| table.locks[usize::from(slot.0)] == 0)
     }
 
     /// As `admit_key`, for a command with one key and no need of the reason.
     #[inline(always)]
     pub(crate) fn serves(&mut self, key: &[u8]) -> bool {
-        self.slots.as_mut().is_none_or(|table| table.admit(key, false, false).is_ok())
+        self.slots.as_mut().is_none_or(|table| matches!(table.admit(key, false, false), Ok(false)))
     }
 
     pub fn admit_flush(&self, is_for_all_partitions: bool) -> Result<(), Halt> {

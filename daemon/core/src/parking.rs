@@ -97,7 +97,8 @@ impl Parking {
     }
 
     pub fn recall<T: Any>(&self, ticket: Ticket) -> Option<&T> {
-        self.parked.get(&ticket)?.memory.iter().find_map(|kept| kept.downcast_ref())
+        let Parked { memory, lasting, .. } = self.parked.get(&ticket)?;
+        memory.iter().chain(lasting).find_map(|kept| kept.downcast_ref())
     }
 
     pub fn memory<T: Any + Default>(&mut self, ticket: &mut Option<Ticket>) -> &mut T {

@@ -1,10 +1,12 @@
 //! One run of a decoded request, and what comes of it.
 
+mod spanning;
+
 use std::cell::RefCell;
 use std::rc::Rc;
 
 use nmdb_backend::Watermarks;
-use nmdb_commands::{Client, Password, Sink, Tenant, count_request};
+use nmdb_commands::{Client, Password, Sink, Tenant, count_request, may_span};
 use nmdb_core::{Core, Elsewhere, Halt, Reach, Ticket, unavailable};
 use nmdb_transport::wire::Wire;
 use nmdb_transport::{Call, Carrier, Refusal, RefusalKind, Reply};
@@ -27,6 +29,19 @@ struct Encoder<'a, 'e, W: Wire> {
     /// The limit that holds even when the buffers have room.
     reply_bytes_max: usize,
     may_grow_later: bool,
+}
+
+impl<'a, 'e, W: Wire> Encoder<'a, 'e, W> {
+    #[inline(always)]
+    fn new(
+        wire: &'a mut W,
+        echo: &'a W::Echo<'e>,
+        out: &'a mut Vec<u8>,
+        [bytes_now, reply_bytes_max]: [usize; 2],
+    ) -> Self {
+        let (end_max, may_grow_later) = (out.len() + reply_bytes_max.min(bytes_now), bytes_now < reply_bytes_max);
+        Self { wire, echo, out, end_max, has_dropped: false, reply_bytes_max, may_grow_later }
+    }
 }
 
 impl<W: Wire> Sink for Encoder<'_, '_, W> {
@@ -57,6 +72,14 @@ pub struct Incoming<'a, W: Wire> {
     pub call: Call<'a>,
     pub echo: W::Echo<'a>,
     pub message: &'a [u8],
+    /// It only prepares the client for a forwarded request that follows.
+    pub is_preamble: bool,
+}
+
+#[inline(always)]
+fn origin(client: &Client, call: &Call<'_>) -> Origin {
+    let Client { bucket, database, stale_ok, is_unaware, .. } = *client;
+    Origin { bucket, database, scope: call.scope, stale_ok: stale_ok || call.stale_ok, is_unaware }
 }
 
 /// Who is asking, and with which ticket if the request was parked before.
@@ -117,17 +140,16 @@ impl Executor {
         request: &Incoming<'_, W>,
         out: &mut Vec<u8>,
     ) -> Outcome {
+        if caller.ticket.is_some() && !request.is_preamble && self.has_span(*caller.ticket) {
+            return self.execute_span(caller, wire, request, out);
+        }
         let (sample, Incoming { call, echo, .. }) = (self.sampler.choose(), request);
         let Caller { client, ticket, reply_bytes_now, may_forward } = caller;
         let (start, reply_bytes_max) = (out.len(), self.engine.core.budget().message_bytes_max);
         // Counted first, since STATS includes itself.
         *self.messages(client.carrier) += 1;
-        let Client { bucket, database, stale_ok, is_unaware, .. } = *client;
-        let origin = Origin { bucket, database, scope: call.scope, stale_ok: stale_ok || call.stale_ok, is_unaware };
-        let mut view = self.engine.view(ticket, origin);
-        let (end_max, may_grow_later) =
-            (start + reply_bytes_max.min(reply_bytes_now), reply_bytes_now < reply_bytes_max);
-        let mut encoder = Encoder { wire, echo, out, end_max, has_dropped: false, reply_bytes_max, may_grow_later };
+        let mut view = self.engine.view(ticket, origin(client, call));
+        let mut encoder = Encoder::new(wire, echo, out, [reply_bytes_now, reply_bytes_max]);
         let ran = nmdb_commands::run(&mut view, client, &call.request, &mut encoder)
             .and_then(|()| encoder.check())
             .and_then(|()| view.prepare(encoder.out.len() - start));
@@ -152,6 +174,15 @@ impl Executor {
                     out.shrink_to(start + LARGE_BYTES);
                 }
                 let routed = match halt {
+                    Halt::Elsewhere(Elsewhere { reach: Reach::Several, .. }) if may_span(client, &call.request) => {
+                        *self.messages(client.carrier) -= 1;
+                        return self.execute_span(
+                            Caller { client, ticket, reply_bytes_now, may_forward },
+                            wire,
+                            request,
+                            out,
+                        );
+                    }
                     Halt::Elsewhere(elsewhere) if may_forward => self.forward(client, wire, request, elsewhere),
                     Halt::Elsewhere(elsewhere) if elsewhere.reach != Reach::One => Err(cross_slot().into()),
                     halt => Err(halt),
@@ -203,7 +234,7 @@ impl Executor {
         &mut self,
         client: &mut Client,
         wire: &mut W,
-        Incoming { call, echo, message }: &Incoming<'_, W>,
+        Incoming { call, echo, message, .. }: &Incoming<'_, W>,
         elsewhere: Elsewhere,
     ) -> Result<Rc<Promise>, Halt> {
         let (router, preamble) = (self.router.as_ref().ok_or_else(unavailable)?, std::mem::take(&mut client.preamble));

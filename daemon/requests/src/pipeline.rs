@@ -91,7 +91,7 @@ impl Pipeline {
                 self.has_greeted |= matches!(call.request, Request::Login { .. });
                 // A value that is over the limit is not waited for.
                 let message = input.get(..used).unwrap_or(input);
-                let (tag, request) = (W::tag(&echo), Incoming { call, echo, message });
+                let (tag, request) = (W::tag(&echo), Incoming { call, echo, message, is_preamble: false });
                 let caller =
                     Caller { client: &mut self.client, ticket: &mut self.ticket, reply_bytes_now, may_forward: true };
                 let outcome = executor.execute(caller, wire, &request, out);

@@ -173,9 +173,10 @@ impl Attempt<'_> {
                 Decoded::Complete { call, echo, used } => {
                     // A value that is over the limit is not forwarded whole.
                     let (tag, (message, rest)) = (W::tag(&echo), input.split_at(used.min(input.len())));
-                    match self.run(wire, &Incoming { call, echo, message }, out) {
+                    let is_preamble = !rest.is_empty() && !self.is_datagram;
+                    match self.run(wire, &Incoming { call, echo, message, is_preamble }, out) {
                         Outcome::Replied(_) if out.is_empty() && self.client.continues_reply() => {}
-                        Outcome::Replied(_) if !rest.is_empty() && !self.is_datagram => input = rest,
+                        Outcome::Replied(_) if is_preamble => input = rest,
                         outcome => return Some((outcome, tag)),
                     }
                     out.clear();

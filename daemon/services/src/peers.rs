@@ -81,6 +81,11 @@ impl PeerStream {
         self.unanswered == 0
     }
 
+    /// Whether the peer has taken the password.
+    pub fn is_logged_in(&self) -> bool {
+        self.unanswered < 2
+    }
+
     pub fn unsent(&self, reactor: &mut Reactor) -> usize {
         reactor.stream(self.id).map_or(0, |stream| stream.unsent())
     }

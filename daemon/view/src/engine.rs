@@ -8,8 +8,11 @@ use nmdb_core::{Core, Shortcut, Ticket, Waker};
 use nmdb_transport::Scope;
 
 use crate::blocked::{Place, Unblocked};
+use crate::job::Jobs;
+use crate::locks::Locks;
 use crate::run::Run;
 use crate::source::Source;
+use crate::span::Span;
 use crate::view::View;
 use crate::workspace::Workspace;
 
@@ -35,9 +38,11 @@ impl Origin {
 pub struct Engine {
     pub core: Core,
     workspace: Workspace,
-    /// By bucket. `None` is the store.
-    sources: Vec<Option<Rc<RefCell<dyn Source>>>>,
+    sources: Sources,
 }
+
+/// By bucket. `None` is the store.
+type Sources = Vec<Option<Rc<RefCell<dyn Source>>>>;
 
 impl Engine {
     pub fn new(core: Core) -> Self {
@@ -52,6 +57,34 @@ impl Engine {
     /// `ticket` is `None` until the command first parks. Its owner releases it when the command has ended.
     #[inline(always)]
     pub fn view<'a>(&'a mut self, ticket: &'a mut Option<Ticket>, origin: Origin) -> View<'a> {
+        let (run, sources) = self.begin_run(ticket, origin);
+        View::new(run, sources[origin.bucket].as_deref(), None)
+    }
+
+    /// For a command whose keys are in several partitions.
+    pub fn view_of_span<'a>(
+        &'a mut self,
+        ticket: &'a mut Option<Ticket>,
+        origin: Origin,
+        span: &'a RefCell<Span>,
+    ) -> View<'a> {
+        // What it has begun in slices, while its keys seemed to be here, is of no more use.
+        self.core.lasting_memory::<Jobs>(ticket).0.clear();
+        span.borrow_mut().begin_run();
+        let (run, _) = self.begin_run(ticket, origin);
+        View::new(Run { has_keys_anywhere: true, ..run }, Some(span), Some(span))
+    }
+
+    pub fn locks(&mut self) -> (&mut Locks, &mut Core) {
+        (&mut self.workspace.locks, &mut self.core)
+    }
+
+    pub fn is_wanted(&self, lock_name: &[u8]) -> bool {
+        self.workspace.locks.is_wanted(lock_name)
+    }
+
+    #[inline(always)]
+    fn begin_run<'a>(&'a mut self, ticket: &'a mut Option<Ticket>, origin: Origin) -> (Run<'a>, &'a Sources) {
         let Origin { bucket, database, scope, stale_ok, is_unaware } = origin;
         let run = Run {
             last_version: self.core.catalog().highest_version(),
@@ -68,11 +101,13 @@ impl Engine {
             means_to_write: false,
             has_used_source: false,
             has_keys_here: false,
+            has_keys_anywhere: false,
+            passes_locks: false,
             is_shrinking: false,
             jobs_met: 0,
             job: None,
         };
-        View::new(run, self.sources[bucket].as_deref())
+        (run, &self.sources)
     }
 
     #[inline]

@@ -4,6 +4,7 @@ use nmdb_backend::{KeyspaceId, Record, Watermarks};
 use nmdb_core::{Bucket, Core, Halt, Key, Location, Purpose, Ticket, Waker};
 use nmdb_transport::{Level, RefusalKind, Scope};
 
+use crate::locks::lock_name;
 use crate::workspace::Workspace;
 
 /// Where a source has found a key's record.
@@ -40,6 +41,9 @@ pub struct Run<'a> {
     /// The client takes the cluster for one server.
     pub(crate) is_unaware: bool,
     pub(crate) has_keys_here: bool,
+    /// It runs against a span, so this server's slots and role do not concern it.
+    pub(crate) has_keys_anywhere: bool,
+    pub(crate) passes_locks: bool,
     /// What it is writing makes a collection smaller, which a full disk allows.
     pub(crate) is_shrinking: bool,
     /// How many of the command's jobs the run has come to, and the one that it is doing a slice of.
@@ -89,14 +93,26 @@ impl Run<'_> {
         Located::Supplied { was_loaded }
     }
 
-    /// Keeps a command in a cluster to its partition's keys. A mirror may answer until it turns out to be a write.
+    /// Keeps a command in a cluster to its partition's keys, and has it wait for those that a transaction holds. A mirror
+    /// may answer until it turns out to be a write.
     #[inline]
     pub(crate) fn admit_key(&mut self, key: &[u8]) -> Result<(), Halt> {
-        if !self.core.admission().has_slots() {
+        if self.core.admission().has_slots() { self.admit_key_in_cluster(key, false) } else { Ok(()) }
+    }
+
+    fn admit_key_in_cluster(&mut self, key: &[u8], is_write: bool) -> Result<(), Halt> {
+        if self.has_keys_anywhere {
             return Ok(());
         }
-        let has_keys_here = std::mem::replace(&mut self.has_keys_here, true);
-        self.core.admission_mut().admit_key(key, has_keys_here, self.stale_ok && !self.means_to_write)
+        let (has_keys_here, may_be_stale) =
+            (std::mem::replace(&mut self.has_keys_here, true), self.stale_ok && !self.means_to_write);
+        if self.core.admission_mut().admit_key(key, has_keys_here, may_be_stale)? && !self.passes_locks {
+            let name = lock_name(self.own_bucket().name(), self.database, key);
+            if self.workspace.locks.bar(&name, is_write, || self.core.waker(self.ticket)) {
+                return Err(Halt::Park);
+            }
+        }
+        if is_write { self.core.admission().admit_role_write() } else { Ok(()) }
     }
 
     #[inline]
@@ -110,8 +126,7 @@ impl Run<'_> {
     pub(crate) fn admit_written_key(&mut self, key: &[u8], value_bytes: usize) -> Result<(), Halt> {
         self.admit_write()?;
         if self.core.admission().has_slots() {
-            self.admit_key(key)?;
-            self.core.admission().admit_role_write()?;
+            self.admit_key_in_cluster(key, true)?;
         }
         self.check_sizes(key, value_bytes)
     }

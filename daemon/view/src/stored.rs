@@ -174,12 +174,22 @@ fn stage_as_is(run: &mut Run<'_>, key: Key<'_>, record: Option<Record<'_>>, is_s
 }
 
 /// A record that no longer borrows the core.
-struct Amended {
-    about: Record<'static>,
-    value: Vec<u8>,
+pub struct Amended {
+    pub about: Record<'static>,
+    pub value: Vec<u8>,
 }
 
 impl Amended {
+    /// Also returns whether the value is the same.
+    pub fn of(old: Record<'_>, amendment: Amendment, now_ms: u64) -> (Self, bool) {
+        let (Packed { value, expires_ms }, state) = match amendment {
+            Amendment::ExpiresMs(expires_ms) => (old.with_key_expiry(expires_ms, now_ms), old.state),
+            Amendment::State(state) => (Packed { value: old.value.into(), expires_ms: old.expires_ms }, state),
+        };
+        let is_same = value == old.value;
+        (Self { about: Record { expires_ms, state, ..old.with_value(&[]) }, value }, is_same)
+    }
+
     fn stage(&self, run: &mut Run<'_>, key: Key<'_>, is_stored: bool) -> Result<(), Halt> {
         run.check_sizes(key.bytes, self.value.len())?;
         let record = Some(self.about.with_value(&self.value)).filter(|record| !record.is_expired(run.now_ms()));
@@ -191,13 +201,9 @@ impl Amended {
 fn amended(run: &mut Run<'_>, key: Key<'_>, at: Location, amendment: Amendment) -> Result<Option<Amended>, Halt> {
     let now_ms = run.now_ms();
     let Some(old) = run.core.record_at(run.bucket, at, key.bytes)? else { return Ok(None) };
-    let (Packed { value, expires_ms }, state) = match amendment {
-        Amendment::ExpiresMs(expires_ms) => (old.with_key_expiry(expires_ms, now_ms), old.state),
-        Amendment::State(state) => (Packed { value: old.value.into(), expires_ms: old.expires_ms }, state),
-    };
-    let (mut about, is_same) = (Record { expires_ms, state, ..old.with_value(&[]) }, value == old.value);
+    let (mut amended, is_same) = Amended::of(old, amendment, now_ms);
     if !is_same {
-        about.version = new_version(run);
+        amended.about.version = new_version(run);
     }
-    Ok(Some(Amended { about, value }))
+    Ok(Some(amended))
 }

@@ -10,6 +10,7 @@ use crate::count::Counting;
 use crate::cursor::Cursors;
 use crate::effects::Effects;
 use crate::listing::Listing;
+use crate::locks::Locks;
 use crate::pauses::Pauses;
 use crate::tasks::Tasks;
 use crate::usage::Usage;
@@ -31,6 +32,7 @@ pub struct Workspace {
     pub blocked: Blocked,
     pub tasks: Tasks,
     pub pauses: Pauses,
+    pub locks: Locks,
 }
 
 #[derive(Default)]

@@ -1,11 +1,13 @@
 //! A real etcd, and managed daemons with their managers.
 
+mod counters;
 mod history;
 mod network;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+pub use counters::Counters;
 pub use history::{History, record};
 pub use network::Network;
 use nmdb_client::{Client, Options};

@@ -43,12 +43,11 @@ fn any_node_redirects_or_forwards_in_every_protocol() {
         ("INCR a", "QUEUED"),
         ("GET a", "QUEUED"),
         ("EXEC", "[3 3]"),
-        ("MSET a 9 b 9", "-CROSSSLOT Keys in request don't hash to the same slot"),
+        ("MSET a 3 b 2", "OK"),
         ("SELECT 1", "OK"),
         ("GET a", "nil"),
     ];
     talk.iter().for_each(|(request, reply)| assert_eq!(plain.ask(request), *reply, "{request}"));
-    assert!(plain.ask("WATCH a").starts_with("-CROSSSLOT"));
 
     let large = "x".repeat(3 << 20);
     let mut memcached = connect(near.memcached());

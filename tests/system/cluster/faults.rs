@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use nmdb_client::Level;
-use nmdb_tests::cluster::{Cluster, Network, record};
+use nmdb_tests::cluster::{Cluster, Counters, Network, record};
 use nmdb_tests::mirrors::{count_filled, fill};
 use nmdb_tests::{Daemon, seeds};
 use serde_json::json;
@@ -91,7 +91,7 @@ fn histories_are_linearizable(seed: u64, mirrors: usize, faults: &[Fault]) {
         let scales = [0, 1].map(|partition| addresses[cluster.primary(partition)].clone());
         cluster.operate(&format!("set --node {} --capacity 1G", scales[0]));
         let mut faults_in_moves = 0;
-        let history = record(&addresses, || {
+        let mut inflict_all = || {
             for &fault in faults {
                 let status = cluster.wait_until_whole(mirrors);
                 let capacity = if status["partitions"][1]["slots"].as_u64() < Some(8192) { "8G" } else { "128M" };
@@ -114,8 +114,10 @@ fn histories_are_linearizable(seed: u64, mirrors: usize, faults: &[Fault]) {
                 }
             }
             cluster.wait_until_whole(mirrors);
-        });
-        println!("{} operations were answered", history.answered());
+        };
+        let (counters, history) = Counters::record(&addresses, || record(&addresses, &mut inflict_all));
+        println!("{} operations were answered, and {} transactions", history.answered(), counters.committed());
+        assert!(counters.committed() > 20 * faults.len() && counters.is_strictly_serializable());
         assert!(faults_in_moves > 0, "no fault fell into a move");
         assert!(history.answered() > 100 * faults.len() && history.is_linearizable());
         assert_eq!(count_filled(&mut cluster.client(), "ballast", 2000, b"kept"), 2000);
@@ -192,6 +194,34 @@ fn writes_resume_soon_after_a_primary_is_lost() {
             println!("{}: writes resumed after {:?}", if is_killed { "kill -9" } else { "silence" }, start.elapsed());
             assert!(start.elapsed().as_secs() < limit_s);
             if is_killed { cluster.nodes[host].daemon.restart() } else { network.heal(host) }
+        }
+    });
+}
+
+/// Prints what it measures, and so is best run on a quiet machine.
+#[test]
+#[ignore = "a soak test"]
+fn transactions_resume_soon_after_a_primary_is_killed() {
+    Network::within(|mut network| {
+        let (mut cluster, addresses) = create(&mut network, 4, "--mirrors 1");
+        for partition in [0, 1].repeat(3) {
+            cluster.wait_until_whole(1);
+            let (host, mut client) = (cluster.primary(partition), cluster.client());
+            let (counters, pause) = Counters::record(&addresses, || {
+                sleep(Duration::from_millis(500));
+                cluster.nodes[host].daemon.kill();
+                let start = Instant::now();
+                let touch_all = |transaction: &mut nmdb_client::Transaction<'_>| {
+                    (0..8).try_for_each(|counter| transaction.get(format!("counter:{counter}")).map(drop))?;
+                    ["a", "b"].iter().for_each(|key| transaction.set(key, "probe"));
+                    Ok(())
+                };
+                nmdb_tests::wait_until("no key is locked", || client.transact(Level::Async, touch_all).is_ok());
+                start.elapsed()
+            });
+            println!("transactions resumed after {pause:?}");
+            assert!(pause.as_secs() < 3 && counters.is_strictly_serializable());
+            cluster.nodes[host].daemon.restart();
         }
     });
 }

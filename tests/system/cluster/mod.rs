@@ -12,3 +12,4 @@ mod rebalancing;
 mod recovery;
 mod soak;
 mod tls;
+mod transactions;

@@ -109,7 +109,7 @@ impl Client {
 }
 
 /// The protocol reads 0 as "for ever", so the shortest life is a millisecond.
-fn millis(ttl: Option<Duration>) -> u64 {
+pub fn millis(ttl: Option<Duration>) -> u64 {
     ttl.map_or(0, |ttl| u64::try_from(ttl.as_millis()).unwrap_or(u64::MAX).max(1))
 }
 

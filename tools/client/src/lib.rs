@@ -21,6 +21,7 @@ mod operation;
 mod options;
 mod server;
 mod sharding;
+mod transaction;
 
 pub use client::{Client, parse_servers, read_password};
 pub use error::{Error, Result};
@@ -30,3 +31,4 @@ pub use nmdb_transport::wire::nmdb::{Answer, Command, Fetched};
 pub use nmdb_transport::{Condition, Endpoint, Level, Refusal, RefusalKind};
 pub use operation::{Operation, Outcome};
 pub use options::Options;
+pub use transaction::Transaction;

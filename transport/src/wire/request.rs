@@ -51,6 +51,8 @@ pub enum Request<'a> {
     Swap { key: &'a [u8], old: &'a [u8], new: &'a [u8] },
     /// Adds to a NUL-terminated decimal. Answered by `Integer`, `NotFound` or `Conflict`.
     AddPadded { key: &'a [u8], delta: i64 },
+    /// Checks versions and writes, atomically. Answered by `Done` or `Conflict`.
+    Commit(super::nmdb::Batch<'a>),
     /// Changes only the expiry. Answered by `Done` or `NotFound`.
     Touch { key: &'a [u8], expiry: Expiry },
     /// The stored key that follows `after`, or the first. Answered by `Bytes` or `NotFound`.

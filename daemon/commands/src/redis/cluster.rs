@@ -3,7 +3,6 @@
 use std::rc::Rc;
 
 use nmdb_backend::Slot;
-use nmdb_transport::RefusalKind;
 use nmdb_transport::wire::resp::{OwnedArguments, Part};
 
 use super::context::{Context, Outcome, Words, complaint, error};
@@ -11,7 +10,7 @@ use super::replication::split;
 use super::script;
 use super::table::{self, flag};
 use crate::queries::{ClusterReport, DescribeCluster, ShardReport};
-use nmdb_view::Halt;
+use nmdb_view::{Elsewhere, Reach};
 
 /// A listener that forwards looks like a single server.
 pub fn is_enabled(cx: &mut Context) -> bool {
@@ -168,19 +167,29 @@ pub fn myid(cx: &mut Context, _: Words) -> Outcome {
     cx.out.bulk(id)
 }
 
+/// Decides how a request with keys elsewhere goes on. One that cannot be forwarded whole spans the partitions from here.
+pub fn send_on(cx: &mut Context, request: Words, elsewhere: Elsewhere) -> Elsewhere {
+    let (command, transaction) = (table::find(request[0]), cx.connection.transaction.as_ref());
+    let stays = command.is_some_and(|it| it.has(flag::NO_FORWARD) || it.has(flag::MULTI_GET) && request.len() > 2)
+        || transaction.is_some() && !cx.connection.watched.is_empty()
+        || transaction.is_some_and(|it| it.queued().any(|(command, _)| command.has(flag::SELECTS)));
+    cx.client.preamble.clear();
+    match elsewhere.reach {
+        Reach::Several => elsewhere,
+        _ if stays => Elsewhere { reach: Reach::Several, ..elsewhere },
+        _ => {
+            cx.client.preamble = preamble(cx, request);
+            elsewhere
+        }
+    }
+}
+
 /// The requests that bring a fresh connection to where `request` can run: its scripts, its user and its transaction.
-pub fn preamble(cx: &mut Context, request: Words) -> Result<Vec<u8>, Halt> {
+fn preamble(cx: &mut Context, request: Words) -> Vec<u8> {
     let queued: Vec<_> = cx.connection.transaction.iter().flat_map(|transaction| transaction.queued()).collect();
     let own =
         table::find(request[0]).map(|command| (command, OwnedArguments::from_iter(request.iter().copied().take(2))));
     let own = own.as_ref().map(|(command, words)| (*command, words));
-    if own.is_some_and(|(command, _)| command.has(flag::NO_FORWARD))
-        || !cx.connection.watched.is_empty() && !queued.is_empty()
-        || queued.iter().any(|(command, _)| command.has(flag::SELECTS))
-    {
-        let message = "WATCH, and SELECT in a transaction, need a connection to the node that has the keys";
-        return Err(Halt::refuse(RefusalKind::CrossSlot, message));
-    }
     let mut out = Vec::new();
     for (_, words) in queued.iter().chain(&own).filter(|(command, _)| command.has(flag::BY_DIGEST)) {
         if let Some(source) = words.iter().nth(1).and_then(|digest| script::source(cx, digest)) {
@@ -195,5 +204,5 @@ pub fn preamble(cx: &mut Context, request: Words) -> Result<Vec<u8>, Halt> {
         out.extend(OwnedArguments::from_iter([&b"multi"[..]]).to_request());
         out.extend(queued.iter().flat_map(|(_, words)| words.to_request()));
     }
-    Ok(out)
+    out
 }

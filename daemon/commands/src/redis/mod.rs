@@ -68,11 +68,11 @@ pub fn run_words(view: &mut View<'_>, client: &mut Client, words: Words, out: &m
     let connection = (&mut *state as &mut dyn Any).downcast_mut::<Connection>().expect("a stream has one protocol");
     connection.begin_run(client);
     let mut cx = Context { view, client, connection, out: Out(out), is_nested: false, is_scripted: false };
-    let outcome = reply_or_halt(dispatch(&mut cx, words), cx.out.0).or_else(|halt| {
-        if matches!(halt, Halt::Elsewhere(_)) && cx.client.is_unaware {
-            cx.client.preamble = cluster::preamble(&mut cx, words)?;
+    let outcome = reply_or_halt(dispatch(&mut cx, words), cx.out.0).map_err(|halt| match halt {
+        Halt::Elsewhere(elsewhere) if cx.client.is_unaware => {
+            Halt::Elsewhere(cluster::send_on(&mut cx, words, elsewhere))
         }
-        Err(halt)
+        halt => halt,
     });
     if outcome.is_ok() && cx.connection.is_watched {
         tracking::sign_writes(&mut cx);

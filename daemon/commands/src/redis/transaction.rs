@@ -130,6 +130,9 @@ fn run_queued(cx: &mut Context, transaction: &Transaction, watched: &Watched) ->
     if transaction.is_spoilt {
         return Err(error("EXECABORT Transaction discarded because of previous errors."));
     }
+    if transaction.queued().any(|(command, _)| command.has(flag::WRITE | flag::MAY_WRITE)) {
+        cx.view.expect_writes();
+    }
     if !watched.is_intact(cx.view)? {
         return cx.out.part(Part::NullArray);
     }

@@ -9,6 +9,7 @@ use crate::peers::{Framing, PeerStream};
 pub const FORWARD_PROTOCOL: &str = "forward/1";
 pub const MOVE_PROTOCOL: &str = "move/1";
 pub const RELAY_PROTOCOL: &str = "relay/1";
+pub const TRANSACTION_PROTOCOL: &str = "transaction/1";
 
 pub struct Channels {
     open: HashSet<StreamId>,

@@ -1,7 +1,7 @@
 //! A `--managed` server's part in its cluster.
 //!
 //! The [`ClusterState`] holds the layout, and tells the core which slots may be served. The rest runs once in a turn,
-//! and does what needs sockets or takes long: forwarding, listings, slot moves and surveys.
+//! and does what needs sockets or takes long: forwarding, transactions, listings, slot moves and surveys.
 
 mod admin;
 mod channels;
@@ -13,6 +13,7 @@ mod slot_walk;
 mod state;
 mod survey;
 mod tenure;
+mod transactions;
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -32,13 +33,14 @@ use nmdb_transport::{Endpoint, Refusal};
 use serde_json::Value;
 
 use self::admin::ManagerRequests;
-use self::channels::{Channels, FORWARD_PROTOCOL, MOVE_PROTOCOL, RELAY_PROTOCOL};
+use self::channels::{Channels, FORWARD_PROTOCOL, MOVE_PROTOCOL, RELAY_PROTOCOL, TRANSACTION_PROTOCOL};
 use self::forward::{Receiver, Sender};
 use self::listing::{Listings, SHARE_COMMAND};
 use self::moves::Moves;
 use self::relay::Relay;
 use self::state::ClusterState;
 use self::survey::Surveyor;
+use self::transactions::{Parts, Transactions};
 use crate::service::{Access, AdminRequest, Context, Service};
 
 /// While clients keep the loop busy, moves and surveys get a slice this often.
@@ -60,6 +62,7 @@ pub struct Cluster {
     relay: Relay,
     listings: Listings,
     moves: Moves,
+    transactions: Transactions,
     surveyor: Surveyor,
     /// By instance, for each partition that this server has led. `None` if it is not to serve TIPC.
     tipc: Option<HashMap<u32, Option<ListenerId>>>,
@@ -87,10 +90,22 @@ impl Cluster {
             relay: Relay::default(),
             listings: Listings::default(),
             moves: Moves::default(),
+            transactions: Transactions::new(now),
             surveyor: Surveyor::new(directory, now),
             tipc: settings.serves_tipc.then(HashMap::default),
             background_at: now,
         }
+    }
+
+    fn serve_transactions(&mut self, cx: &mut Context<'_>) {
+        // The requests that other nodes have just forwarded may have become spans.
+        self.transactions.take_queries(cx.core());
+        let state = &mut *self.state.borrow_mut();
+        let parts =
+            &mut Parts { engine: &mut cx.executor.engine, state, reactor: cx.reactor, channels: &mut self.channels };
+        self.transactions.follow_role(parts);
+        self.transactions.serve(parts, cx.turn);
+        state.is_vacated = parts.state.leaving.as_ref().is_some_and(|slots| self.transactions.vacate(parts, slots));
     }
 
     /// Opens the partition's TIPC instance when this server first leads it.
@@ -110,6 +125,7 @@ impl Cluster {
 impl Service for Cluster {
     fn wake(&mut self, cx: &mut Context<'_>, ticket: Ticket) {
         self.receiver.wake(cx.executor, cx.reactor, ticket);
+        self.transactions.wake(ticket);
     }
 
     fn handle(&mut self, cx: &mut Context<'_>, event: Event) -> bool {
@@ -145,6 +161,7 @@ impl Service for Cluster {
             responder.answer(admin::find_primary(state, core.bucket(bucket).name(), is_tls));
         }
         self.listings.take_queries(core);
+        self.transactions.take_queries(core);
         self.manager_requests.advance(core, state);
     }
 
@@ -155,6 +172,7 @@ impl Service for Cluster {
         if cx.executor.tenants().iter().fold(false, |any, tenant| tenant.hub.take_has_remote_endings() | any) {
             self.sender.end_waits(cx.reactor);
         }
+        self.serve_transactions(cx);
         let (core, state) = (cx.executor.core(), &mut *self.state.borrow_mut());
         let is_due = !(cx.turn.has_clients || has_requests) || core.now().instant >= self.background_at;
         if is_due {
@@ -176,7 +194,12 @@ impl Service for Cluster {
 
     fn end_turn(&mut self, cx: &mut Context<'_>) {
         self.relay.send(cx.executor, &self.state.borrow(), cx.reactor, &mut self.channels);
-        let (core, state) = (cx.executor.core(), &mut *self.state.borrow_mut());
+        let state = &mut *self.state.borrow_mut();
+        let parts =
+            &mut Parts { engine: &mut cx.executor.engine, state, reactor: cx.reactor, channels: &mut self.channels };
+        self.transactions.follow_role(parts);
+        self.transactions.end_turn(parts, cx.turn);
+        let core = cx.executor.core();
         self.receiver.release(core, cx.reactor);
         self.moves.confirm(core, state, cx.reactor);
         state.settle(core.now().instant, self.moves.is_established(core, state));
@@ -188,7 +211,7 @@ impl Service for Cluster {
     }
 
     fn speaks(&self, protocol: &[u8]) -> Option<Access> {
-        [FORWARD_PROTOCOL, MOVE_PROTOCOL, RELAY_PROTOCOL]
+        [FORWARD_PROTOCOL, MOVE_PROTOCOL, RELAY_PROTOCOL, TRANSACTION_PROTOCOL]
             .iter()
             .any(|name| name.as_bytes() == protocol)
             .then_some(Access::Operator)
@@ -199,11 +222,13 @@ impl Service for Cluster {
         match str::from_utf8(protocol) {
             Ok(FORWARD_PROTOCOL) => self.receiver.accept(channel),
             Ok(RELAY_PROTOCOL) => self.relay.accept(channel),
+            Ok(TRANSACTION_PROTOCOL) => self.transactions.accept(channel),
             _ => self.moves.accept(channel),
         }
     }
 
-    fn report(&self, _: &Executor, _: Range<usize>, report: &mut Value) {
+    fn report(&self, executor: &Executor, _: Range<usize>, report: &mut Value) {
         report["cluster"] = admin::status(&self.state.borrow());
+        report["cluster"]["transactions"] = self.transactions.status(&executor.engine.core);
     }
 }

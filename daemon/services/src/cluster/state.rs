@@ -36,6 +36,9 @@ pub struct ClusterState {
     /// Between the freeze and the end of a move: slots that leave, and slots that arrive.
     frozen: Option<Slots>,
     arriving: Option<Slots>,
+    /// The slots that are about to be frozen, and whether transactions have let go of them.
+    pub leaving: Option<Slots>,
+    pub is_vacated: bool,
     waiting_since: Option<Instant>,
     is_out_of_patience: bool,
     /// The core has not been told of the latest change.
@@ -65,6 +68,8 @@ impl ClusterState {
             is_blocked: false,
             frozen: None,
             arriving: None,
+            leaving: None,
+            is_vacated: false,
             waiting_since: None,
             is_out_of_patience: false,
             has_changed: true,

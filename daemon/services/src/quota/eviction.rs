@@ -124,7 +124,7 @@ impl Eviction {
             // It may have been used since the hand passed it.
             let (used, bucket) = (use_of(core, victim.bucket, keyspace, key), core.bucket(victim.bucket));
             let idle_s = bucket.idle_s(core.key(keyspace, key)).unwrap_or(0);
-            let may_go = used <= self.use_max && core.admission().is_served(victim.key.slot());
+            let may_go = used <= self.use_max && core.admission().is_free(victim.key.slot());
             may_go.then_some(((used, std::cmp::Reverse(idle_s), victim.version), victim))
         };
         let mut ranked: Vec<_> = std::mem::take(&mut self.candidates).into_iter().filter_map(rank).collect();

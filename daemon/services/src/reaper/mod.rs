@@ -67,7 +67,7 @@ pub struct Reaper {
 }
 
 fn may_reap(core: &Core, page: PageKey) -> bool {
-    core.admission().is_served(page.slot) && !core.is_building(page)
+    core.admission().is_free(page.slot) && !core.is_building(page)
 }
 
 fn delete(core: &mut Core, keyspace: KeyspaceId, keys: &[impl AsRef<[u8]>], is_stored: bool) {

@@ -24,19 +24,23 @@ impl View<'_> {
     /// command is to give up. A command whose client leaves is cancelled at once.
     pub fn block(&mut self, block: &Block<'_>, on_waiting: impl FnOnce(Weak<Waiter>)) -> Result<Unblocked, Halt> {
         let (now, run) = (self.run.core.now(), &mut self.run);
+        // A span's keys are watched by their partitions.
+        let keys = if self.span.is_some() { &[] } else { block.keys };
         let mut place = run.core.lasting_memory::<Option<Place>>(run.ticket).take();
         let waiter = Rc::clone(
             &place
                 .get_or_insert_with(|| {
                     let deadline = block.patience.and_then(|patience| now.instant.checked_add(patience));
                     let terms = (run.core.waker(run.ticket), block.awaited, deadline);
-                    run.workspace.blocked.join(run.core, ((run.bucket, run.database), block.keys), terms)
+                    run.workspace.blocked.join(run.core, ((run.bucket, run.database), keys), terms)
                 })
                 .waiter,
         );
         place.iter().for_each(Place::wait_on);
         *run.core.lasting_memory(run.ticket) = place;
-        run.core.admission().admit_read(run.stale_ok)?;
+        if self.span.is_none() {
+            run.core.admission().admit_read(run.stale_ok)?;
+        }
         let is_overdue = waiter.deadline.is_some_and(|deadline| now.instant >= deadline);
         if let Some(ending) = waiter.ending.get().or(is_overdue.then_some(Unblocked::TimedOut)) {
             return Ok(ending);
@@ -45,6 +49,7 @@ impl View<'_> {
             .look_again_ms
             .and_then(|ms| now.instant.checked_add(Duration::from_millis(ms.saturating_sub(now.unix_ms) + 1)));
         run.core.idle_until(run.ticket, waiter.deadline.into_iter().chain(look_again).min());
+        self.span.iter().for_each(|span| span.borrow_mut().block());
         on_waiting(Rc::downgrade(&waiter));
         Err(Halt::Park)
     }

@@ -23,7 +23,7 @@ impl View<'_> {
 
     /// If so, its keys can change without this server's log.
     pub fn has_source(&self) -> bool {
-        self.source.is_some()
+        self.source.is_some() && self.span.is_none()
     }
 
     pub fn has_written(&self) -> bool {
@@ -53,6 +53,10 @@ impl View<'_> {
     /// Keeps a command in a cluster to the partition of a name that is no key. That partition's mirrors will do.
     pub fn admit_channel(&mut self, name: &[u8]) -> Result<(), Halt> {
         let has_keys_here = std::mem::replace(&mut self.run.has_keys_here, true);
-        self.run.core.admission_mut().admit_key(name, has_keys_here, true)
+        if self.span.is_some() {
+            Ok(())
+        } else {
+            self.run.core.admission_mut().admit_key(name, has_keys_here, true).map(drop)
+        }
     }
 }

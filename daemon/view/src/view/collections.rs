@@ -72,7 +72,10 @@ impl View<'_> {
     #[inline]
     pub fn open(&mut self, key: &[u8]) -> Result<Holding<'_>, Halt> {
         let mut located = self.locate(key, true)?;
-        let is_cache_only = matches!(located, Located::At(at) if self.run.core.is_cache_only(self.run.bucket, at));
+        let is_cache_only = match located {
+            Located::At(at) => self.run.core.is_cache_only(self.run.bucket, at),
+            Located::Supplied { .. } => self.span.is_some_and(|span| span.borrow().is_cache_only(&self.run, key)),
+        };
         if is_cache_only && !self.run.core.evicted_collections().is_empty() && self.has_lost_a_page(located, key)? {
             located = Located::NOWHERE;
         }
@@ -92,7 +95,7 @@ impl View<'_> {
     #[cold]
     fn has_lost_a_page(&mut self, located: Located, key: &[u8]) -> Result<bool, Halt> {
         let found = resolve(&mut self.run, located, key)?;
-        let home = found.and_then(|found| home_of(&found.record));
+        let home = found.and_then(|found| home_of(&found.record)).filter(|_| self.span.is_none());
         let Some((home, keyspace)) = home.zip(self.run.keyspace()) else { return Ok(false) };
         if self.run.core.evicted_collections().extract_if(.., |owner| *owner == home.owner()).count() == 0 {
             return Ok(false);
@@ -117,10 +120,11 @@ impl View<'_> {
         let mut buffer = std::mem::take(&mut self.run.workspace.head);
         let record = opened.exists().then(|| opened.encode(&mut buffer));
         self.run.is_shrinking = opened.bytes() < opened.first_bytes;
-        let written = self.run.admit_written_key(key, 0).and_then(|()| match home.id {
-            0 => ask_source!(self.write(&mut self.run, key, record)),
+        let written = self.run.admit_written_key(key, 0).and_then(|()| match (home.id, self.span) {
+            (0, _) => ask_source!(self.write(&mut self.run, key, record)),
             // It stays at the level that it was made at, since its pages are there.
-            _ => write_at_level(&mut self.run, key, record, home.is_stored),
+            (_, None) => write_at_level(&mut self.run, key, record, home.is_stored),
+            (_, Some(span)) => span.borrow_mut().write_record(&mut self.run, key, record, Some(home.is_stored)),
         });
         (self.run.workspace.head, self.run.is_shrinking) = (buffer, false);
         written.map(drop)
@@ -170,17 +174,17 @@ impl View<'_> {
     #[inline]
     pub fn may_have_to_load_pages(&self) -> bool {
         let bucket = self.run.own_bucket();
-        bucket.keyspace(PAGES_NUMBER).is_some_and(|pages| bucket.may_store_more(pages))
+        self.span.is_some() || bucket.keyspace(PAGES_NUMBER).is_some_and(|pages| bucket.may_store_more(pages))
     }
 
     /// If not, a command has no reason to ask for this collection's pages ahead of their use.
     #[inline]
     pub fn may_have_to_load(&self, collection: &Collection) -> bool {
-        collection.home().is_stored && collection.has_pages() && self.may_have_to_load_pages()
+        (collection.home().is_stored || self.span.is_some()) && collection.has_pages() && self.may_have_to_load_pages()
     }
 
     /// Whether a write that release 1.0.0 could not read would be taken. If not, the key must do without.
     pub fn may_use_collections(&self) -> bool {
-        self.source.is_none() && self.run.core.may_use_newest_format()
+        !self.has_source() && self.run.core.may_use_newest_format()
     }
 }

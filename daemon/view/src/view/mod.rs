@@ -4,6 +4,7 @@ mod blocking;
 mod changes;
 mod collections;
 mod definitions;
+mod held;
 mod keyspace;
 mod pages;
 mod server;
@@ -26,6 +27,7 @@ pub use self::slices::Work;
 use crate::effects::{Effect, Effects};
 use crate::run::{Located, Run};
 use crate::source::{Amendment, Confirmation, Source};
+use crate::span::{Span, refuse_in_span};
 use crate::stored::Stored;
 use crate::watch::{self, Watch};
 
@@ -45,6 +47,8 @@ use ask_source;
 pub struct View<'a> {
     run: Run<'a>,
     source: Option<&'a RefCell<dyn Source>>,
+    /// It is then the source too.
+    span: Option<&'a RefCell<Span>>,
     /// Counted only for the run that gets to its end.
     reads: Reads,
 }
@@ -82,8 +86,8 @@ fn count_read(reads: &mut Reads, found: Option<&Found<'_>>) {
 
 impl<'a> View<'a> {
     #[inline(always)]
-    pub(crate) fn new(run: Run<'a>, source: Option<&'a RefCell<dyn Source>>) -> Self {
-        Self { run, source, reads: Reads::default() }
+    pub(crate) fn new(run: Run<'a>, source: Option<&'a RefCell<dyn Source>>, span: Option<&'a RefCell<Span>>) -> Self {
+        Self { run, source, span, reads: Reads::default() }
     }
 
     #[inline]
@@ -199,6 +203,11 @@ impl<'a> View<'a> {
         self.run.admit_write()
     }
 
+    /// Says that the command will probably write, so that in a span it need not ask twice for its keys.
+    pub fn expect_writes(&mut self) {
+        self.run.means_to_write |= self.span.is_some();
+    }
+
     #[inline]
     fn write(&mut self, key: &[u8], record: Option<Record<'_>>) -> Result<u64, Halt> {
         self.run.admit_written_key(key, record.map_or(0, |record| record.value.len()))?;
@@ -274,6 +283,7 @@ impl<'a> View<'a> {
     /// Throws away the writes so far, for a run that has halted and goes on only to start the loads that it will need.
     pub fn forget_writes(&mut self) {
         self.run.core.discard_staged();
+        self.span.iter().for_each(|span| span.borrow_mut().forget_writes());
     }
 
     /// Sets or removes a fact that is kept with the data, as the catalog's note of `prefix` and the bucket's name. In a
@@ -290,6 +300,9 @@ impl<'a> View<'a> {
 
     fn admit_write_of_bucket(&mut self) -> Result<(), Halt> {
         self.run.admit_write()?;
+        if self.span.is_some() {
+            return Err(refuse_in_span("flush, or change what all keys share"));
+        }
         self.run.core.admission().admit_flush(self.run.is_unaware)
     }
 

@@ -56,6 +56,10 @@ impl View<'_> {
 
     /// Says which key a stored collection is under, so that its pages are reclaimed once that key has another value.
     pub(super) fn write_owner(&mut self, home: &Home, key: Option<&[u8]>) -> Result<(), Halt> {
+        if let Some(span) = self.span {
+            span.borrow_mut().write_owner(home, key);
+            return Ok(());
+        }
         let (version, name) = (new_version(&mut self.run), home.owner().encode());
         let record = key.map(|key| Record { kind: Kind::Page, version, ..Record::new(key) });
         if home.is_stored {
@@ -87,16 +91,26 @@ impl View<'_> {
 
 impl PageStore for View<'_> {
     fn make_home(&mut self, home: &mut Home) -> page::Result {
-        self.begin_home(home).map_err(stop)
+        let Some(span) = self.span else { return self.begin_home(home).map_err(stop) };
+        home.is_stored = self.run.level() > Level::Cache;
+        span.borrow_mut().make_home(home)
     }
 
     #[inline]
     fn read(&mut self, home: &Home, number: u64) -> page::Result<&[u8]> {
+        if let Some(span) = self.span {
+            let copy = &mut self.run.workspace.supplied.1;
+            span.borrow_mut().read(home, number)?.clone_into(copy);
+            return Ok(copy);
+        }
         let page = self.address(home, number)?;
         self.run.core.read_page(self.run.ticket, &page).map_err(stop)?.ok_or(Stop::Damaged)
     }
 
     fn preload(&mut self, home: &Home, numbers: &mut dyn Iterator<Item = u64>) -> page::Result {
+        if let Some(span) = self.span {
+            return span.borrow_mut().preload(home, numbers);
+        }
         let (first, mut are_all_there) = (self.address(home, 0)?, true);
         if home.is_stored && self.run.own_bucket().may_store_more(first.keyspace) {
             for number in numbers {
@@ -112,6 +126,9 @@ impl PageStore for View<'_> {
 
     #[inline]
     fn splice(&mut self, home: &Home, number: u64, at: Range<usize>, with: &[&[u8]]) -> page::Result {
+        if let Some(span) = self.span {
+            return span.borrow_mut().splice(home, number, at, with);
+        }
         let page = self.address(home, number)?;
         let growth = with.iter().map(|part| part.len()).sum::<usize>().saturating_sub(at.len());
         self.admit_page(&page, growth).map_err(stop)?;
@@ -123,6 +140,9 @@ impl PageStore for View<'_> {
     }
 
     fn write(&mut self, home: &Home, number: u64, bytes: Option<&[u8]>) -> page::Result {
+        if let Some(span) = self.span {
+            return span.borrow_mut().write(home, number, bytes);
+        }
         let page = self.address(home, number)?;
         self.admit_page(&page, bytes.map_or(0, <[u8]>::len)).map_err(stop)?;
         self.run.core.write_page(&page, bytes);

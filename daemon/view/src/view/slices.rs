@@ -50,7 +50,8 @@ impl View<'_> {
         let mut start = || start.take().expect("a run either begins a job or does without one")();
         let is_small = work.size.count <= 2 * SLICE.count && work.size.bytes <= 2 * SLICE.bytes;
         // What a transaction has written so far exists only in this run, so work on that is done in this run.
-        let is_sliced = !is_small && self.run.jobs_met < JOBS_MAX && !self.has_written_sources(work);
+        let is_sliced =
+            !is_small && self.span.is_none() && self.run.jobs_met < JOBS_MAX && !self.has_written_sources(work);
         let job = is_sliced.then(|| self.find_job(work, || Rc::new(RefCell::new(start())))).transpose()?;
         let Some(index) = job.flatten() else {
             let mut state = start();

@@ -6,6 +6,7 @@ mod strings;
 use std::net::SocketAddr;
 
 use fastrand::Rng;
+use nmdb_tests::cluster::{Cluster, Node};
 use nmdb_tests::collections::kill_and_check;
 use nmdb_tests::peers::Peer;
 use nmdb_tests::redis::{Redis, Value};
@@ -72,10 +73,14 @@ fn is_close(ours: &Value, theirs: &Value, name: &str) -> bool {
 struct Pair {
     servers: [Redis; 2],
     history: Vec<String>,
+    is_cluster: bool,
 }
 
 impl Pair {
     fn compare(&mut self, words: &[impl AsRef<str>], loosely: bool) {
+        if self.is_cluster && words[0].as_ref() == "SWAPDB" {
+            return;
+        }
         self.servers.iter_mut().for_each(|server| server.send(words));
         let [ours, theirs] = self.servers.each_mut().map(|server| without_location(server.read()));
         let line = words.iter().map(|word| format!("{:.60}", word.as_ref())).collect::<Vec<_>>().join(" ");
@@ -96,7 +101,11 @@ impl Pair {
             0 => self.compare(&language.command(&["{FLUSHDB|FLUSHALL|PING|PING|PING|PING|PING|PING}"], random), false),
             1..6 => {
                 self.compare(&["MULTI"], false);
-                (0..random.u8(..5)).for_each(|_| self.compare(&language.command(language.commands, random), false));
+                for words in (0..random.u8(..5)).map(|_| language.command(language.commands, random)) {
+                    if !self.is_cluster || !["DBSIZE", "KEYS", "SCAN", "RANDOMKEY"].contains(&words[0].as_str()) {
+                        self.compare(&words, false);
+                    }
+                }
                 self.compare(&language.command(&["{EXEC|EXEC|EXEC|DISCARD}"], random), false);
             }
             6..20 => self.compare(&language.command(language.loose_commands, random), true),
@@ -107,8 +116,16 @@ impl Pair {
 
 /// Goes on from whatever both servers hold.
 fn compare(servers: [SocketAddr; 2], language: &Language, seed: u64, steps: usize) {
-    let (mut random, mut pair) =
-        (Rng::with_seed(seed), Pair { servers: servers.map(Redis::connect), history: Vec::new() });
+    compare_pair(
+        Pair { servers: servers.map(Redis::connect), history: Vec::new(), is_cluster: false },
+        language,
+        seed,
+        steps,
+    );
+}
+
+fn compare_pair(mut pair: Pair, language: &Language, seed: u64, steps: usize) {
+    let mut random = Rng::with_seed(seed);
     pair.servers.iter_mut().for_each(|server| _ = server.call(&["HELLO", ["2", "3"][seed as usize % 2]]));
     (0..steps).for_each(|_| pair.step(language, &mut random));
 }
@@ -148,6 +165,19 @@ fn they_are_the_same_when_pages_come_from_disk_and_with_kills_between() {
         kill_and_check(&mut daemon);
         daemon.restart();
     }
+}
+
+#[test]
+fn they_are_the_same_from_a_cluster_whatever_partitions_their_keys_are_in() {
+    let cluster = Cluster::with_nodes(3, || Daemon::builder().args(["--redis-forward", "127.0.0.1:0"]));
+    cluster.operate("create --mirrors 0");
+    let valkey = Peer::valkey();
+    for (seed, (node, language)) in (0..).zip(cluster.nodes.iter().zip([&STRINGS, &COLLECTIONS, &COLLECTIONS])) {
+        let servers = [node.daemon.address("redis-forward", "tcp"), valkey.address].map(Redis::connect);
+        compare_pair(Pair { servers, history: Vec::new(), is_cluster: true }, language, seed, 1500);
+    }
+    let committed = |node: &Node| node.daemon.status()["cluster"]["transactions"]["committed"].as_u64().unwrap();
+    assert!(cluster.nodes.iter().map(committed).sum::<u64>() > 300);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The client's side of the nmdb protocol: commands to bytes, and bytes to answers.
 
-use super::{Fields, ID_MASK, VERSION, code, command, condition, error_kind, put_blob};
+use super::{Batch, Fields, ID_MASK, VERSION, code, command, condition, error_kind, put_blob};
 use crate::{Condition, Refusal, RefusalKind};
 
 /// One request. A `ttl_ms` of 0 means for ever.
@@ -21,6 +21,7 @@ pub enum Command<'a> {
     Scan { cursor: u64, count: u32, pattern: &'a [u8] },
     Admin { json: &'a [u8] },
     Link { protocol: &'a [u8] },
+    Commit(Batch<'a>),
 }
 
 /// What FETCH tells of a key.
@@ -78,6 +79,7 @@ impl<'a> Command<'a> {
             Self::Scan { .. } => command::SCAN,
             Self::Admin { .. } => command::ADMIN,
             Self::Link { .. } => command::LINK,
+            Self::Commit(_) => command::COMMIT,
         }
     }
 
@@ -92,6 +94,7 @@ impl<'a> Command<'a> {
             | Self::Fetch { key }
             | Self::Store { key, .. }
             | Self::Touch { key, .. } => Some(key),
+            Self::Commit(batch) => batch.steps().next().map(|step| step.key()),
             _ => None,
         }
     }
@@ -119,6 +122,7 @@ impl<'a> Command<'a> {
             | Self::Hello { password: bytes }
             | Self::Admin { json: bytes }
             | Self::Link { protocol: bytes } => put_blob(out, bytes),
+            Self::Commit(batch) => put_blob(out, batch.bytes()),
             Self::Set { key, value } => put_sizes_first(out, &[key, value]),
             Self::Cas { key, old, new } => put_sizes_first(out, &[key, old, new]),
             Self::Incr { key, delta } => {

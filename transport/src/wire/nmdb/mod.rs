@@ -1,8 +1,10 @@
 //! The nmdb protocol: the numbers that both sides share. `docs/protocol-nmdb.md` has the layouts.
 
+mod batch;
 mod client;
 mod server;
 
+pub use batch::{Batch, Step};
 pub use client::{Answer, Command, Fetched, Garbled, Response};
 pub use server::Nmdb;
 
@@ -39,6 +41,8 @@ pub mod command {
     pub const ADMIN: u16 = 0x206;
     /// Protocol name blob; OK, after which the stream carries that peer protocol.
     pub const LINK: u16 = 0x207;
+    /// A blob of [steps](super::Step), which are carried out all or none; OK or NOMATCH.
+    pub const COMMIT: u16 = 0x208;
 }
 
 pub mod flag {
@@ -95,7 +99,8 @@ const ERRORS: &[(RefusalKind, u32, u32)] = &[
     (RefusalKind::Conflict, 0x210, 0x106),
 ];
 
-fn error_number(kind: RefusalKind, extended: bool) -> u32 {
+/// Only an `extended` client knows the numbers above 0x200.
+pub fn error_number(kind: RefusalKind, extended: bool) -> u32 {
     const DB: u32 = 0x106;
     let row = ERRORS.iter().find(|row| row.0 == kind);
     row.map_or(DB, |&(_, exact, classic)| if extended { exact } else { classic })

@@ -1,6 +1,6 @@
 //! The server's side of the nmdb protocol, for streams and for datagrams.
 
-use super::{CLASSIC_BYTES_MAX, Fields, ID_MASK, VERSION, error_number, put_blob};
+use super::{Batch, CLASSIC_BYTES_MAX, Fields, ID_MASK, VERSION, error_number, put_blob};
 use super::{code, command, condition, flag};
 use crate::wire::{Decoded, Dialect, KEY_BYTES_MAX, Limits, Tag, Wire};
 use crate::{Call, Condition, Expiry, Item, Refusal, RefusalKind, Reply, Request, Scope};
@@ -56,7 +56,7 @@ impl Nmdb {
 
     #[inline]
     fn is_extended(&self, command: u16) -> bool {
-        self.greeted || (command::HELLO..=command::LINK).contains(&command)
+        self.greeted || (command::HELLO..=command::COMMIT).contains(&command)
     }
 
     /// Whether a stream can be followed past a frame of this length.
@@ -83,7 +83,7 @@ impl Nmdb {
             let refusal = Refusal::new(RefusalKind::Version, "the protocol version must be 1");
             return Decoded::Fatal(Some((Tag(id.into()), refusal)));
         }
-        if !matches!(command, command::GET..=command::NEXTKEY | command::HELLO..=command::LINK) {
+        if !matches!(command, command::GET..=command::NEXTKEY | command::HELLO..=command::COMMIT) {
             let refusal = Refusal::new(RefusalKind::UnknownCommand, format!("unknown command {command:#x}"));
             return Decoded::Invalid { tag, refusal, used };
         }
@@ -209,6 +209,7 @@ fn decode_request<'a>(command: u16, fields: &mut Fields<'a>) -> Option<Request<'
         command::TOUCH => Request::Touch { expiry: expiry(fields.u64()?), key: fields.blob()? },
         command::SCAN => Request::Scan { cursor: fields.u64()?, count: fields.u32()?, pattern: fields.blob()? },
         command::ADMIN => Request::Admin { json: fields.blob()? },
+        command::COMMIT => Request::Commit(Batch::new(fields.blob()?)?),
         command::LINK => Request::Link { protocol: fields.blob()? },
         _ => return None,
     })

@@ -31,14 +31,12 @@ struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    fn parse(view: &View, words: Words<'a>, may_store: bool) -> Outcome<Self> {
+    fn parse(is_kept_to_slot: bool, words: Words<'a>, may_store: bool) -> Outcome<Self> {
         let (mut options, mut rest) = (Self::default(), &words[2..]);
         let pattern = |rest: &mut Words<'a>, name: &str| match operand(rest)? {
-            pattern if view.is_in_cluster() && !stays_in_slot(pattern, Slot::of(words[1])) => {
-                Err(complaint(format_args!(
-                    "{name} option of SORT denied in Cluster mode when keys formed by the pattern may be in different slots."
-                )))
-            }
+            pattern if is_kept_to_slot && !stays_in_slot(pattern, Slot::of(words[1])) => Err(complaint(format_args!(
+                "{name} option of SORT denied in Cluster mode when keys formed by the pattern may be in different slots."
+            ))),
             pattern => Ok(pattern),
         };
         while let Some(word) = rest.split_off_first() {
@@ -242,7 +240,7 @@ fn order(view: &mut View, work: &Work, mut source: Opened, options: &Options) ->
 }
 
 pub fn sort(cx: &mut Context, words: Words, may_store: bool) -> Outcome {
-    let mut options = Options::parse(cx.view, words, may_store)?;
+    let mut options = Options::parse(cx.view.is_in_cluster() && !cx.client.may_span(), words, may_store)?;
     let source = match cx.view.open(words[1])? {
         Holding::Collection(source) if matches!(source.kind(), Kind::List | Kind::Set | Kind::SortedSet) => source,
         Holding::Nothing => Opened::new(Kind::List, words[1]),

@@ -24,6 +24,8 @@ const RUN_BYTES: usize = 128 << 10;
 const EXPIRING_MS: u64 = 250;
 /// A move fails when its target has taken nothing for this long.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// And when transactions keep its slots for this long, since no others can begin on them meanwhile.
+const LEAVING_PATIENCE: Duration = Duration::from_secs(3);
 
 enum Phase {
     Walking(Box<SlotWalk>),
@@ -52,6 +54,7 @@ pub struct Export {
     /// When the last of the keys that were left out expires.
     skipped_until_ms: u64,
     moved_at: Instant,
+    leaving_since: Option<Instant>,
 }
 
 fn put(run: &mut Vec<u8>, change: Change<'_>) {
@@ -88,6 +91,7 @@ impl Export {
             tail,
             skipped_until_ms: 0,
             moved_at,
+            leaving_since: None,
         })
     }
 
@@ -95,6 +99,7 @@ impl Export {
     pub fn end(mut self, state: &mut ClusterState, reactor: &mut Reactor) {
         self.stop(reactor);
         state.set_frozen(None);
+        (state.leaving, state.is_vacated) = (None, false);
         state.outgoing = None;
     }
 
@@ -117,6 +122,7 @@ impl Export {
         self.advance(core, state, reactor, channels).unwrap_or_else(|cause| {
             log::warn!("cannot move {} slots: {cause}", self.slots.len());
             self.stop(reactor);
+            (state.leaving, state.is_vacated) = (None, false);
             state.outgoing = Some((self.id, MoveState::Failed(cause)));
             false
         })
@@ -170,7 +176,9 @@ impl Export {
             }
             Phase::Marked { is_echoed: true } if core.now().unix_ms >= self.skipped_until_ms => {
                 state.outgoing = Some((self.id, MoveState::Copied));
-                if state.led().and_then(|source| source.outgoing.as_ref()).is_some_and(|it| it.is_closing) {
+                if state.led().and_then(|source| source.outgoing.as_ref()).is_some_and(|it| it.is_closing)
+                    && self.is_vacated(core, state)?
+                {
                     self.freeze(core, state);
                     let version = core.catalog().highest_version().to_be_bytes();
                     peers::send(reactor, stream, frame::FINISH, &[&version, &definitions::encode(core)]);
@@ -179,6 +187,17 @@ impl Export {
             _ => {}
         }
         Ok(false)
+    }
+
+    /// No slot is frozen while an intent or a decision needs it.
+    fn is_vacated(&mut self, core: &Core, state: &mut ClusterState) -> Result<bool, String> {
+        state.leaving.get_or_insert_with(|| self.slots.clone());
+        let waited = core.now().instant - *self.leaving_since.get_or_insert(core.now().instant);
+        if waited > LEAVING_PATIENCE {
+            Err("a transaction on the slots is in doubt".into())
+        } else {
+            Ok(state.is_vacated)
+        }
     }
 
     /// Takes the entries for the slots from all that the log has had since the last call.

@@ -59,7 +59,7 @@ fn hold(core: &mut Core, slots: &Slots) {
 }
 
 /// Whether this server is the primary in the epoch that the layout names.
-fn is_leading(core: &Core, state: &ClusterState) -> bool {
+pub fn is_leading(core: &Core, state: &ClusterState) -> bool {
     let (epoch, is_primary) = (core.catalog().epochs().last().map(|it| it.number), core.admission().is_primary());
     is_primary && state.has_settled && state.led().is_some_and(|partition| Some(partition.epoch) == epoch)
 }
