@@ -24,6 +24,7 @@ mod position;
 pub mod postgres;
 mod record;
 mod region;
+pub mod stamp;
 pub mod store;
 mod sync;
 mod table;

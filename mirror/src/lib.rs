@@ -2,5 +2,6 @@
 
 pub mod cluster;
 pub mod replication;
+pub mod sites;
 pub mod transactions;
 pub mod verify;

@@ -35,5 +35,6 @@ mod quotas;
 mod rdb;
 mod redis;
 mod reload;
+mod sites;
 mod tools;
 mod upgrade;

@@ -6,6 +6,7 @@
 
 mod classes;
 mod quick;
+mod stream;
 #[cfg(test)]
 mod tests;
 mod training;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 pub use classes::{Class, Classes};
 use quick::Quick;
+pub use stream::{Compressor, Decompressor};
 pub use training::{Choice, Review, Sample, Verdict};
 use zstd::Zstd;
 

@@ -95,7 +95,8 @@ fn update(
         Ok(stored) => stored,
         Err(reply) => return Ok(reply),
     };
-    view.put(key, record.with_value(&value))?;
+    let new = record.with_value(&value);
+    if matches!(reply, Reply::Integer(_)) { view.put_sum(key, new) } else { view.put(key, new) }?;
     if let Some((record, (value, _))) = shadow {
         view.put_shadow(key, record.with_value(&value))?;
     }

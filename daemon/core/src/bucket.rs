@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use nmdb_backend::cache::{self, Cache, Item, Policy, Residence, Tally};
-use nmdb_backend::page::OWNERS_NUMBER;
+use nmdb_backend::stamp::STAMPS_NUMBER;
 use nmdb_backend::{KeyHasher, KeyspaceId, Watermarks};
 use nmdb_base::CommandCounts;
 use nmdb_transport::{Level, Scope};
@@ -11,8 +11,8 @@ use crate::key::Key;
 
 /// `SELECT` takes the numbers below this.
 pub const DATABASES: usize = 16;
-/// The numbers of a bucket's keyspaces: those, and then the hidden ones of pages and owners.
-pub const KEYSPACES: usize = OWNERS_NUMBER as usize + 1;
+/// The numbers of a bucket's keyspaces: those, and then the hidden ones of pages, owners and stamps.
+pub const KEYSPACES: usize = STAMPS_NUMBER as usize + 1;
 /// Copies from a source lie in keyspaces from here up, which the catalog never reaches.
 const FIRST_SOURCE_KEYSPACE: u32 = 1 << 27;
 
@@ -45,6 +45,8 @@ pub struct Bucket {
     /// By number. One that was never written to has none.
     pub(crate) keyspaces: [Option<KeyspaceId>; KEYSPACES],
     pub(crate) has_store: bool,
+    /// Other sites have it too, so its stored writes are stamped.
+    pub(crate) is_shared: bool,
     /// What the latest flush needs, since a miss may be due to it.
     pub(crate) flush_need: Watermarks,
     /// What a client has lowered its cache to.
@@ -83,6 +85,7 @@ impl Bucket {
             cache,
             keyspaces,
             has_store,
+            is_shared: false,
             flush_need,
             cache_limit: None,
             room: BucketRoom::Now,
@@ -100,6 +103,11 @@ impl Bucket {
     #[inline]
     pub fn settings(&self) -> &BucketSettings {
         &self.settings
+    }
+
+    #[inline]
+    pub fn is_shared(&self) -> bool {
+        self.is_shared
     }
 
     #[inline]

@@ -28,6 +28,7 @@ use crate::reaper::Reaper;
 use crate::redis_links::RedisLinks;
 use crate::replication::{Identity, RedisListener, Replication, ReplicationSettings};
 use crate::service::{Context, Service};
+use crate::sites::{Sites, SitesSettings};
 use crate::status::{self, StatusRequests};
 use crate::warming::Warming;
 
@@ -36,6 +37,7 @@ pub struct ServicesSettings {
     pub directory: PathBuf,
     pub identity: Identity,
     pub replication: ReplicationSettings,
+    pub sites: SitesSettings,
     /// The default bucket's listeners for the nmdb protocol.
     pub listening: Vec<Endpoint>,
     pub redis_listeners: Vec<RedisListener>,
@@ -81,6 +83,8 @@ impl Services {
         all.push(Box::new(Reaper::new(cx.core())));
         all.push(Box::new(Warming::new(cx.core())));
         all.push(Box::new(Compression::new(settings.compress)));
+        // It comes after all that writes keys, and sends those in the same turn.
+        all.push(Box::new(Sites::start(settings.sites, settings.replication.is_managed, cx)?));
         all.push(Box::new(Monitor::new(cx.core())));
         Ok(Self { all, store_name: settings.store_name, statuses: StatusRequests::default(), heap: Heap::new() })
     }

@@ -6,6 +6,7 @@ mod disk;
 mod options;
 mod replication;
 mod settings;
+mod sites;
 mod values;
 
 use std::ffi::OsString;
@@ -19,7 +20,7 @@ use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
 use nmdb_backend::store::{self, StoreKind};
 use nmdb_core::Budget;
-use nmdb_services::ReplicationSettings;
+use nmdb_services::{ReplicationSettings, SitesSettings};
 use nmdb_transport::reactor::check_certificate;
 use options::Options;
 pub use settings::Settings;
@@ -50,6 +51,7 @@ pub struct Config {
     /// The default bucket comes first.
     pub buckets: Vec<BucketConfig>,
     pub replication: ReplicationSettings,
+    pub sites: SitesSettings,
     pub log_file: Option<PathBuf>,
     pub log_level: log::LevelFilter,
     pub pid_file: Option<PathBuf>,
@@ -148,6 +150,7 @@ impl Config {
                 .map_or(Duration::from_secs(10), |Text(time)| time.min(Duration::from_hours(24))),
             connections_max: options.max_connections.unwrap_or(20_000),
             replication: replication::settings(options, &buckets)?,
+            sites: sites::settings(options)?,
             buckets,
             log_file: options.log_file.clone().filter(|path| path != Path::new("-")),
             log_level: options.log_level.map_or(log::LevelFilter::Info, |Text(level)| level),

@@ -9,6 +9,7 @@ use clap::{ArgMatches, Parser};
 use ipnet::IpNet;
 use nmdb_backend::cache::Policy;
 use nmdb_commands::Classes;
+use nmdb_mirror::sites::Mode;
 use nmdb_transport::{Carrier, Endpoint, Level};
 use serde::Deserialize;
 
@@ -175,6 +176,24 @@ pub struct Options {
     #[arg(long, num_args = 0, default_missing_value = "true")]
     pub managed: Option<bool>,
 
+    /// Be a site of this name, which other sites can follow
+    #[arg(long, value_name = "NAME")]
+    pub site: Option<String>,
+    /// Whether it takes writes while it follows another: standby or active [default: standby]
+    #[arg(long, value_name = "MODE")]
+    pub site_mode: Option<Text<Mode>>,
+    /// Pull the writes of the site at this address: HOST:PORT or tls://HOST:PORT
+    #[arg(long, action = Append, value_name = "ADDR:PORT")]
+    pub follow_site: Option<Many<String>>,
+    /// Acknowledge a write only when this many other sites have it [default: 0]
+    #[arg(long, value_name = "N")]
+    pub min_sites: Option<usize>,
+    /// Share only these buckets with other sites [default: all that can be]
+    #[arg(long, action = Append, value_name = "NAMES")]
+    pub site_buckets: Option<Many<String>>,
+    /// Log in to other sites with the password in this file [default: this server's own]
+    #[arg(long, value_name = "FILE")]
+    pub site_password_file: Option<PathBuf>,
     /// Serve HTTP: /metrics, /healthz, and a status page at /
     #[arg(long, value_name = "ADDR:PORT")]
     pub metrics: Option<Text<SocketAddr>>,
@@ -214,6 +233,8 @@ impl Options {
         join(&mut self.memcached, flags, "memcached");
         join(&mut self.redis, flags, "redis");
         join(&mut self.redis_forward, flags, "redis_forward");
+        join(&mut self.follow_site, flags, "follow_site");
+        join(&mut self.site_buckets, flags, "site_buckets");
         join(&mut self.allow, flags, "allow");
     }
 }

@@ -182,6 +182,12 @@ impl Parse for WhenFull {
     }
 }
 
+impl Parse for nmdb_mirror::sites::Mode {
+    fn parse(text: &str) -> Result<Self, String> {
+        one_of(text, &[("standby", Self::Standby), ("active", Self::Active)])
+    }
+}
+
 impl Parse for Policy {
     fn parse(text: &str) -> Result<Self, String> {
         one_of(text, &[("lru", Self::Lru), ("frequency", Self::Frequency), ("none", Self::None)])

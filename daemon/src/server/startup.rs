@@ -81,6 +81,7 @@ pub fn services(config: &Config, identity: Identity, listeners: &Listeners, reac
         directory: config.directory.clone(),
         identity,
         replication: config.replication.clone(),
+        sites: config.sites.clone(),
         listening: listeners.for_peers(reactor),
         redis_listeners: listeners.of_redis(reactor),
         cluster: config.replication.is_managed.then(cluster),

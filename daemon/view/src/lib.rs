@@ -19,6 +19,7 @@ mod pauses;
 mod run;
 mod source;
 mod span;
+mod stamps;
 mod stored;
 mod tasks;
 mod usage;
@@ -37,5 +38,7 @@ pub use nmdb_core::{Budget, DATABASES, Elsewhere, Halt, KeyChange, Observer, Que
 pub use run::{Located, Run};
 pub use source::{Amendment, Confirmation, Source};
 pub use span::{Fact, MeetNeed, Name, Need, Progress, Span, Wish, Write};
-pub use view::{Block, BucketFigures, Expiries, Found, Glimpse, Holding, Opened, View, Work, Written, halt};
+pub use view::{
+    Arrival, Block, BucketFigures, Expiries, FLUSHED_NOTE, Found, Glimpse, Holding, Opened, View, Work, Written, halt,
+};
 pub use watch::Watch;

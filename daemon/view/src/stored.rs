@@ -7,6 +7,7 @@ use nmdb_transport::{Level, RefusalKind, Scope};
 
 use crate::run::{Located, Run};
 use crate::source::{Amendment, Confirmation, Source};
+use crate::stamps;
 
 pub struct Stored;
 
@@ -151,6 +152,16 @@ pub fn stage(run: &mut Run<'_>, key: Key<'_>, record: Option<Record<'_>>, is_sto
     }
 }
 
+/// As `stage`, for a record whose value stays. A counter then goes on counting what other sites add.
+pub fn stage_amended(run: &mut Run<'_>, key: Key<'_>, record: Option<Record<'_>>, is_stored: bool) -> Result<(), Halt> {
+    if let Some(record) = record.filter(|_| is_stored && run.own_bucket().is_shared()) {
+        run.workspace.given = stamps::counted(run, key.bytes, &record, false)?;
+    }
+    let staged = stage(run, key, record, is_stored);
+    run.workspace.given = None;
+    staged
+}
+
 #[inline(never)]
 fn stage_compressed(run: &mut Run<'_>, key: Key<'_>, record: Record<'_>, is_stored: bool) -> Result<(), Halt> {
     let mut buffer = std::mem::take(&mut run.workspace.buffer);
@@ -168,6 +179,9 @@ fn stage_as_is(run: &mut Run<'_>, key: Key<'_>, record: Option<Record<'_>>, is_s
         run.admit_to_journal(if record.is_some() && !run.is_shrinking { Purpose::Write } else { Purpose::Deletion })?;
     } else if let Some(record) = record {
         run.core.admit_to_cache(run.bucket, key, record.value.len())?;
+    }
+    if run.own_bucket().is_shared() {
+        stamps::stage(run, key, record, is_stored)?;
     }
     run.core.stage(key, record, is_stored);
     Ok(())
@@ -193,7 +207,7 @@ impl Amended {
     fn stage(&self, run: &mut Run<'_>, key: Key<'_>, is_stored: bool) -> Result<(), Halt> {
         run.check_sizes(key.bytes, self.value.len())?;
         let record = Some(self.about.with_value(&self.value)).filter(|record| !record.is_expired(run.now_ms()));
-        stage(run, key, record, is_stored)
+        stage_amended(run, key, record, is_stored)
     }
 }
 

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use nmdb_backend::Record;
+use nmdb_backend::stamp::{SiteId, Stamp};
 
 use crate::blocked::Blocked;
 use crate::count::Counting;
@@ -27,12 +28,21 @@ pub struct Workspace {
     pub buffer: Vec<u8>,
     /// For a head on its way there.
     pub head: Vec<u8>,
+    /// For the next write, where it is no plain one.
+    pub given: Option<Given>,
     pub cursors: Cursors,
     pub watches: Watches,
     pub blocked: Blocked,
     pub tasks: Tasks,
     pub pauses: Pauses,
     pub locks: Locks,
+}
+
+/// A stamp for a bucket that is shared with other sites.
+pub struct Given {
+    pub stamp: Stamp,
+    /// It comes from another site. That one is named if it has this very stamp, and is else 0.
+    pub via: Option<SiteId>,
 }
 
 #[derive(Default)]

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Mark, Move, Partition, PartitionId, Stage};
 use crate::replication::NodeId;
+use crate::sites::SiteSettings;
 
 /// All partitions as of one revision of etcd. A daemon never goes back to an older one.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,6 +19,8 @@ pub struct Layout {
     pub revision_base: u64,
     pub tipc_instance: u32,
     pub partitions: Vec<Partition>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub site: Option<SiteSettings>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Slots;
 use crate::replication::{NodeId, Rule, Term};
+use crate::sites::SiteSettings;
 
 /// Every value states this. A manager acts on no cluster that has a record in a later one.
 pub const FORMAT: u64 = 1;
@@ -66,13 +67,15 @@ pub struct Settings {
     pub tipc_instance: u32,
     pub triggers: Triggers,
     pub nodes: BTreeMap<String, NodeSettings>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub site: Option<SiteSettings>,
 }
 
 impl Settings {
     pub fn new(id: u64, mirrors: usize) -> Self {
         let triggers = Triggers { forecast_s: Some(3600), added_s: Some(30), ..Triggers::default() };
         let nodes = BTreeMap::new();
-        Self { id, mirrors, minimum: 0, spares: 0, replace_after_s: 10, tipc_instance: 10, triggers, nodes }
+        Self { id, mirrors, minimum: 0, spares: 0, replace_after_s: 10, tipc_instance: 10, triggers, nodes, site: None }
     }
 
     pub fn triggers_of(&self, address: &str) -> Triggers {

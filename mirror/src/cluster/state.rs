@@ -170,11 +170,19 @@ impl State {
     }
 
     pub fn layout(&self) -> Option<Layout> {
-        let Settings { id, tipc_instance, .. } = *self.settings.as_ref()?;
+        let Settings { id, tipc_instance, ref site, .. } = *self.settings.as_ref()?;
         let partitions = self.partitions.values().cloned().collect();
         let revision = self.layout_revision();
         let writer = self.writers().find(|(_, at)| *at == revision).map_or(0, |(id, _)| id);
-        Some(Layout { cluster: id, revision, writer, revision_base: self.revision_base(), tipc_instance, partitions })
+        Some(Layout {
+            cluster: id,
+            revision,
+            writer,
+            revision_base: self.revision_base(),
+            tipc_instance,
+            partitions,
+            site: site.clone(),
+        })
     }
 
     /// Whether there is neither a cluster of this name, nor a node that waits for one.

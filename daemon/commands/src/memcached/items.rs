@@ -182,6 +182,7 @@ pub fn count(view: &mut View, key: &[u8], how: Count, out: &mut dyn Sink) -> Res
         (true, true) => |counts| counts.decrements.hits += 1,
         (true, false) => |counts| counts.decrements.misses += 1,
     };
+    let is_new = old.is_none();
     let (number, flags, old_ms) = match (old, how.create) {
         (None, None) => {
             view.tally(tally);
@@ -200,6 +201,7 @@ pub fn count(view: &mut View, key: &[u8], how: Count, out: &mut dyn Sink) -> Res
     view.tally(tally);
     let mut digits = itoa::Buffer::new();
     let expires_ms = how.touch.map_or(old_ms, |expiry| expires_ms(expiry, now_ms));
-    let new = put(view, key, Record { flags, expires_ms, ..Record::new(digits.format(number).as_bytes()) })?;
+    let new = Record { flags, expires_ms, ..Record::new(digits.format(number).as_bytes()) };
+    let new = if is_new { put(view, key, new)? } else { Record { version: view.put_sum(key, new)?, ..new } };
     send(out, Outcome { old_ttl_ms: ttl_ms(old_ms, now_ms), ..success(new, now_ms) })
 }

@@ -158,7 +158,7 @@ pub fn msetex(cx: &mut Context, words: Words) -> Outcome {
 pub fn increment(cx: &mut Context, key: &[u8], delta: i64) -> Outcome {
     let old = string(cx.view, key)?.unwrap_or(Record::new(b"0"));
     let (sum, flags, expires_ms) = (add(integer(old.value)?, delta)?, old.flags, old.expires_ms);
-    cx.view.put(key, Record { flags, expires_ms, ..Record::new(itoa::Buffer::new().format(sum).as_bytes()) })?;
+    cx.view.put_sum(key, Record { flags, expires_ms, ..Record::new(itoa::Buffer::new().format(sum).as_bytes()) })?;
     cx.out.integer(sum)
 }
 

@@ -79,6 +79,9 @@ impl Core {
             _ if is_cut => "this server is no longer the primary".into(),
             Some(failure) if !self.log.local().covers(need) => format!("the journal fails: {failure}"),
             _ if waited() < self.write_timeout => return None,
+            _ if self.log.acknowledged().covers(need) => {
+                format!("the other sites took more than {:?}", self.write_timeout)
+            }
             _ if self.log.local().covers(need) => format!("the mirrors took more than {:?}", self.write_timeout),
             _ => format!("the disk took more than {:?}", self.write_timeout),
         };
@@ -88,7 +91,7 @@ impl Core {
     }
 
     pub(super) fn refresh_watermarks(&mut self) {
-        self.acknowledged = self.log.acknowledged();
+        self.acknowledged = self.held_for_sites(self.log.acknowledged());
         self.unconfirmed.confirm(&self.acknowledged);
     }
 }

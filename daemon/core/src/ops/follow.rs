@@ -32,6 +32,8 @@ pub struct Following {
     /// With the null store, all there is of a full copy.
     copy_catalog: Catalog,
     failure: Option<String>,
+    /// `None` until that is known.
+    has_mirrors: Option<bool>,
 }
 
 impl Core {
@@ -155,7 +157,15 @@ impl Core {
 
     /// Whether journal segments that the store has stay for those who follow this log.
     pub fn retain_journal(&mut self, retains: bool) {
-        self.post(Job::Mirror(MirrorJob::Retain(retains)));
+        self.following.has_mirrors = Some(retains);
+        self.tell_retention();
+    }
+
+    /// They stay for other sites too.
+    pub(super) fn tell_retention(&mut self) {
+        if let Some(has_mirrors) = self.following.has_mirrors {
+            self.post(Job::Mirror(MirrorJob::Retain(has_mirrors || self.site().id != 0)));
+        }
     }
 
     /// As `ask`, but `read` sees no later entry.

@@ -8,6 +8,7 @@ mod format;
 mod pages;
 mod read;
 mod shortcut;
+mod sites;
 mod space;
 mod wait;
 mod write;
@@ -25,6 +26,8 @@ use self::pages::Paging;
 pub use self::pages::{Building, WholePages};
 pub use self::read::{Location, Reads};
 pub use self::shortcut::{Freshness, Shortcut};
+use self::sites::Sharing;
+pub use self::sites::SiteRole;
 use crate::admission::Admission;
 use crate::bucket::{Bucket, BucketSettings, DATABASES, Shared};
 use crate::budget::Budget;
@@ -82,6 +85,7 @@ pub struct Core {
     loaded_lately: Option<RecentKeys>,
     mailbox: Mailbox,
     following: Following,
+    sharing: Sharing,
     budget: Budget,
     now: Now,
     started: Instant,
@@ -122,6 +126,7 @@ impl Core {
             loaded_lately: None,
             mailbox: Mailbox::default(),
             following: Following::default(),
+            sharing: Sharing::default(),
             budget: settings.budget,
             now,
             started: now.instant,

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::rc::{Rc, Weak};
 
 use nmdb_backend::cache::{Item, Residence};
-use nmdb_backend::page::PageKey;
+use nmdb_backend::page::{PAGES_NUMBER, PageKey};
 use nmdb_backend::patch::Patched;
 use nmdb_backend::{Entry, Kind, Record};
 use nmdb_transport::RefusalKind;
@@ -162,6 +162,12 @@ impl Core {
             if let Some((whole, _)) = records.filter(|(whole, _)| self.is_compressible(bucket, &bytes, whole)) {
                 let compressed = self.compress(bucket, &bytes, whole, &mut buffer);
                 records = Some((compressed, compressed));
+            }
+            if is_stored
+                && self.buckets[bucket].is_shared
+                && self.buckets[bucket].keyspace(PAGES_NUMBER) == Some(keyspace)
+            {
+                self.log_page_stamp(bucket, &bytes, records.is_some(), version, &mut mix);
             }
             let (key, (held, logged)) = (self.key(keyspace, &bytes), records.unzip());
             let entry = Entry { sequence, change: change(key, logged, is_stored) };

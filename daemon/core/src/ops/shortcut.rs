@@ -42,6 +42,7 @@ impl Shortcut {
         let takes_writes = may_write
             && !admission.is_read_only()
             && admission.role_admits_writes()
+            && !core.buckets[bucket].is_shared
             && matches!(core.buckets[bucket].room, BucketRoom::Now);
         Some(Self { bucket, keyspace, freshness, takes_writes })
     }

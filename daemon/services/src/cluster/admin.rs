@@ -20,6 +20,7 @@ use super::moves;
 use super::state::ClusterState;
 use crate::replication::{InspectNode, InspectStanding, NodeFacts, Order};
 use crate::service::{AdminRequest, AdminResponder};
+use crate::sites::ClusterSite;
 
 /// A primary that sends no beat for this long counts as lost. It drops a silent mirror sooner, and so wins a split.
 const SILENCE: Duration = Duration::from_millis(2500);
@@ -74,6 +75,8 @@ impl ManagerRequests {
             let is_foreign = has_data(core) && moves::cluster_of(core) != Some(layout.cluster);
             let order = order(known.duty(&state.address, state.id), layout.duty(&address, state.id), is_foreign);
             state.adopt(core, layout, address.clone());
+            let slots = state.led().map(|partition| partition.slots.clone());
+            core.send(ClusterSite::of(&state.layout, slots, core.bucket(0).name()));
             order.into_iter().for_each(|order| _ = core.send(order));
         }
         self.reports.push(ManagerRequest { address, responder: request.responder.clone(), facts: None });

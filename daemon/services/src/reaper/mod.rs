@@ -71,17 +71,15 @@ fn may_reap(core: &Core, page: PageKey) -> bool {
 }
 
 fn delete(core: &mut Core, keyspace: KeyspaceId, keys: &[impl AsRef<[u8]>], is_stored: bool) {
-    let change = |key| {
-        if is_stored {
-            Change::Stored { keyspace, key, record: None }
-        } else {
-            Change::Cached { keyspace, key, record: None }
-        }
-    };
-    if !keys.is_empty() {
-        core.write(&keys.iter().map(|key| change(key.as_ref())).collect::<Vec<_>>(), Level::Async);
-        core.counters_mut().pages_reclaimed += keys.len() as u64;
+    if keys.is_empty() {
+        return;
+    } else if is_stored {
+        core.delete_pages(keyspace, keys);
+    } else {
+        let changes = keys.iter().map(|key| Change::Cached { keyspace, key: key.as_ref(), record: None });
+        core.write(&changes.collect::<Vec<_>>(), Level::Async);
     }
+    core.counters_mut().pages_reclaimed += keys.len() as u64;
 }
 
 impl Reaper {

@@ -20,6 +20,8 @@ struct Owner {
     name: PageKey,
     version: u64,
     key: Vec<u8>,
+    /// The site that it has come from, or 0.
+    home: u32,
 }
 
 /// The encoded heads under an owner's key, with their `SELECT` numbers. `None` if the owner has changed meanwhile.
@@ -94,8 +96,10 @@ impl StoredPass {
                 name,
                 version: it.record.version,
                 key: it.record.value.into(),
+                home: it.record.flags,
             }));
         })?;
+        found.retain(|owner| core.is_home_of(self.bucket, owner.home));
         if found.extract_if(.., |owner| !may_reap(core, owner.name)).count() > 0 {
             findings.due_ms = 0;
         }

@@ -202,6 +202,7 @@ impl Replication {
             self.host.reader = wants_entries.then(|| core.read_log());
         }
         core.set_mirrored(node.waits_for_others().then(|| node.acknowledged(Watermarks::all(core.sequence()))));
+        core.set_at_mirrors(node.mirror_marks().map(|(_, marks)| marks.written).min());
         core.flush(false);
         cx.turn.has_made_room |= self.publish_admission(now, core);
     }

@@ -50,6 +50,8 @@ const SERVER: &[Field] = &[
     ("multicast_repairs_total", "/repairs", "Gaps in multicast that this mirror had repaired."),
     ("cluster_slots", "/cluster/slots", "Slots of this node's partition."),
     ("cluster_frozen_slots", "/cluster/frozen_slots", "Slots that wait for a hand-over."),
+    ("site_conflicts_total", "/site/conflicts", "Writes of other sites that have lost to a later one."),
+    ("site_tombstones", "/site/tombstones", "Deleted keys that are remembered until all sites know of them."),
 ];
 
 const BUCKET: &[Field] = &[
@@ -69,6 +71,14 @@ const BUCKET: &[Field] = &[
 ];
 
 const MIRROR: &[Field] = &[("mirror_lag", "/lag", "Writes that a mirror of this server is behind.")];
+
+const SITE_LINK: &[Field] = &[
+    ("site_link_up", "/up", "Whether a link with another site works."),
+    ("site_link_lag_seconds", "/lag_seconds", "How long its oldest write has been on its way."),
+    ("site_link_lag_bytes", "/lag_bytes", "The source's log that the follower lacks."),
+    ("site_link_raw_bytes_total", "/raw_bytes", "What it has carried, before compression."),
+    ("site_link_wire_bytes_total", "/wire_bytes", "The same after compression."),
+];
 
 #[derive(Default)]
 struct Text(String);
@@ -126,6 +136,7 @@ pub fn render(status: &Value, executor: &Executor) -> String {
     text.fields(SERVER, &[(String::new(), status)]);
     text.fields(BUCKET, &labelled(&status["buckets"], "bucket", "name"));
     text.fields(MIRROR, &labelled(&status["mirrors"], "mirror", "address"));
+    text.fields(SITE_LINK, &labelled(&status["site"]["links"], "link", "name"));
     for (name, help, value) in executor.engine.core.counters().all() {
         text.family(&format!("nmdb_{name}_total"), "counter", help, [plain(value as f64)]);
     }

@@ -81,12 +81,17 @@ pub enum Write {
         page: PageName,
         key: Option<ByteBuf>,
     },
+    /// A stored counter of a site, which has only been added to.
+    Sum {
+        name: Name,
+        record: ByteBuf,
+    },
 }
 
 impl Write {
     pub fn slot(&self) -> Slot {
         match self {
-            Self::Record { name, .. } => Slot::of(&name.key),
+            Self::Record { name, .. } | Self::Sum { name, .. } => Slot::of(&name.key),
             Self::Page { page, .. } | Self::Owner { page, .. } => Slot::of(page),
         }
     }

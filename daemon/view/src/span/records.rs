@@ -14,11 +14,15 @@ pub struct Written {
     record: Option<ByteBuf>,
     keeps_version: bool,
     is_stored: Option<bool>,
+    is_sum: bool,
 }
 
 impl Written {
     pub fn into_write(self, name: Name) -> Write {
-        Write::Record { name, record: self.record, keeps_version: self.keeps_version, is_stored: self.is_stored }
+        match self.record {
+            Some(record) if self.is_sum => Write::Sum { name, record },
+            record => Write::Record { name, record, keeps_version: self.keeps_version, is_stored: self.is_stored },
+        }
     }
 }
 
@@ -55,6 +59,17 @@ impl Span {
         self.keep(run, key, record.map(|record| Record { version, ..record }), (false, is_stored)).map(|()| version)
     }
 
+    /// For a counter that other sites may add to.
+    pub(crate) fn write_sum(&mut self, run: &mut Run<'_>, key: &[u8], record: Record<'_>) -> Result<u64, Halt> {
+        let name = Name::new(run.database, key);
+        let is_sum = self.draft.keys.get(&name).is_none_or(|written| written.is_sum || written.keeps_version);
+        self.write_record(run, key, Some(record), None).inspect(|_| self.mark_sum(&name, is_sum))
+    }
+
+    fn mark_sum(&mut self, name: &Name, is_sum: bool) {
+        self.draft.keys.get_mut(name).into_iter().for_each(|written| written.is_sum = is_sum);
+    }
+
     fn keep(
         &mut self,
         run: &Run<'_>,
@@ -64,7 +79,7 @@ impl Span {
     ) -> Result<(), Halt> {
         let record = record.filter(|record| !record.is_expired(run.now_ms())).map(|record| record.to_vec().into());
         let size = |written: &Written| key.len() + written.record.as_ref().map_or(0, |bytes| bytes.len());
-        let written = Written { record, keeps_version, is_stored };
+        let written = Written { record, keeps_version, is_stored, is_sum: false };
         let (new, old) = (size(&written), self.draft.keys.insert(Name::new(run.database, key), written));
         self.count_write(old.as_ref().map(size), new)
     }
@@ -99,11 +114,12 @@ impl Source for Span {
         if !is_same {
             amended.about.version = new_version(run);
         }
-        let (keeps_version, is_stored) = match self.draft.keys.get(&name) {
-            Some(written) => (written.keeps_version, written.is_stored),
-            None => (true, Some(!self.is_cache_only(run, key))),
+        let (keeps_version, is_stored, is_sum) = match self.draft.keys.get(&name) {
+            Some(written) => (written.keeps_version, written.is_stored, written.is_sum),
+            None => (true, Some(!self.is_cache_only(run, key)), false),
         };
         self.keep(run, key, Some(amended.about.with_value(&amended.value)), (keeps_version && is_same, is_stored))
+            .map(|()| self.mark_sum(&name, is_sum))
     }
 
     fn flush(&mut self, _: &mut Run<'_>, _: u8) -> Result<(), Halt> {

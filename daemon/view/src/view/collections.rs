@@ -149,6 +149,10 @@ impl View<'_> {
 
     /// Drops all pages at once. No `SELECT` number may have a key.
     pub(super) fn flush_pages(&mut self) -> Result<(), Halt> {
+        // Another site may be writing to a collection meanwhile, so each home reclaims its own.
+        if self.run.own_bucket().is_shared() {
+            return Ok(());
+        }
         for number in [PAGES_NUMBER, OWNERS_NUMBER] {
             self.run.core.staged_keyspace(self.run.bucket, number).map(|_| self.run.assign(number)).transpose()?;
         }

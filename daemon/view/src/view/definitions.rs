@@ -9,6 +9,7 @@ use nmdb_transport::RefusalKind;
 
 use super::View;
 use crate::effects::Effect;
+use crate::stamps;
 
 /// For each kind: the most in one bucket, and what all buckets share equally. Every checkpoint holds them.
 const BUCKET_BYTES_MAX: usize = 4 << 20;
@@ -56,6 +57,8 @@ impl View<'_> {
         self.admit_definitions()?;
         if kind == Definition::User {
             self.run.core.require_newest_format(self.run.ticket)?;
+        } else if kind == Definition::Library {
+            stamps::admit_write(&self.run)?;
         }
         self.run.admit_to_journal(if value.is_some() { Purpose::Write } else { Purpose::Flush })?;
         let (bytes_max, bucket) = (BUCKET_BYTES_MAX.min(SERVER_BYTES_MAX / self.bucket_count()), self.run.bucket);

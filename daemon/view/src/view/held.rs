@@ -11,7 +11,7 @@ use super::collections::Holding;
 use super::pages::halt;
 use crate::run::Located;
 use crate::span::{Fact, IDS_AT_ONCE, Name, Wish, Write};
-use crate::stored::{stage, write_at_level};
+use crate::stored::{stage_amended, write_at_level};
 
 fn garbled() -> Halt {
     Halt::refuse(RefusalKind::Malformed, "another node has sent a garbled transaction")
@@ -113,10 +113,16 @@ impl View<'_> {
                 match self.run.keyspace().filter(|_| *keeps_version) {
                     Some(keyspace) => {
                         let key = self.run.enter_key(keyspace, &name.key)?;
-                        stage(&mut self.run, key, record, is_stored)
+                        stage_amended(&mut self.run, key, record, is_stored)
                     }
                     None => write_at_level(&mut self.run, &name.key, record, is_stored).map(drop),
                 }
+            }
+            Write::Sum { name, record } => {
+                self.enter(name)?;
+                let record = Record::decode(record).ok_or_else(garbled)?;
+                self.run.check_sizes(&name.key, record.value.len())?;
+                self.write_sum(&name.key, record).map(drop)
             }
             Write::Page { page, bytes, is_stored } => {
                 let (home, number) = home_of_page(page, *is_stored)?;

@@ -8,6 +8,7 @@ mod held;
 mod keyspace;
 mod pages;
 mod server;
+mod sites;
 mod slices;
 
 use std::cell::RefCell;
@@ -23,11 +24,13 @@ pub use self::collections::{Holding, Opened};
 pub use self::keyspace::{Expiries, Glimpse};
 pub use self::pages::halt;
 pub use self::server::BucketFigures;
+pub use self::sites::{Arrival, FLUSHED_NOTE};
 pub use self::slices::Work;
 use crate::effects::{Effect, Effects};
 use crate::run::{Located, Run};
 use crate::source::{Amendment, Confirmation, Source};
 use crate::span::{Span, refuse_in_span};
+use crate::stamps;
 use crate::stored::Stored;
 use crate::watch::{self, Watch};
 
@@ -258,6 +261,7 @@ impl<'a> View<'a> {
     /// Empties a `SELECT` number, which is below `DATABASES`.
     pub fn flush(&mut self, number: u8) -> Result<(), Halt> {
         self.admit_write_of_bucket()?;
+        self.share_flush()?;
         ask_source!(self.flush(&mut self.run, number))?;
         let is_used = |other: u8| other != number && self.run.core.staged_keyspace(self.run.bucket, other).is_some();
         if (0..DATABASES as u8).any(is_used) { Ok(()) } else { self.flush_pages() }
@@ -266,6 +270,7 @@ impl<'a> View<'a> {
     /// Empties every `SELECT` number.
     pub fn flush_all(&mut self) -> Result<(), Halt> {
         self.admit_write_of_bucket()?;
+        self.share_flush()?;
         (0..DATABASES as u8).try_for_each(|number| ask_source!(self.flush(&mut self.run, number)))?;
         self.flush_pages()
     }
@@ -275,6 +280,8 @@ impl<'a> View<'a> {
         self.admit_write_of_bucket()?;
         if self.source.is_some() {
             return Err(Halt::refuse(RefusalKind::Malformed, "a bucket with a table has only one database"));
+        } else if self.run.own_bucket().is_shared() {
+            return Err(Halt::refuse(RefusalKind::Malformed, "a site cannot swap the databases of a shared bucket"));
         }
         self.run.core.require_newest_format(self.run.ticket)?;
         self.run.admit_to_journal(Purpose::Write).map(|()| self.run.core.stage_swap(self.run.bucket, numbers))
@@ -290,6 +297,7 @@ impl<'a> View<'a> {
     /// cluster it reaches the partitions that a flush does.
     pub fn set_note(&mut self, prefix: &str, value: Option<&[u8]>) -> Result<(), Halt> {
         self.admit_write_of_bucket()?;
+        stamps::admit_write(&self.run)?;
         let name = format!("{prefix}{}", self.bucket_name());
         if self.run.core.catalog().note(&name) != value {
             self.run.admit_to_journal(Purpose::Flush)?;

@@ -1,5 +1,6 @@
 //! `nmdb-bench`: a load generator for nmdb, Redis and memcached servers, and the suite that compares them.
 
+mod far_link;
 mod fixed;
 mod keys;
 mod load;
@@ -38,6 +39,8 @@ enum Command {
     Suite(suite::Options),
     /// Answer nmdb requests without looking anything up: the most that a server could do
     FixedServer(fixed::Options),
+    /// Relay TCP connections with the delay and the losses of a long link
+    FarLink(far_link::Options),
 }
 
 fn run(command: Command) -> Result<()> {
@@ -55,6 +58,7 @@ fn run(command: Command) -> Result<()> {
         }
         Command::Suite(options) => suite::run(options),
         Command::FixedServer(options) => fixed::serve(&options),
+        Command::FarLink(options) => far_link::run(options),
     }
 }
 

@@ -13,6 +13,7 @@ mod prefix;
 mod prompt;
 mod session;
 mod show;
+mod sites;
 mod status;
 mod top;
 mod transfer;
@@ -52,6 +53,8 @@ enum Command {
     Mirrors(mirrors::Command),
     #[command(flatten)]
     Transfer(transfer::Command),
+    /// Promote this site, have it forget another, or end it
+    Site(sites::Order),
     /// Create, inspect and change a cluster
     #[command(subcommand)]
     Cluster(Box<cluster::Command>),
@@ -67,6 +70,7 @@ fn run(command: Command, session: &mut Session) -> anyhow::Result<Exit> {
         Command::Doctor(arguments) => doctor::run(&arguments, session),
         Command::Mirrors(command) => mirrors::run(command, session),
         Command::Transfer(command) => transfer::run(command, session),
+        Command::Site(order) => sites::run(&order, session),
         Command::Cluster(command) => cluster::run(*command, session),
     }
 }

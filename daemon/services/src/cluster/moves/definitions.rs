@@ -7,11 +7,14 @@ use nmdb_backend::{Change, Definition, Entry, Sequence};
 use nmdb_core::Core;
 use nmdb_transport::Level;
 
+use crate::sites;
+
 pub fn encode(core: &Core) -> Vec<u8> {
     let mut run = Vec::new();
     for (name, value) in Definition::all_in(core.catalog()) {
         Entry { sequence: Sequence(0), change: Change::Note { name, value: Some(value) } }.encode(&mut run);
     }
+    sites::carry(core, &mut run);
     run
 }
 
@@ -26,6 +29,7 @@ pub fn adopt(core: &mut Core, run: &[u8]) -> Result<(), String> {
     let mut notes: BTreeMap<_, _> = Definition::all_in(core.catalog()).map(|(name, _)| (name.into(), None)).collect();
     for (entry, _) in entries(run) {
         match entry.change {
+            Change::Note { name, .. } if sites::is_carried(name) => None,
             Change::Note { name, value } if Definition::of_note(name).is_some() => notes.insert(name.to_owned(), value),
             _ => return Err("the source sent something else among its libraries and users".into()),
         };

@@ -13,6 +13,7 @@ use super::{definitions, frame, held, hold};
 use crate::cluster::channels::Channels;
 use crate::cluster::state::ClusterState;
 use crate::peers::{self, Frame, PeerStream};
+use crate::sites;
 
 const GARBLED: &str = "the source sent a garbled message";
 
@@ -121,9 +122,11 @@ impl Import {
             (frame::MARK, Phase::Taking(_)) => peers::send(reactor, self.channel.id, frame::MARK, &[]),
             (frame::FINISH, Phase::Taking(slots)) => {
                 let floor = fields.u64().ok_or(GARBLED)?.max(core.catalog().highest_version()).to_le_bytes();
-                if state.led().is_some_and(|partition| partition.slots.is_empty()) {
+                let are_first = state.led().is_some_and(|partition| partition.slots.is_empty());
+                if are_first {
                     definitions::adopt(core, fields.0)?;
                 }
+                sites::take_carried(core, fields.0, slots, are_first);
                 let need =
                     core.write(&[Change::Note { name: Catalog::VERSION_NOTE, value: Some(&floor) }], Level::Sync);
                 core.await_watermarks(need);

@@ -6,11 +6,14 @@
  * @typedef {{address: string, state: string, sequence: number, lag: number, multicast: boolean}} Mirror
  * @typedef {{id: number, epoch: number, primary: string, mirrors: string[], slots: number}} Partition
  * @typedef {{from: number, to: number, slots: number, closing: boolean}} Move
+ * @typedef {{name: string, state: string, lag_seconds: number, lag_bytes: number, compression: ?number,
+ *   problem: ?string}} SiteLink
+ * @typedef {{name?: string, mode: string, conflicts: number, tombstones: ?number, links?: SiteLink[], problem: ?string}} Site
  * @typedef {{version: string, pid: number, role: string, primary: ?string, uptime_s: number, epoch: number,
  *   connections: number, requests: number, read_only: boolean, trouble: ?string, reload_failure: ?string,
  *   restart_needed: string[], lag?: number, buckets: Bucket[], mirrors: Mirror[], store: {name: string},
  *   memory: {cache_bytes: number}, journal?: {queued_bytes: number}, latency: Record<string, {p99_s: ?number}>,
- *   cluster?: {partitions?: Partition[], moves?: Move[]}}} Status
+ *   site?: ?Site, cluster?: {partitions?: Partition[], moves?: Move[]}}} Status
  * @typedef {(total: (status: Status) => number) => number} Rate How fast a total has grown since the last reading.
  */
 
@@ -106,6 +109,18 @@ const tables = (status) => [
     lag: (mirror) => mirror.lag,
     carrier: (mirror) => (mirror.multicast ? "multicast" : "stream"),
   }),
+  ...table("Site", status.site?.name ? [status.site] : [], {
+    name: (site) => site.name ?? "",
+    mode: (site) => site.mode,
+    conflicts: (site) => count(site.conflicts),
+    tombstones: (site) => count(site.tombstones ?? 0),
+  }),
+  ...table("Links with other sites", status.site?.links, {
+    link: (link) => link.name,
+    state: (link) => link.problem ?? link.state.replace("_", " "),
+    lag: (link) => `${seconds(link.lag_seconds)}, ${bytes(link.lag_bytes)}`,
+    compression: (link) => (link.compression ? `${link.compression}×` : "–"),
+  }),
   ...table("Partitions", status.cluster?.partitions, {
     partition: (partition) => partition.id,
     epoch: (partition) => partition.epoch,
@@ -129,6 +144,7 @@ function draw(status, rate) {
   fill("about", [...about, `connections: ${status.connections}`].join(" · "));
   const notices = [
     status.trouble,
+    status.site?.problem,
     status.read_only && "The server is read-only.",
     status.reload_failure && `The latest reload was refused: ${status.reload_failure}`,
     status.restart_needed.length > 0 && `These settings wait for a restart: ${status.restart_needed.join(", ")}`,

@@ -11,8 +11,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use nmdb_cluster::{Etcd, Location};
 use nmdb_mirror::cluster::{self, Package, Partition, Proposal, Reason, Settings, State};
 
-use crate::Exit;
 use crate::session::Session;
+use crate::{Exit, sites};
 
 /// A command gives up waiting when the records have not changed for this long. The cluster carries on.
 const STANDSTILL: Duration = Duration::from_secs(600);
@@ -84,6 +84,15 @@ pub enum Command {
         node: settings::Node,
         #[command(flatten)]
         changes: settings::Changes,
+        #[command(flatten)]
+        site: sites::cluster::SiteChanges,
+    },
+    /// Promote the cluster as a site, have it forget another, or end it
+    Site {
+        #[command(flatten)]
+        location: Location,
+        #[command(flatten)]
+        order: sites::Order,
     },
 }
 
@@ -95,6 +104,7 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
     | Command::Switchover { location, .. }
     | Command::Recover { location, .. }
     | Command::Events { location, .. }
+    | Command::Site { location, .. }
     | Command::Set { location, .. }) = &command;
     let etcd = &mut Etcd::connect(location)?;
     ensure!(
@@ -111,6 +121,7 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
             recover::refuse_remains(etcd.state(), session)?;
             etcd.change(|state| Ok(cluster::create(state, &settings)?))?;
             wait_until(etcd, is_whole)?;
+            sites::cluster::restore(etcd, session)?;
             let state = etcd.state();
             let has_empty = state.partitions.values().any(|partition| partition.slots.is_empty());
             if has_empty || state.spares().len() > settings.mirrors + settings.spares {
@@ -134,9 +145,15 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
                 eprintln!("nmdb-cli: no node doubts the records, so they and the settings stay as they are");
             }
             wait_until(etcd, is_whole)?;
+            sites::cluster::restore(etcd, session)?;
         }
         Command::Events { count, .. } => return show::events(session, &etcd.events(count)?),
-        Command::Set { node, changes, .. } => {
+        Command::Site { order, .. } => {
+            sites::cluster::run(&order, etcd, session)?;
+            session.print(&serde_json::json!({ "site": etcd.state().created()?.site }))?;
+            return Ok(Exit::Done);
+        }
+        Command::Set { node, changes, site, .. } => {
             etcd.change(|state| {
                 let mut settings = state.created()?.clone();
                 node.apply(&changes, &mut settings)?;
@@ -145,6 +162,7 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
                 let updated = stale.map(|partition| Partition { minimum, ..partition.clone() });
                 Ok(updated.fold(Proposal::default().settings(&settings), |all, partition| all.partition(&partition)))
             })?;
+            site.apply(etcd, session)?;
             session.print(&serde_json::to_value(etcd.state().created()?)?)?;
             return Ok(Exit::Done);
         }

@@ -6,6 +6,7 @@ mod carriers;
 mod etcd;
 mod host;
 mod server;
+mod site;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};

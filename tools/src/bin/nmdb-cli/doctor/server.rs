@@ -3,7 +3,7 @@
 use indicatif::BinaryBytes;
 use serde_json::Value;
 
-use super::{Finding, Level};
+use super::{Finding, Level, site};
 use crate::session::Session;
 
 /// Up to this many times the memory, sled keeps up well enough.
@@ -25,7 +25,8 @@ pub fn check(session: &Session) -> Vec<Finding> {
             "check that they do without; docs/redis.md lists what there is",
         ))
     };
-    status["buckets"].as_array().into_iter().flatten().filter_map(missed).chain(outgrown(&status)).collect()
+    let missed = status["buckets"].as_array().into_iter().flatten().filter_map(missed);
+    missed.chain(outgrown(&status)).chain(site::check(&status["site"])).collect()
 }
 
 fn outgrown(status: &Value) -> Option<Finding> {

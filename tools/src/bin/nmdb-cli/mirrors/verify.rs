@@ -13,7 +13,7 @@ use nmdb_mirror::verify::{Answer, Question};
 use serde_json::{Value, json};
 
 use crate::session::Session;
-use crate::{Exit, output};
+use crate::{Exit, output, sites};
 
 /// More keys than this are counted, but not named.
 const NAMED_MAX: usize = 10_000;
@@ -40,6 +40,9 @@ pub fn run(session: &mut Session, other: &str) -> Result<Exit> {
     let names = [session.settings.server.as_str(), other];
     let mut servers = [session.connect(names[0])?, session.connect(names[1])?];
     let statuses = [servers[0].status()?, servers[1].status()?];
+    if sites::verify::are_two_sites(&statuses) {
+        return sites::verify::run(session, names, &statuses);
+    }
     let primary = common_primary(&statuses).map(|index| statuses[index]["primary"].as_str().unwrap_or(names[index]));
     let primary = primary.map(|address| session.connect(address)).transpose()?;
     if primary.is_none() {

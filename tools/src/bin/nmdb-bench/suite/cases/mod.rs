@@ -15,6 +15,7 @@ mod outside;
 mod postgres;
 mod records;
 mod scale;
+mod sites;
 mod speed;
 mod stored;
 
@@ -42,6 +43,11 @@ pub const GROUPS: &[Group] = &[
     },
     Group { name: "copies", about: "p99.9 during a backup and a full copy to a mirror", run: mirrors::copies },
     Group { name: "cluster", about: "the cached slot map against a random node, at 2 and 3 nodes", run: cluster::run },
+    Group {
+        name: "sites",
+        about: "a standby site at 100 ms: the link's bytes, the lag, the source's rate",
+        run: sites::run,
+    },
     Group { name: "scale", about: "CPU per request with 10 million keys and 10,000 connections", run: scale::run },
     Group { name: "outside", about: "CPU per request under valkey-benchmark", run: outside::run },
     Group { name: "postgres", about: "cached reads by primary key, beside pgbench", run: postgres::run },

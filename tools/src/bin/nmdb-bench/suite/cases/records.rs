@@ -53,7 +53,7 @@ pub fn run(suite: &mut Suite) -> Result<()> {
     })
 }
 
-fn stanzas() -> Result<Vec<String>> {
+pub fn stanzas() -> Result<Vec<String>> {
     let index = Command::new("apt-cache").arg("dumpavail").output().context("cannot run apt-cache")?.stdout;
     let to_json = |stanza: &str| {
         let unfolded = stanza.replace("\n ", " ");
@@ -65,7 +65,7 @@ fn stanzas() -> Result<Vec<String>> {
     Ok(stanzas)
 }
 
-fn key(item: usize) -> String {
+pub fn key(item: usize) -> String {
     format!("package:{item:08}")
 }
 
@@ -83,7 +83,7 @@ fn connect(address: std::net::SocketAddr) -> Result<TcpStream> {
     Ok(stream)
 }
 
-fn fill(server: &Server, stanzas: &[String], items: usize) -> Result<()> {
+pub fn fill(server: &Server, stanzas: &[String], items: usize) -> Result<()> {
     let redis = server.redis_address().ok();
     let (mut stream, mut buffer) = (connect(redis.unwrap_or(server.address()))?, Vec::new());
     for first in (0..items).step_by(DEPTH) {

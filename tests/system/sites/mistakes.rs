@@ -1,0 +1,107 @@
+//! Mistakes in setting sites up. Each is named, and damages nothing.
+
+use std::process::Command;
+
+use nmdb_tests::mirrors::operate;
+use nmdb_tests::{repository, run};
+
+use super::*;
+
+fn source_with_a_key() -> Daemon {
+    let source = site("east").start();
+    assert_eq!(redis(&source).ask("SET key 1"), "OK");
+    source
+}
+
+#[test]
+fn flags_that_cannot_work_stop_the_start() {
+    let cases: [(&[&str], &str); 8] = [
+        (&["--follow-site", "127.0.0.1:1"], "need --site NAME"),
+        (&["--site", "a b"], "letters, digits"),
+        (&["--site", "a", "--follow-site", "udp://127.0.0.1:1"], "HOST:PORT or tls://"),
+        (&["--site", "a", "--managed"], "cluster set --site"),
+        (&["--site", "a", "--durability", "cache"], "it stores nothing"),
+        (&["--site", "a", "-b", "null"], "it stores nothing"),
+        (&["--site", "a", "--disk", "1G", "--when-disk-full", "evict"], "it evicts from the disk"),
+        (&["--site", "a", "--site-buckets", "other"], "no bucket named \"other\""),
+    ];
+    for (flags, expected) in cases {
+        let said = Daemon::builder().args(flags).refused();
+        assert!(said.contains(expected), "{flags:?}: {said}");
+    }
+    let mut old = source_with_a_key();
+    old.stop();
+    assert!(site("other").directory(old.directory()).refused().contains("cannot be renamed"));
+    assert!(standby("east", &old).directory(old.directory()).refused().contains("a standby starts empty"));
+    old.restart();
+    assert_eq!(operate(&old, &["site", "leave"])["site"], Value::Null);
+    old.set_flag("--site", Some("other"));
+    old.restart();
+    await_reply(&standby("west", &old).start(), "GET key", "1");
+}
+
+#[test]
+fn a_site_with_the_same_name_or_that_follows_itself_or_no_site_gets_nothing() {
+    let mut source = source_with_a_key();
+    let twin = standby("east", &source).start();
+    [&twin, &source].iter().for_each(|daemon| await_problem(daemon, "two sites are named east"));
+    assert_eq!(redis(&twin).ask("DBSIZE"), "0");
+    let plain = Daemon::start();
+    await_problem(&standby("west", &plain).start(), "this server is no site");
+    source.set_flag("--site-mode", Some("active"));
+    source.set_flag("--follow-site", Some(&source.endpoint("tcp")));
+    source.restart();
+    await_problem(&source, "the site east follows itself");
+    assert_eq!(redis(&source).ask_all(&["INCR key", "DBSIZE"]), ["2", "1"]);
+}
+
+#[test]
+fn a_source_that_was_wiped_or_set_back_is_not_followed() {
+    let mut source = source_with_a_key();
+    let mut follower = standby("west", &source).start();
+    await_links(&follower);
+    let (directory, backup) = (source.directory().to_owned(), source.scratch("backup"));
+    source.stop();
+    run(Command::new("cp").arg("-a").arg(&directory).arg(&backup));
+    source.restart();
+    redis(&source).ask("SET key 2");
+    await_reply(&follower, "GET key", "2");
+    source.kill();
+    std::fs::remove_dir_all(&directory).unwrap();
+    source.restart();
+    redis(&source).ask("SET key 3");
+    await_problem(&follower, "knows another site named east");
+    source.kill();
+    std::fs::remove_dir_all(&directory).unwrap();
+    std::fs::rename(&backup, &directory).unwrap();
+    source.restart();
+    await_problem(&follower, "the site east has lost writes that the site west has");
+    assert_eq!(redis(&follower).ask("GET key"), "2");
+
+    follower.kill();
+    std::fs::remove_dir_all(follower.directory()).unwrap();
+    follower.restart();
+    await_problem(&follower, "run `nmdb-cli site forget west` at east");
+    operate(&source, &["site", "forget", "west"]);
+    await_reply(&follower, "GET key", "1");
+}
+
+#[test]
+fn the_writes_of_a_clock_that_is_hours_ahead_are_not_taken() {
+    let (builder, mut link) = (site("fast").args(["--site-mode", "active"]), Link::near());
+    let right = site("right").args(["--site-mode", "active", "--follow-site", &link.address.to_string()]).start();
+    let shim = builder.scratch("shim.so");
+    let flags = ["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-ldl", "-o"];
+    run(Command::new("cc").arg(repository("tests/c/shifted_clock.c")).args(flags).arg(&shim));
+    let mut fast = builder.env("LD_PRELOAD", shim).env("CLOCK_SHIFT", "10800").start();
+    redis(&fast).ask("SET key future");
+    redis(&right).ask("SET key present");
+    link.connect(&fast);
+    await_problem(&right, "the clocks of the sites fast and right are 10");
+    fast.stop();
+    let mended = site("fast").args(["--site-mode", "active"]).directory(fast.directory()).start();
+    link.cut();
+    link.connect(&mended);
+    await_problem(&right, "s in the future");
+    assert_eq!(redis(&right).ask("GET key"), "present");
+}
