@@ -13,6 +13,16 @@ use crate::Slot;
 /// Beside its `SELECT` numbers, a bucket has these two keyspaces, which no client sees.
 pub const PAGES_NUMBER: u8 = 16;
 pub const OWNERS_NUMBER: u8 = 17;
+/// These have the pages of its indexes, and the marks on keys that those are behind on.
+pub const INDEXES_NUMBER: u8 = 18;
+pub const MARKS_NUMBER: u8 = 19;
+/// This has the lazy writes that its table has yet to get.
+pub const BACKLOG_NUMBER: u8 = u8::MAX;
+
+/// Whether a keyspace's records belong to their partition as a whole. No slot takes them along, and no restore.
+pub fn is_local(number: u8) -> bool {
+    matches!(number, INDEXES_NUMBER | MARKS_NUMBER | BACKLOG_NUMBER)
+}
 
 /// Why an operation on a collection has not got to its end. Whatever it has changed must be thrown away.
 #[derive(Debug)]

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use futures_util::TryStreamExt as _;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
@@ -16,7 +17,7 @@ use tokio_postgres::tls::MakeTlsConnect;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{AsyncMessage, Client, Config, Error, NoTls, Notification, Socket, Statement};
 
-use super::{Failure, Outcome, Settings};
+use super::{Failure, Outcome, Settings, TextRows};
 
 /// The settings on which a value's text depends. The trigger runs under them too.
 pub const TEXT_FORMS: [&str; 5] = [
@@ -175,6 +176,29 @@ impl Connection {
 
     pub async fn query_one(&self, sql: &str, with: &Parameters<'_>) -> Outcome<tokio_postgres::Row> {
         self.query(sql, with).await?.pop().ok_or_else(|| Failure::Unavailable("a statement gave no row".into()))
+    }
+
+    /// Runs a client's query, on a connection that is used for nothing else. It is given up if the rows are too large.
+    pub async fn select(&self, sql: &super::Statement, time: Duration, bytes_max: usize) -> Outcome<TextRows> {
+        let limit = format!("SET statement_timeout = {}", time.min(self.timeout).as_millis().max(1));
+        let (limited, statement) = futures_util::future::join(self.run(&limit), self.prepare(&sql.text)).await;
+        let (statement, mut rows, mut bytes) = (limited.and(statement)?, TextRows::new(), 0);
+        let read = async {
+            let mut stream = std::pin::pin!(self.client.query_raw(&statement, &sql.parameters).await?);
+            while let Some(row) = stream.try_next().await?.filter(|_| bytes <= bytes_max) {
+                bytes += row.raw_size_bytes() + row.len() * size_of::<String>();
+                rows.push((0..row.len()).map(|index| row.try_get(index)).collect::<Result<_, _>>()?);
+            }
+            Ok(())
+        };
+        self.limited(read).await?.map_err(classify)?;
+        if bytes > bytes_max {
+            self.is_silent.set(true);
+            return Err(Failure::Rejected(format!(
+                "the result exceeds {bytes_max} bytes; narrow it or raise --memory"
+            )));
+        }
+        Ok(rows)
     }
 
     /// Runs `work` between `BEGIN` and `COMMIT`, and rolls back if it fails.

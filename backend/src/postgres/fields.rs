@@ -7,14 +7,14 @@ use serde_json::value::RawValue;
 
 use super::{Failure, Outcome};
 
-/// PostgreSQL's own limit for a table.
-const COLUMNS_MAX: usize = 1600;
-
 /// Names and JSON texts, in the order in which the names first came.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Fields(Vec<(String, String)>);
 
 impl Fields {
+    /// PostgreSQL's own limit for a table.
+    pub const COLUMNS_MAX: usize = 1600;
+
     pub fn parse(json: impl AsRef<[u8]>) -> Outcome<Self> {
         let mut deserializer = serde_json::Deserializer::from_slice(json.as_ref());
         let fields = deserializer.deserialize_map(Visitor).and_then(|fields| deserializer.end().map(|()| fields));
@@ -101,8 +101,8 @@ impl<'de> de::Visitor<'de> for Visitor {
         let (mut fields, mut count) = (Fields::default(), 0);
         while let Some((name, value)) = map.next_entry::<String, &RawValue>()? {
             count += 1;
-            if count > COLUMNS_MAX {
-                return Err(de::Error::custom(format_args!("more than {COLUMNS_MAX} columns")));
+            if count > Fields::COLUMNS_MAX {
+                return Err(de::Error::custom(format_args!("more than {} columns", Fields::COLUMNS_MAX)));
             }
             fields.set(&name, value.get());
         }

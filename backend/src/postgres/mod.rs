@@ -2,20 +2,24 @@
 //!
 //! Each database has one [`Thread`] with two connections, and each connection works in order. The
 //! [`reader`] loads rows and hears of changes; the [`writer`] runs the transactions, so that a wait
-//! for a row's lock holds up neither of those. Keys and values are always bound parameters.
+//! for a row's lock holds up neither of those. Queries have connections of their own, in the [`searcher`].
+//! Keys and values are always bound parameters.
 
 mod conflicts;
 mod connection;
 mod fields;
 mod hosts;
+mod key;
 mod lazy;
 mod literals;
 mod reader;
 mod revision;
 mod rules;
+mod searcher;
 mod settings;
 pub mod setup;
 mod shape;
+mod statements;
 mod steps;
 mod thread;
 mod tls;
@@ -26,9 +30,10 @@ use std::collections::BTreeMap;
 pub use conflicts::{Keep, Request};
 pub use fields::Fields;
 pub use lazy::{Applied, Batch, Group, Position};
+pub use searcher::{Selection, Statement, TextRows};
 use serde::{Deserialize, Serialize};
 pub use settings::{Read, Rule, Settings, Strategy};
-pub use shape::Shape;
+pub use shape::{ColumnKind, Shape};
 pub use thread::{Inbox, Job, RowQuery, TableBatch, TableEvent, Thread};
 pub use writer::{Decision, Plan, Transaction};
 

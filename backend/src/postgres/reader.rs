@@ -143,8 +143,9 @@ impl Reader<'_> {
         let has_overflowed = connection.take_overflow();
         for (&table, settings) in self.tables {
             let channel = settings.channel();
+            let whole = |rest| format!("{}{rest}", settings.prefix);
             let own = all.iter().filter(|notification| notification.channel() == channel);
-            let keys: Option<Vec<_>> = own.map(|one| one.payload().strip_prefix('k').map(String::from)).collect();
+            let keys: Option<Vec<_>> = own.map(|one| one.payload().strip_prefix('k').map(whole)).collect();
             let keys = keys.filter(|_| !has_overflowed);
             if keys.as_ref().is_none_or(|keys| !keys.is_empty()) {
                 self.outbox.tell(table, TableEvent::Changed(keys)).await;

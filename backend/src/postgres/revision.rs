@@ -9,7 +9,11 @@ use super::{Outcome, Settings};
 const READ: &str = "
     WITH RECURSIVE tables (oid) AS (
         SELECT (SELECT to_regclass($1::text))::oid
-        UNION SELECT i.inhrelid FROM tables t JOIN pg_inherits i ON i.inhparent = t.oid
+        UNION SELECT below FROM tables t, LATERAL (
+            SELECT inhrelid FROM pg_inherits WHERE inhparent = t.oid
+            UNION SELECT d.refobjid FROM pg_rewrite w JOIN pg_class v ON v.oid = w.ev_class AND v.relkind = 'v'
+                JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = w.oid
+            WHERE w.ev_class = t.oid AND d.refclassid = 'pg_class'::regclass) b (below)
     ), types (oid) AS (
         SELECT atttypid FROM pg_attribute WHERE attrelid = (SELECT to_regclass($1::text)) AND attnum > 0
         UNION SELECT part FROM types t JOIN pg_type y USING (oid), unnest(ARRAY[y.typelem, y.typbasetype]
@@ -19,6 +23,7 @@ const READ: &str = "
         SELECT concat_ws(' ', c.oid, c.relfilenode, c.relrowsecurity, c.relforcerowsecurity,
             ARRAY(SELECT xmin FROM pg_inherits WHERE inhrelid = c.oid ORDER BY inhseqno),
             ARRAY(SELECT xmin FROM pg_trigger WHERE tgrelid = c.oid AND tgname = (SELECT $2::text::name)),
+            ARRAY(SELECT xmin FROM pg_rewrite WHERE ev_class = c.oid ORDER BY rulename),
             ARRAY(SELECT xmin FROM pg_policy WHERE polrelid = c.oid ORDER BY polname))
         FROM tables JOIN pg_class c USING (oid)
         UNION ALL SELECT concat_ws(' ', attrelid, attnum, xmin) FROM pg_attribute WHERE attnum > 0 AND attrelid = ANY (
@@ -26,12 +31,13 @@ const READ: &str = "
         UNION ALL SELECT concat_ws(' ', oid, xmin) FROM pg_enum WHERE enumtypid = ANY (ARRAY(TABLE types))
     )
     SELECT (SELECT sha256(convert_to(string_agg(trace, ',' ORDER BY trace), 'UTF8')) FROM traces),
-        EXISTS (SELECT FROM tables t WHERE NOT EXISTS (
+        EXISTS (SELECT FROM tables t JOIN pg_class c USING (oid) WHERE c.relkind <> 'v' AND NOT EXISTS (
             SELECT FROM pg_trigger WHERE tgrelid = t.oid AND tgname = (SELECT $2::text::name) AND tgenabled IN ('O', 'A')))";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Revision {
-    /// It changes when the table, a partition or an inheriting table is made, dropped, attached, detached,
+    /// It changes when the table, a partition, an inheriting table or a table under a view is made,
+    /// dropped, attached, detached,
     /// truncated or rewritten, and when a column, its type, a row policy or nmdb's trigger is altered.
     digest: Option<Vec<u8>>,
     /// One of those tables has no trigger that fires.

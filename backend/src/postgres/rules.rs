@@ -40,7 +40,10 @@ pub async fn judge(table: &Table<'_>, write: &Write, expected: Option<&Row>, cur
             if dated.get(name).is_none() {
                 return if has_changed { changed() } else { written(fields) };
             }
-            let compared = table.connection.query(&table.shape.compare(name), &[key, &dated.to_string()]).await?;
+            let compared = table
+                .connection
+                .query(&table.shape.compare(name), &[&table.shape.key_parts(key), &dated.to_string()])
+                .await?;
             let is_newest = compared.iter().any(|row| column(row, 0) == Ok(true));
             if is_newest { written(fields) } else { Ok(Verdict::Discard) }
         }
@@ -59,7 +62,7 @@ async fn merge(table: &Table<'_>, key: &str, ours: Fields, rows: [&Fields; 3]) -
     let ([seen, expected, current], settings) = (rows, table.settings);
     let theirs = current.only(|name, value| !expected.has(name, value) && !ours.has(name, value));
     let mut merged = ours.clone();
-    for (name, value) in ours.iter().filter(|(name, _)| *name != settings.key) {
+    for (name, value) in ours.iter().filter(|(name, _)| !settings.is_in_key(name)) {
         let is_counter = settings.rule() == Rule::Add
             && table.shape.column(name)?.is_number
             && settings.add_columns.as_ref().is_none_or(|names| names.iter().any(|other| other == name));

@@ -1,5 +1,6 @@
 //! A `[bucket.postgres]` table, as the daemon and the tools read it.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -7,6 +8,9 @@ use serde::Deserialize;
 
 use super::shape::quoted;
 
+/// PostgreSQL's own limit for an index.
+const KEY_COLUMNS_MAX: usize = 32;
+const PREFIX_BYTES_MAX: usize = 256;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -26,6 +30,8 @@ pub enum Strategy {
     Optimistic,
     Locked,
     Checked,
+    /// `Optimistic` or `Locked`, as the conflicts so far suggest.
+    Auto,
 }
 
 /// What becomes of a lazy write whose row has changed in the table.
@@ -51,7 +57,17 @@ pub struct Settings {
     pub timeout: Duration,
     schema: Option<String>,
     pub table: String,
-    pub key: String,
+    #[serde(deserialize_with = "one_or_more")]
+    pub key: Vec<String>,
+    /// Every key starts with it.
+    #[serde(default)]
+    pub prefix: String,
+    /// The bucket whose listeners also serve these rows, under the prefix.
+    pub within: Option<String>,
+    /// Those that clients see, beside the key's.
+    pub(super) columns: Option<Vec<String>>,
+    #[serde(default)]
+    pub read_only: bool,
     #[serde(default)]
     pub read: Read,
     #[serde(default)]
@@ -71,13 +87,31 @@ fn duration<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Duratio
     humantime::parse_duration(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
 }
 
+fn one_or_more<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "a column's name, or a list of them")]
+    enum Names {
+        One(String),
+        More(Vec<String>),
+    }
+    Names::deserialize(deserializer).map(|names| match names {
+        Names::One(name) => vec![name],
+        Names::More(names) => names,
+    })
+}
+
 impl Settings {
     /// Finds the faults that need no connection to be seen.
     pub fn check(&self) -> Result<(), String> {
         let rule = self.rule();
         let is_bad_name = |name: &String| name.is_empty() || name.contains('\0');
         let faults = [
-            ([&self.table, &self.key].into_iter().chain(&self.schema).any(is_bad_name), "a name is empty or has a NUL"),
+            (self.key.iter().chain([&self.table]).chain(&self.schema).any(is_bad_name), "a name is empty or has a NUL"),
+            (!(1..=KEY_COLUMNS_MAX).contains(&self.key.len()), "key needs from 1 to 32 columns"),
+            (self.key.iter().collect::<BTreeSet<_>>().len() < self.key.len(), "key names a column twice"),
+            (self.prefix.len() > PREFIX_BYTES_MAX || self.prefix.contains('\0'), "prefix has a NUL or over 256 bytes"),
+            (self.within.is_some() && self.prefix.is_empty(), "within needs a prefix"),
+            (self.read_only && self.write != Strategy::default(), "read-only and write exclude each other"),
             (self.timeout.as_millis() == 0 || self.timeout.as_secs() > 3600, "timeout must be from 1ms to 1h"),
             (self.conflict.is_some() && self.write != Strategy::Lazy, "conflict is only for write = \"lazy\""),
             (
@@ -151,12 +185,14 @@ impl Settings {
 
     /// Names the table's trigger, and the channel on which that tells of changes.
     pub(super) fn channel(&self) -> String {
-        let digest = blake3::hash(format!("{}.{}", self.relation(), quoted(&self.key)).as_bytes());
+        let key: Vec<_> = self.key.iter().map(|name| quoted(name)).collect();
+        let digest = blake3::hash(format!("{}.{}", self.relation(), key.join(",")).as_bytes());
         format!("nmdb_{}", &digest.to_hex()[..16])
     }
 
     /// The columns that the settings name beside the key.
     pub(super) fn named_columns(&self) -> impl Iterator<Item = &String> {
-        self.newest_column.iter().chain(self.field_groups.iter().flatten()).chain(self.add_columns.iter().flatten())
+        let lists = self.field_groups.iter().chain(&self.add_columns).chain(&self.columns);
+        self.newest_column.iter().chain(lists.flatten())
     }
 }

@@ -73,7 +73,7 @@ impl<'a> Table<'a> {
                 self.shape.update(&fields)
             }
         };
-        let is_set = |name: &str| fields.get(name).is_some() || row.is_none() && name == self.settings.key;
+        let is_set = |name: &str| fields.get(name).is_some() || row.is_none() && self.settings.is_in_key(name);
         let sequences = self.shape.sequences().filter(|(name, sequence)| sequence.is_usable && is_set(name)).collect();
         steps.push(self.step(key, &sql, self.readable(&fields).await?, Kind::Change(sequences)).await?);
         Ok(steps)
@@ -115,7 +115,9 @@ impl Step<'_> {
 
 /// Runs the steps in order, and returns the row after each. Sequences are moved past the values that were stored.
 pub async fn send(connection: &Connection, steps: &[Step<'_>]) -> Outcome<Vec<Row>> {
-    let sent = steps.iter().map(async |step| connection.execute(&step.statement, &[&step.key, &step.json]).await);
+    let sent = steps.iter().map(async |step| {
+        connection.execute(&step.statement, &[&step.table.shape.key_parts(&step.key), &step.json]).await
+    });
     let (mut rows, mut stored) = (Vec::new(), BTreeMap::<u32, i64>::new());
     for (step, returned) in steps.iter().zip(futures_util::future::join_all(sent).await) {
         let row = step.row_in(returned?.pop())?;

@@ -9,10 +9,14 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::mpsc;
 
 use super::hosts::Hosts;
-use super::{Applied, Batch, Decision, Failure, Outcome, Request, Rows, Settings, Shape, Transaction};
+use super::{
+    Applied, Batch, Decision, Failure, Outcome, Request, Rows, Selection, Settings, Shape, TextRows, Transaction,
+};
 
 /// A job beyond this many is refused.
 const JOBS_MAX: usize = 4096;
+/// A query beyond this many is refused.
+const SELECTIONS_MAX: usize = 1024;
 /// At this many events the threads wait for the loop.
 const EVENTS_MAX: usize = 256;
 
@@ -69,6 +73,10 @@ pub enum TableEvent {
         id: u64,
         answer: Outcome<serde_json::Value>,
     },
+    Selected {
+        id: u64,
+        rows: Outcome<TextRows>,
+    },
 }
 
 #[derive(Clone)]
@@ -115,20 +123,23 @@ impl Inbox {
 pub struct Thread {
     loads: mpsc::Sender<(usize, RowQuery)>,
     jobs: mpsc::Sender<Work>,
+    selections: mpsc::Sender<(usize, Selection)>,
 }
 
 impl Thread {
     /// There must be a table, and all must share their database.
     pub fn start(tables: BTreeMap<usize, Settings>, inbox: &Inbox) -> io::Result<Self> {
         let ((loads, load_queue), (jobs, job_queue)) = (mpsc::channel(tables.len()), mpsc::channel(JOBS_MAX));
+        let (selections, selection_queue) = mpsc::channel(SELECTIONS_MAX);
         let (outbox, runtime) = (inbox.outbox.clone(), runtime()?);
         std::thread::Builder::new().name("postgres".into()).spawn(move || {
             let hosts = Hosts::new(tables.values().next().expect("a thread has a table"));
             let reader = super::reader::run(&hosts, &tables, load_queue, &outbox);
             let writer = super::writer::run(&hosts, &tables, job_queue, &outbox);
-            runtime.block_on(futures_util::future::join(reader, writer));
+            let searcher = super::searcher::run(&hosts, selection_queue, &outbox);
+            runtime.block_on(futures_util::future::join3(reader, writer, searcher));
         })?;
-        Ok(Self { loads, jobs })
+        Ok(Self { loads, jobs, selections })
     }
 
     pub fn load(&self, table: usize, load: RowQuery) -> Outcome<()> {
@@ -137,6 +148,11 @@ impl Thread {
 
     pub fn post(&self, table: usize, job: Job) -> Outcome<()> {
         self.jobs.try_send(Work::Job(table, job)).map_err(|_| overloaded())
+    }
+
+    pub fn select(&self, table: usize, selection: Selection) -> Outcome<()> {
+        let full = |_| Failure::Unavailable(format!("{SELECTIONS_MAX} queries are waiting already"));
+        self.selections.try_send((table, selection)).map_err(full)
     }
 
     /// To keep their order, these must be the batches of all the thread's tables that have pending writes.

@@ -144,6 +144,9 @@ impl Table<'_> {
     }
 
     pub async fn lock(&self, keys: &[&str]) -> Outcome<Rows> {
+        if self.shape.is_view {
+            return Err(Failure::Rejected(format!("{} is a view, which is only read", self.shape.relation())));
+        }
         self.shape.select(self.connection, keys, true).await
     }
 

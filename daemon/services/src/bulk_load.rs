@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use nmdb_backend::collection::{Collection, home_of};
 use nmdb_backend::entry::entries;
-use nmdb_backend::page::{Home, PAGES_NUMBER, PageKey};
+use nmdb_backend::page::{Home, PAGES_NUMBER, PageKey, is_local};
 use nmdb_backend::{Change, Definition, KeyspaceId, Kind, Record, Slot, Watermarks};
 use nmdb_commands::Client;
 use nmdb_core::{Building, Core, Halt};
@@ -16,7 +16,6 @@ use nmdb_transport::{RefusalKind, Scope};
 use nmdb_view::{Engine, Origin, View};
 
 use crate::peers::{self, Framing, PeerStream};
-use crate::postgres::BACKLOG_NUMBER;
 use crate::service::{Access, Context, Service};
 
 /// One load's share of a turn.
@@ -188,7 +187,7 @@ impl BulkLoad {
                 let bucket = if name.is_empty() { Some(self.own_bucket) } else { named };
                 return match bucket.filter(|&bucket| self.own_bucket == 0 || bucket == self.own_bucket) {
                     None => refuse(format!("this connection reaches no bucket named {name:?}; add it to the config")),
-                    Some(_) if number > PAGES_NUMBER && number != BACKLOG_NUMBER => {
+                    Some(_) if number > PAGES_NUMBER && !is_local(number) => {
                         refuse(format!("there is no database {number}"))
                     }
                     Some(bucket) => {
@@ -210,8 +209,8 @@ impl BulkLoad {
         if record.codec != 0 {
             return refuse("a load takes only uncompressed records");
         }
-        // A backup's lazy writes may have reached the table since, and are not made again.
-        if self.place.1 == BACKLOG_NUMBER {
+        // A backup's lazy writes may have reached the table since, and are not made again. Its indexes are built anew.
+        if is_local(self.place.1) {
             return Ok(());
         } else if engine.core.bucket(self.place.0).settings().has_source {
             return refuse("the bucket has a table; load the rows into PostgreSQL");

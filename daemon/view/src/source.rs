@@ -44,6 +44,16 @@ pub trait Source {
     /// Which cached records a plain read may be answered with, without a view. `None` says none.
     fn freshness(&self) -> Option<Freshness>;
 
+    /// Whether the key is that of a table's row, which others can change, and which is no collection.
+    fn has_row(&self, _database: u8, _key: &[u8]) -> bool {
+        false
+    }
+
+    /// Whether the run that has used it has written rows.
+    fn has_writes(&self) -> bool {
+        false
+    }
+
     /// Ends a run that [has used](Run::has_used_source) the source, and whose reply has this length. Whatever it
     /// has staged in the core is committed unless this halts.
     fn end_run(&mut self, run: &mut Run<'_>, reply_bytes: usize) -> Result<Option<Confirmation>, Halt>;

@@ -9,6 +9,7 @@ mod racing;
 mod reading;
 mod rules;
 mod setting_up;
+mod shapes;
 mod stuck;
 mod through;
 

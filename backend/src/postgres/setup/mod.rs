@@ -5,7 +5,7 @@
 
 use super::connection::TEXT_FORMS;
 use super::hosts::Hosts;
-use super::shape::quoted;
+use super::shape::{literal, quoted};
 use super::{Failure, Settings, Shape, Strategy};
 
 /// The SQL that prepares one bucket's table. Running it again does no harm.
@@ -44,14 +44,14 @@ fn run(settings: &Settings, sql: &str, checks_table: bool) -> Result<Vec<String>
 }
 
 fn block(settings: &Settings, statements: &str) -> String {
-    let literal = |text: &str| format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"));
     let schema = settings.schema_and_table().map_or_else(|| "NULL".into(), |(schema, _)| literal(&quoted(schema)));
-    let [table, key, channel] = [&settings.relation(), &settings.key, &settings.channel()].map(|name| literal(name));
+    let [table, channel] = [&settings.relation(), &settings.channel()].map(|name| literal(name));
+    let key = settings.key.iter().map(|name| literal(name)).collect::<Vec<_>>().join(", ");
     let body = format!(
         "DECLARE
     table_name text := {table};
     schema_name text := {schema};
-    key_name text := {key};
+    key_names text[] := ARRAY[{key}];
     channel text := {channel};
 {}BEGIN
     SET LOCAL client_min_messages = warning;

@@ -3,7 +3,7 @@
     END IF;
     FOR item IN
         SELECT tgname, tgrelid::regclass FROM pg_trigger WHERE tgname ~ trigger_names AND tgparentid = 0
-        AND (tgrelid = target OR tgname = channel AND tgrelid = ANY (family))
+        AND (tgrelid = target AND tgnargs > 1 OR starts_with(tgname, channel) AND tgrelid = ANY (family))
     LOOP
         EXECUTE format('DROP TRIGGER %I ON %s', item.tgname, item.tgrelid);
     END LOOP;

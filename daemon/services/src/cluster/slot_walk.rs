@@ -1,5 +1,6 @@
 //! Walks over the records of some slots: the stored ones first, then the cache-only ones.
 
+use nmdb_backend::page::is_local;
 use nmdb_backend::{Slot, StoredKey};
 use nmdb_core::{Core, Pace, Part, Step, Values, Visit, Walk};
 use nmdb_mirror::cluster::Slots;
@@ -15,7 +16,8 @@ impl SlotWalk {
     /// One with values leaves out the keys that are written while their page is on its way.
     pub fn new(core: &Core, slots: Slots, values: Values) -> Self {
         let (mut parts, ranges) = (Vec::new(), slots.ranges());
-        for (.., keyspace) in core.catalog().keyspaces().filter(|_| core.has_store()) {
+        for (.., keyspace) in core.catalog().keyspaces().filter(|(_, number, _)| core.has_store() && !is_local(*number))
+        {
             let start = |slot| StoredKey::in_slot(keyspace, Slot(slot), &[]);
             parts.extend(
                 ranges.iter().map(|&[first, last]| Part::Stored { from: start(first), until: start(last + 1) }),

@@ -11,6 +11,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use nmdb_backend::page::BACKLOG_NUMBER;
 use nmdb_backend::postgres::{Applied, Batch, Failure, Group, Position, Row, Strategy, TableBatch};
 use nmdb_backend::{Change, Epoch, KeyspaceId, Record, Watermarks};
 use nmdb_core::{Core, Halt, Pace, Part, Purpose, Values, Walk};
@@ -21,8 +22,6 @@ use super::copies::RowCopy;
 use super::halt;
 use super::table::Table;
 
-/// The `SELECT` number of the backlog's keyspace.
-pub const BACKLOG_NUMBER: u8 = u8::MAX;
 /// A bucket's backlog may take one part in this many of `--memory`. Then writers wait or, if the
 /// database takes nothing, are refused.
 const MEMORY_PARTS: usize = 8;
@@ -109,6 +108,11 @@ impl LazyWrites {
         self.pending.len()
     }
 
+    /// Those of the first and the last group.
+    pub fn pending_positions(&self) -> Option<[Position; 2]> {
+        Some([self.pending.front()?.group.position, self.pending.back()?.group.position])
+    }
+
     #[inline]
     pub fn is_known_empty(&self) -> bool {
         matches!(self.state, State::Ready) && self.dirty.is_empty()
@@ -191,7 +195,7 @@ impl LazyWrites {
 /// keep one order.
 pub fn write_behind(tables: &[Rc<RefCell<Table>>], core: &mut Core, is_tick: bool) {
     let (now, all) = (core.now().instant, || tables.iter().map(|table| table.borrow_mut()));
-    if !all().any(|table| table.backlog.is_due(table.settings.write, is_tick, now))
+    if !all().any(|table| table.backlog.is_due(table.strategy.current, is_tick, now))
         || !all().all(|table| table.backlog.is_free())
         || core.admission().is_passive()
         || !core.admission().role_admits_writes()
@@ -206,7 +210,7 @@ pub fn write_behind(tables: &[Rc<RefCell<Table>>], core: &mut Core, is_tick: boo
     {
         return;
     }
-    let mut working: Vec<_> = all().filter(|table| table.backlog.has_work(table.settings.write)).collect();
+    let mut working: Vec<_> = all().filter(|table| table.backlog.has_work(table.strategy.current)).collect();
     let batches = working.iter().map(|table| TableBatch {
         table: table.bucket,
         id: table.backlog.run,

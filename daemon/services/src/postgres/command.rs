@@ -1,6 +1,7 @@
 //! What a command on a table keeps from one of its runs to the next.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
 
 use foldhash::HashMap;
@@ -40,19 +41,28 @@ pub type SharedCommand = Rc<RefCell<Command>>;
 pub type WeakCommand = Weak<RefCell<Command>>;
 
 /// The commands that have parked on one table.
-#[derive(Default)]
-pub struct Commands(Vec<WeakCommand>);
+pub struct Commands {
+    bucket: usize,
+    all: Vec<WeakCommand>,
+}
+
+/// What the core keeps for a command, by the bucket of each table that it has parked on.
+type ByBucket = BTreeMap<usize, SharedCommand>;
 
 impl Commands {
+    pub fn new(bucket: usize) -> Self {
+        Self { bucket, all: Vec::new() }
+    }
+
     /// That of the running command, if it has parked before.
     #[inline]
-    pub fn recall(run: &Run<'_>) -> Option<SharedCommand> {
-        run.core.recall::<Option<SharedCommand>>(*run.ticket)?.clone()
+    pub fn recall(&self, run: &Run<'_>) -> Option<SharedCommand> {
+        run.core.recall::<ByBucket>(*run.ticket)?.get(&self.bucket).cloned()
     }
 
     pub fn enter(&mut self, run: &mut Run<'_>) -> SharedCommand {
         let waker = run.waker();
-        let command = run.core.memory::<Option<SharedCommand>>(run.ticket).get_or_insert_with(|| {
+        let command = run.core.memory::<ByBucket>(run.ticket).entry(self.bucket).or_insert_with(|| {
             let (pins, stage, locks) = Default::default();
             let command = Rc::new(RefCell::new(Command {
                 waker,
@@ -63,16 +73,16 @@ impl Commands {
                 locks,
                 lock_tries: 0,
             }));
-            if self.0.len() == self.0.capacity() {
-                self.0.retain(|command| command.strong_count() > 0);
+            if self.all.len() == self.all.capacity() {
+                self.all.retain(|command| command.strong_count() > 0);
             }
-            self.0.push(Rc::downgrade(&command));
+            self.all.push(Rc::downgrade(&command));
             command
         });
         Rc::clone(command)
     }
 
     pub fn for_each(&mut self, mut visit: impl FnMut(&mut Command)) {
-        self.0.retain(|command| command.upgrade().map(|command| visit(&mut command.borrow_mut())).is_some());
+        self.all.retain(|command| command.upgrade().map(|command| visit(&mut command.borrow_mut())).is_some());
     }
 }

@@ -2,14 +2,15 @@
 
 use std::rc::Rc;
 
+use nmdb_backend::page::BACKLOG_NUMBER;
 use nmdb_backend::postgres::{Failure, Group, Plan, Position, Seen, Strategy, Write};
 use nmdb_backend::{Record, Watermarks};
 use nmdb_core::{Halt, Pending, Purpose};
 use nmdb_transport::{Level, RefusalKind};
-use nmdb_view::{Confirmation, Run};
+use nmdb_view::{Confirmation, Run, Source as _};
 
-use super::backlog::{BACKLOG_NUMBER, stored_group};
-use super::command::{Commands, Stage};
+use super::backlog::stored_group;
+use super::command::Stage;
 use super::copies::RowCopy;
 use super::halt;
 use super::rows::Draft;
@@ -22,16 +23,16 @@ const LOCK_TRIES_MAX: u8 = 16;
 impl Table {
     /// Halts if the command must run again for the table's sake.
     pub fn admit_run(&mut self, run: &mut Run<'_>) -> Result<(), Halt> {
-        let (budget, writes) = (run.core.budget(), self.run.drafts.iter().any(|draft| draft.write.is_some()));
+        let (budget, writes) = (run.core.budget(), self.has_writes());
         if self.run.is_short {
             return Err(Halt::Park);
         } else if writes {
-            self.backlog.admit_write(self.settings.write, budget.total)?;
+            self.backlog.admit_write(self.strategy.current, budget.total)?;
             if self.transactions.bytes > budget.buffers {
                 return Err(Halt::Stall);
             }
         }
-        match self.settings.write {
+        match self.strategy.current {
             Strategy::Lazy if writes => run.core.admit_to_journal(Purpose::Write),
             Strategy::Checked if writes => self.note_unchanged(run),
             // Even a write that came to nothing may have done so only because its copy was old.
@@ -73,6 +74,7 @@ impl Table {
     }
 
     pub fn commit_run(&mut self, run: &mut Run<'_>, reply_bytes: usize) -> Result<Option<Confirmation>, Halt> {
+        std::mem::take(&mut self.run.dropped).iter().for_each(|key| self.drop_copy(run.core, key));
         if self.run.drafts.is_empty() {
             return Ok(None);
         }
@@ -87,15 +89,15 @@ impl Table {
                 None => self.touch_copy(run.core, &key, copy.about),
             }
         }
-        match self.settings.write {
+        match self.strategy.current {
             _ if writes.is_empty() => return Ok(None),
             Strategy::Lazy => return self.log_lazily(run, writes, copies).map(|()| None),
             Strategy::Overwrite => writes.iter_mut().for_each(|write| write.seen = Seen::Unknown),
-            Strategy::Optimistic | Strategy::Locked | Strategy::Checked => {}
+            Strategy::Optimistic | Strategy::Locked | Strategy::Checked | Strategy::Auto => {}
         }
         let abouts = writes.iter().zip(copies).map(|(write, copy)| (write.key.clone(), copy.about)).collect();
         let (responder, confirmation) = Pending::new();
-        let id = match Commands::recall(run).map(|command| std::mem::take(&mut command.borrow_mut().stage)) {
+        let id = match self.commands.recall(run).map(|command| std::mem::take(&mut command.borrow_mut().stage)) {
             Some(Stage::Locked(id, decision)) => {
                 decision.send(writes).map(|()| id).map_err(|_| Failure::Unavailable("the locks have timed out".into()))
             }

@@ -53,9 +53,12 @@ impl Table {
         Freshness { version_min: self.trusted_from, stale_states: ABSENT | DOUBTED }
     }
 
-    /// Every epoch starts far above the versions that were given out here before it.
-    pub fn new_row_version(&mut self, core: &Core) -> u64 {
+    /// Every epoch starts far above the versions that were given out here before it, and so does a slot's next owner.
+    pub fn new_row_version(&mut self, core: &mut Core) -> u64 {
         self.last_version = self.last_version.max(core.catalog().highest_version()) + 1;
+        if core.admission().has_slots() && core.admission().is_primary() {
+            core.use_version(self.last_version);
+        }
         self.last_version
     }
 
@@ -93,6 +96,7 @@ impl Table {
     }
 
     pub fn doubt_copy(&mut self, core: &mut Core, key: &str) {
+        self.queries.note_change();
         if let Some(record) = self.cached_record(core, key).filter(|record| record.state & DOUBTED == 0) {
             let copy = RowCopy::of(&record);
             self.cache_copy(core, key, &copy, true);
@@ -100,10 +104,12 @@ impl Table {
     }
 
     pub fn doubt_copies(&mut self, core: &mut Core) {
+        self.queries.note_change();
         self.trusted_from = self.new_row_version(core);
     }
 
     pub fn drop_copies(&mut self, core: &mut Core) {
+        self.queries.note_change();
         if core.bucket(self.bucket).cache().items() > 0 {
             core.evict_all(self.bucket);
         }

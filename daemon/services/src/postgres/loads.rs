@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use foldhash::HashMap;
+use nmdb_backend::Slot;
 use nmdb_backend::postgres::{Failure, Read, RowQuery, Rows};
 
 use nmdb_core::Core;
@@ -35,6 +36,12 @@ impl RowLoads {
         })
     }
 
+    /// Has a row that is on its way asked for again. Returns whether there was one.
+    fn void(&mut self, key: &str) -> bool {
+        let waiters = self.asked.as_mut().and_then(|asked| asked.remove(key));
+        waiters.map(|waiters| self.queue(key).extend(waiters)).is_some()
+    }
+
     /// Loads a row that nobody waits for yet.
     fn ahead(&mut self, key: &str) {
         if self.queued.len() < AHEAD_KEYS_MAX && !self.asked.as_ref().is_some_and(|asked| asked.contains_key(key)) {
@@ -64,6 +71,7 @@ impl Table {
     /// Starts to load a row for a request that is further back in a pipeline.
     pub fn load_row_ahead(&mut self, core: &mut Core, key: &[u8]) {
         if let Some(key) = self.key(key).filter(|_| self.settings.read == Read::Cached)
+            && core.admission().is_served(Slot::of(key.as_bytes()))
             && self.cached_record(core, key).is_none_or(|record| self.vouches_for(&record).is_none())
         {
             self.loads.ahead(key);
@@ -111,20 +119,32 @@ impl Table {
         }
     }
 
+    /// For a client that says that the row has changed. A load that is under way may have looked before that.
+    pub fn drop_copy(&mut self, core: &mut Core, key: &str) {
+        self.doubt_copy(core, key);
+        self.loads.void(key);
+    }
+
+    /// In a cluster: slots have come that another partition has written to, and its last changes may not have been told yet.
+    pub fn take_over_slots(&mut self, core: &mut Core) {
+        self.doubt_copies(core);
+        let asked: Vec<_> = self.loads.asked.iter().flat_map(HashMap::keys).cloned().collect();
+        asked.iter().for_each(|key| _ = self.loads.void(key));
+    }
+
     /// Takes in that this server has written these rows, or with `None` that it does not know them any more.
     ///
     /// Only the reader's rows come in order with the notifications of changes. So these are cached in doubt, and
     /// read once more, which also brings what deferred triggers did to them.
     pub fn note_written(&mut self, core: &mut Core, rows: &HashMap<String, Option<RowCopy>>) {
         for (key, copy) in rows {
+            self.queries.note_change();
             match copy {
                 Some(copy) => self.cache_copy(core, key, copy, true),
                 None => self.doubt_copy(core, key),
             }
             let loads = &mut self.loads;
-            if let Some(waiters) = loads.asked.as_mut().and_then(|asked| asked.remove(key)) {
-                loads.queue(key).extend(waiters);
-            } else if self.settings.read == Read::Cached {
+            if !loads.void(key) && self.settings.read == Read::Cached {
                 loads.ahead(key);
             }
             loads.follows_write = true;

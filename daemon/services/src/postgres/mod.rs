@@ -10,7 +10,9 @@ mod commit;
 mod copies;
 mod loads;
 mod operator;
+mod queries;
 mod rows;
+mod strategy;
 mod table;
 mod through;
 
@@ -18,17 +20,18 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::Rc;
+use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use nmdb_backend::postgres::{Failure, Inbox, Settings, Thread};
-use nmdb_core::Halt;
+use nmdb_core::{Core, Halt};
 use nmdb_requests::Executor;
 use nmdb_transport::reactor::{Event, WatchId};
 use nmdb_transport::{Refusal, RefusalKind};
 use serde_json::Value;
 
-pub use self::backlog::BACKLOG_NUMBER;
 use self::operator::Conflicts;
+pub use self::queries::{AwaitWrites, SearchTable, SlotsArrive};
 use self::table::Table;
 use crate::service::{AdminRequest, Context, Service};
 
@@ -39,6 +42,17 @@ pub struct Postgres {
     tables: BTreeMap<usize, Rc<RefCell<Table>>>,
     /// The same, by the database that they are in.
     databases: Vec<Vec<Rc<RefCell<Table>>>>,
+}
+
+/// For each bucket, the prefixes under which it serves the tables of others, with those buckets.
+#[expect(dead_code)]
+pub fn mounts(core: &Core, configured: &[Option<Settings>]) -> Vec<Vec<(String, usize)>> {
+    let tables = || configured.iter().enumerate().filter_map(|(bucket, settings)| Some((settings.as_ref()?, bucket)));
+    let within = |host: &str| -> Vec<_> {
+        let own = tables().filter(|(settings, _)| settings.within.as_deref() == Some(host));
+        own.map(|(settings, bucket)| (settings.prefix.clone(), bucket)).collect()
+    };
+    core.buckets().iter().map(|host| within(host.name())).collect()
 }
 
 impl Postgres {
@@ -90,9 +104,29 @@ impl Service for Postgres {
         conflicts.begin(core, &mut table.borrow_mut(), request).map(|()| true)
     }
 
+    fn answer(&mut self, cx: &mut Context<'_>) {
+        for (AwaitWrites { bucket }, responder) in cx.core().receive() {
+            self.tables[&bucket].borrow_mut().queries.await_writes(responder);
+        }
+        for (SlotsArrive, _) in cx.core().receive() {
+            self.tables.values().for_each(|table| table.borrow_mut().take_over_slots(cx.executor.core()));
+        }
+        for (query, responder) in cx.core().receive::<SearchTable>() {
+            self.tables[&query.bucket].borrow_mut().begin_search(cx.core(), query, responder);
+        }
+    }
+
     fn serve(&mut self, cx: &mut Context<'_>) {
-        self.tables.values().for_each(|table| table.borrow_mut().request_rows(cx.executor.core()));
-        self.databases.iter().for_each(|tables| backlog::write_behind(tables, cx.executor.core(), cx.turn.is_tick));
+        let mut is_awaited = false;
+        for mut table in self.tables.values().map(|table| table.borrow_mut()) {
+            table.request_rows(cx.core());
+            if table.queries.has_waiters() && table.answer_waiters(cx.core()) {
+                cx.turn.wake_within(Duration::ZERO);
+            }
+            is_awaited |= table.queries.has_waiters();
+        }
+        let is_due = cx.turn.is_tick || is_awaited;
+        self.databases.iter().for_each(|tables| backlog::write_behind(tables, cx.executor.core(), is_due));
     }
 
     fn report(&self, _: &Executor, shown: Range<usize>, report: &mut Value) {

@@ -15,6 +15,7 @@ pub fn report(table: &Table) -> Value {
     json!({
         "table": table.settings.table,
         "write": format!("{:?}", table.settings.write).to_lowercase(),
+        "writing": if table.is_read_only() { "nothing".into() } else { format!("{:?}", table.strategy.current).to_lowercase() },
         "connected": table.shape.is_some() && table.outage.is_none(),
         "has_trigger": table.shape.as_ref().map(|shape| shape.has_trigger),
         "pending_writes": table.backlog.groups(),

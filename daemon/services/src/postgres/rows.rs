@@ -5,13 +5,14 @@
 
 use foldhash::HashMap;
 use nmdb_backend::cache::Cell;
+use nmdb_backend::hash::Hash;
 use nmdb_backend::postgres::{Failure, Fields, Read, Rows, Rule, Seen, Strategy, Write};
 use nmdb_backend::{Kind, Record};
 use nmdb_core::{Freshness, Halt, Location};
 use nmdb_transport::{RefusalKind, Scope};
 use nmdb_view::{Amendment, Confirmation, Located, Run, Source};
 
-use super::command::{Commands, Stage};
+use super::command::Stage;
 use super::copies::RowCopy;
 use super::halt;
 use super::table::Table;
@@ -32,6 +33,8 @@ pub struct RowRun {
     /// Where the strategy needs them, the keys that were read, each ended by a NUL.
     pub read: String,
     pub unchanged: Rows,
+    /// The keys whose copies go, where rows cannot be deleted.
+    pub dropped: Vec<String>,
     /// A write went on without its row, so that one query brings the rows of all. The command must run again.
     pub is_short: bool,
 }
@@ -85,7 +88,7 @@ impl Source for Table {
             return Ok(found.into_located(run));
         }
         let Some(key) = self.enter_row(run, key)? else { return Ok(Located::NOWHERE) };
-        if matches!(self.settings.write, Strategy::Locked | Strategy::Checked) {
+        if matches!(self.strategy.current, Strategy::Locked | Strategy::Checked) {
             self.run.read.extend([key, "\0"]);
         }
         Ok(self.find_row(run, key, is_use)?.into_located(run))
@@ -118,17 +121,22 @@ impl Source for Table {
         }
         let (key, fields) = match (self.enter_row(run, key)?, record) {
             (None, None) => return Ok(0),
-            (Some(key), None) if run.scope == Scope::CacheOnly => {
-                self.doubt_copy(run.core, key);
+            (Some(key), None) if run.scope == Scope::CacheOnly || self.is_read_only() => {
+                self.run.dropped.push(key.into());
                 return Ok(0);
+            }
+            (_, Some(_)) if self.is_read_only() => {
+                let message = format!("{:?} is only read through this bucket; write in SQL", self.settings.table);
+                return Err(halt(Failure::Rejected(message)));
             }
             (Some(key), None) => (key, None),
             (Some(key), Some(record)) => (key, Some(self.fields_to_write(run.scope, key, &record).map_err(halt)?)),
             (None, Some(_)) => {
-                let shape = self.shape.as_ref().zip(str::from_utf8(key).ok().filter(|key| key.len() < 256));
-                let plain =
-                    || Failure::Rejected("a row's key must be UTF-8 text of a few thousand bytes at most".into());
-                return Err(halt(shape.map_or_else(plain, |(shape, key)| shape.bad_key(key))));
+                return Err(halt(match (str::from_utf8(key).ok().filter(|key| key.len() < 256), &self.shape) {
+                    (Some(key), Some(shape)) => shape.bad_key(key),
+                    (Some(key), None) => self.settings.bad_key(key),
+                    _ => Failure::Rejected("a row's key must be UTF-8 text of a few thousand bytes at most".into()),
+                }));
             }
         };
         let before = self.row_before_write(run, key)?;
@@ -173,6 +181,14 @@ impl Source for Table {
         self.needs_only_copies().then(|| self.trusted_copies())
     }
 
+    fn has_row(&self, _: u8, _: &[u8]) -> bool {
+        true
+    }
+
+    fn has_writes(&self) -> bool {
+        self.run.drafts.iter().any(|draft| draft.write.is_some())
+    }
+
     fn end_run(&mut self, run: &mut Run<'_>, reply_bytes: usize) -> Result<Option<Confirmation>, Halt> {
         self.admit_run(run)?;
         self.commit_run(run, reply_bytes)
@@ -185,6 +201,7 @@ impl Table {
         run.has_looked = true;
         if !std::mem::replace(&mut run.has_used_source, true) {
             self.run.read.clear();
+            self.run.dropped.clear();
             if !self.run.index.is_empty() || self.run.is_short || self.run.bytes > 0 {
                 self.run = RowRun::default();
             }
@@ -194,7 +211,7 @@ impl Table {
         }
         self.backlog.admit_command()?;
         let Some(key) = self.key(key) else { return Ok(None) };
-        if let Some(command) = Commands::recall(run) {
+        if let Some(command) = self.commands.recall(run) {
             let command = &mut *command.borrow_mut();
             match &command.stage {
                 Stage::Running => {}
@@ -217,7 +234,7 @@ impl Table {
         if copy.is_partial {
             let clean = self.find_clean_row(run, key, is_use)?.into_copy(run);
             if let (Some(row), Some(fields)) = (clean.row, &copy.row) {
-                let fields = Fields::parse(fields).map_err(halt)?.only(|name, _| name != self.settings.key);
+                let fields = Fields::parse(fields).map_err(halt)?.only(|name, _| !self.settings.is_in_key(name));
                 copy.row = Some(Fields::parse(row).map_err(halt)?.with(&fields).to_string());
             }
             copy.is_partial = false;
@@ -234,7 +251,7 @@ impl Table {
 
     /// The row as the table has it, if that is known without a query.
     fn resident_row(&self, run: &mut Run<'_>, key: &str, is_use: bool) -> Result<Option<FoundRow>, Failure> {
-        if let Some(pinned) = Commands::recall(run).and_then(|command| command.borrow().pins.get(key)?.clone()) {
+        if let Some(pinned) = self.commands.recall(run).and_then(|command| command.borrow().pins.get(key)?.clone()) {
             return Ok(Some(FoundRow::Copy { copy: pinned?, was_loaded: true }));
         }
         let may_use_copy = self.settings.read == Read::Cached || run.scope == Scope::CacheOnly;
@@ -261,11 +278,11 @@ impl Table {
 
     /// What a write starts from, as far as its strategy needs to know.
     fn row_before_write(&mut self, run: &mut Run<'_>, key: &str) -> Result<RowCopy, Halt> {
-        let (is_lazy, is_away) = (self.settings.write == Strategy::Lazy, self.outage.is_some());
-        let must_look = match self.settings.write {
+        let (is_lazy, is_away) = (self.strategy.current == Strategy::Lazy, self.outage.is_some());
+        let must_look = match self.strategy.current {
             Strategy::Optimistic | Strategy::Checked => true,
             Strategy::Lazy => self.settings.rule() != Rule::CacheWins && !is_away,
-            Strategy::Overwrite | Strategy::Locked => false,
+            Strategy::Overwrite | Strategy::Locked | Strategy::Auto => false,
         };
         if must_look {
             match self.find_row(run, key, false) {
@@ -289,16 +306,33 @@ impl Table {
     fn fields_to_write(&self, scope: Scope, key: &str, record: &Record<'_>) -> Result<Fields, Failure> {
         if scope == Scope::CacheOnly {
             return Err(Failure::Rejected("a bucket with a table takes no cache-only writes".into()));
-        } else if record.kind != Kind::String {
-            return Err(Failure::Rejected("a row is a JSON object in a string; write it with SET".into()));
         }
-        let fields = Fields::parse(record.value)?;
-        fields.check_key(&self.settings.key, key)?;
+        let fields = match record.kind {
+            Kind::String => Fields::parse(record.value)?,
+            Kind::Hash => self.columns_of(Hash::new(record, 0))?,
+            _ => return Err(Failure::Rejected("a row is a JSON object in a string; write it with SET".into())),
+        };
+        self.settings.check_key(&fields, key)?;
         // Any other write is checked by its own transaction, against the table as it is then.
-        if let Some(shape) = self.shape.as_ref().filter(|_| self.settings.write == Strategy::Lazy) {
+        if let Some(shape) = self.shape.as_ref().filter(|_| self.strategy.current == Strategy::Lazy) {
             shape.check_columns(&fields)?;
         }
         Ok(fields)
+    }
+
+    fn columns_of(&self, hash: Hash<'_>) -> Result<Fields, Failure> {
+        hash.fields().enumerate().try_fold(Fields::default(), |mut fields, (index, field)| {
+            let fault = match (str::from_utf8(field.name), str::from_utf8(field.value)) {
+                _ if field.expires_ms != 0 => "the columns of a row cannot expire",
+                _ if index == Fields::COLUMNS_MAX => "the hash has more fields than a table can have columns",
+                (Ok(name), Ok(text)) => {
+                    fields.set(name, &self.as_json(name, text));
+                    return Ok(fields);
+                }
+                _ => "a column's name and value must be UTF-8 text",
+            };
+            Err(Failure::Rejected(fault.into()))
+        })
     }
 
     /// All that the run does to a row, once it has set these columns or, with `None`, deleted it.

@@ -7,7 +7,9 @@ use nmdb_core::Core;
 use super::backlog::LazyWrites;
 use super::command::Commands;
 use super::loads::RowLoads;
+use super::queries::TableQueries;
 use super::rows::RowRun;
+use super::strategy::StrategyChoice;
 use super::through::OpenTransactions;
 
 /// A longer key is a miss. PostgreSQL's indexes take less than this.
@@ -16,6 +18,7 @@ const KEY_BYTES_MAX: usize = 4096;
 pub struct Table {
     pub bucket: usize,
     pub settings: Settings,
+    pub strategy: StrategyChoice,
     pub thread: Thread,
     pub keyspace: KeyspaceId,
     /// As last seen, even while the database is away.
@@ -29,6 +32,7 @@ pub struct Table {
     pub transactions: OpenTransactions,
     pub backlog: LazyWrites,
     pub commands: Commands,
+    pub queries: TableQueries,
     /// What the running command has done to the table.
     pub run: RowRun,
 }
@@ -37,6 +41,7 @@ impl Table {
     pub fn new(core: &Core, bucket: usize, settings: Settings, thread: Thread) -> Self {
         Self {
             bucket,
+            strategy: StrategyChoice::new(settings.write),
             settings,
             thread,
             keyspace: core.bucket(bucket).keyspace(0).expect("a bucket with a source has a keyspace for its copies"),
@@ -47,7 +52,8 @@ impl Table {
             loads: RowLoads::default(),
             transactions: OpenTransactions::default(),
             backlog: LazyWrites::default(),
-            commands: Commands::default(),
+            commands: Commands::new(bucket),
+            queries: TableQueries::default(),
             run: RowRun::default(),
         }
     }
@@ -56,22 +62,32 @@ impl Table {
     #[inline]
     pub fn key<'k>(&self, key: &'k [u8]) -> Option<&'k str> {
         let text = str::from_utf8(key).ok().filter(|_| key.len() <= KEY_BYTES_MAX && !key.contains(&0))?;
-        self.shape.as_ref().is_none_or(|shape| shape.admits(text) != Some(false)).then_some(text)
+        let is_possible = |shape: &Shape| shape.admits(text) != Some(false);
+        self.shape.as_ref().map_or_else(|| self.settings.key_parts(text).is_some(), is_possible).then_some(text)
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.settings.read_only || self.shape.as_ref().is_some_and(|shape| shape.is_view)
+    }
+
+    /// A column's value as JSON, from its text in a key or a hash.
+    pub fn as_json(&self, name: &str, text: &str) -> String {
+        self.shape.as_ref().map_or_else(|| serde_json::Value::from(text).to_string(), |it| it.as_json(name, text))
     }
 
     /// Whether a read has nothing to heed or to note beside the cached copies.
     #[inline]
     pub fn needs_only_copies(&self) -> bool {
         self.settings.read == Read::Cached
-            && !matches!(self.settings.write, Strategy::Locked | Strategy::Checked)
+            && !matches!(self.strategy.current, Strategy::Locked | Strategy::Checked)
             && self.transactions.hold_nothing()
             && self.backlog.is_known_empty()
     }
 
     /// A row with no column but its key.
     pub fn new_row(&self, key: &str) -> Fields {
-        let (text, mut row) = (|| serde_json::Value::from(key).to_string(), Fields::default());
-        row.set(&self.settings.key, &self.shape.as_ref().map_or_else(text, |shape| shape.key_as_json(key)));
+        let (parts, mut row) = (self.settings.key_parts(key).unwrap_or_default(), Fields::default());
+        self.settings.key.iter().zip(parts).for_each(|(name, part)| row.set(name, &self.as_json(name, &part)));
         row
     }
 
@@ -99,6 +115,7 @@ impl Table {
                 core.counters_mut().postgres_invalidations += keys.len() as u64;
                 keys.iter().for_each(|key| self.doubt_copy(core, key));
             }
+            TableEvent::Selected { id, rows } => self.take_selected(core, id, rows),
             TableEvent::Loaded(rows) => self.take_rows(core, rows),
             TableEvent::Locked { id, rows, decision } => self.take_locks(core, id, rows, decision),
             TableEvent::Written { id, rows } => self.end_transaction(core, id, rows),

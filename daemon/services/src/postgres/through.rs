@@ -5,7 +5,7 @@
 
 use foldhash::HashMap;
 use nmdb_backend::Record;
-use nmdb_backend::postgres::{Decision, Failure, Job, Plan, Rows, Transaction};
+use nmdb_backend::postgres::{Decision, Failure, Job, Plan, Rows, Strategy, Transaction};
 use nmdb_core::{Core, Halt, Responder, Waker};
 use nmdb_transport::Refusal;
 use nmdb_view::Run;
@@ -38,7 +38,7 @@ struct OpenTransaction {
 pub struct OpenTransactions {
     by_id: HashMap<u64, OpenTransaction>,
     held: HashMap<String, u64>,
-    last_id: u64,
+    pub last_id: u64,
     /// The values of all together.
     pub bytes: usize,
 }
@@ -47,6 +47,10 @@ impl OpenTransactions {
     #[inline]
     pub fn hold_nothing(&self) -> bool {
         self.held.is_empty()
+    }
+
+    pub fn have_ended_up_to(&self, id: u64) -> bool {
+        self.by_id.keys().all(|&open| open > id)
     }
 
     /// Parks the command while a transaction holds the key.
@@ -109,13 +113,16 @@ impl Table {
             return;
         };
         let (command, mut pins) = (command.upgrade(), HashMap::default());
+        let mut has_changed = false;
         for key in keys.clone() {
             let copy = self.copy_of(core, &key, rows.remove(&key).flatten());
+            has_changed |= self.cached_record(core, &key).is_some_and(|record| RowCopy::of(&record).row != copy.row);
             if self.cached_record(core, &key).is_none_or(|record| record.version != copy.about.version) {
                 self.cache_copy(core, &key, &copy, true);
             }
             pins.insert(key, Some(Ok(copy)));
         }
+        self.strategy.note(Strategy::Locked, has_changed);
         if let Some(mut command) = command.as_ref().map(|command| command.borrow_mut())
             && matches!(command.stage, Stage::Locking(own) if own == id)
         {
@@ -130,6 +137,9 @@ impl Table {
         for (key, about) in abouts {
             let row = rows.as_mut().ok().map(|rows| rows.remove(&key).flatten());
             written.insert(key, row.map(|row| RowCopy { row, is_partial: false, about }));
+        }
+        if let Ok(_) | Err(Failure::Conflict(_)) = rows {
+            self.strategy.note(Strategy::Optimistic, rows.is_err());
         }
         match &rows {
             Ok(_) => core.counters_mut().postgres_commits += 1,

@@ -21,7 +21,18 @@ impl View<'_> {
         self.run.core.observe(observer);
     }
 
-    /// If so, its keys can change without this server's log.
+    /// Whether all its keys are rows of a table.
+    #[inline]
+    pub fn is_table(&self) -> bool {
+        self.run.own_bucket().settings().has_source
+    }
+
+    #[inline]
+    pub fn is_row(&self, key: &[u8]) -> bool {
+        self.source.is_some_and(|source| source.borrow().has_row(self.run.database, key))
+    }
+
+    /// If so, some of its keys can change without this server's log.
     pub fn has_source(&self) -> bool {
         self.source.is_some() && self.span.is_none()
     }

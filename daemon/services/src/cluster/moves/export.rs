@@ -6,8 +6,9 @@
 use std::time::{Duration, Instant};
 
 use nmdb_backend::entry::entries;
+use nmdb_backend::page::is_local;
 use nmdb_backend::{Change, Entry, Record, Sequence, Slot, Watermarks};
-use nmdb_core::{Core, LogReader, Step, Values, WholePages};
+use nmdb_core::{Core, LogReader, Pending, Query, Step, Values, WholePages};
 use nmdb_mirror::cluster::{MoveState, Slots};
 use nmdb_transport::Level;
 use nmdb_transport::reactor::{Reactor, StreamId};
@@ -17,6 +18,7 @@ use crate::cluster::channels::{Channels, MOVE_PROTOCOL};
 use crate::cluster::slot_walk::SlotWalk;
 use crate::cluster::state::ClusterState;
 use crate::peers::{self, PeerStream};
+use crate::postgres::AwaitWrites;
 
 /// A frame ends with the entry that takes it past this, and the walk waits while as much is unsent.
 const RUN_BYTES: usize = 128 << 10;
@@ -26,6 +28,8 @@ const EXPIRING_MS: u64 = 250;
 const PATIENCE: Duration = Duration::from_secs(30);
 /// And when transactions keep its slots for this long, since no others can begin on them meanwhile.
 const LEAVING_PATIENCE: Duration = Duration::from_secs(3);
+/// And when PostgreSQL has not got this partition's writes by then.
+const TABLES_PATIENCE: Duration = Duration::from_secs(8);
 
 enum Phase {
     Walking(Box<SlotWalk>),
@@ -55,6 +59,8 @@ pub struct Export {
     skipped_until_ms: u64,
     moved_at: Instant,
     leaving_since: Option<Instant>,
+    /// Once the slots are frozen, and until the target is told: the tables that have yet to get writes from here.
+    tables: Option<Vec<Pending<<AwaitWrites as Query>::Answer>>>,
 }
 
 fn put(run: &mut Vec<u8>, change: Change<'_>) {
@@ -75,7 +81,7 @@ impl Export {
             peers::send(reactor, channel.id, frame::BEGIN, &[&source.to_be_bytes(), &outgoing.id.to_be_bytes()]);
         }
         let (mut declared, mut tail) = (Vec::new(), Vec::new());
-        for (bucket, number, id) in core.catalog().keyspaces() {
+        for (bucket, number, id) in core.catalog().keyspaces().filter(|(_, number, _)| !is_local(*number)) {
             declared.push((bucket.to_owned(), number));
             put(&mut tail, Change::Keyspace { bucket, number, id });
         }
@@ -92,6 +98,7 @@ impl Export {
             skipped_until_ms: 0,
             moved_at,
             leaving_since: None,
+            tables: None,
         })
     }
 
@@ -149,7 +156,7 @@ impl Export {
             }
         }
         let (stream, unsent) = (channel.id, channel.unsent(reactor));
-        self.collect_tail()?;
+        self.collect_tail(core)?;
         if unsent + self.tail.len() > core.budget().message_bytes_max {
             return Err("the slots are written faster than the target takes them in".into());
         } else if unsent < RUN_BYTES {
@@ -180,13 +187,28 @@ impl Export {
                     && self.is_vacated(core, state)?
                 {
                     self.freeze(core, state);
-                    let version = core.catalog().highest_version().to_be_bytes();
-                    peers::send(reactor, stream, frame::FINISH, &[&version, &definitions::encode(core)]);
                 }
             }
             _ => {}
         }
-        Ok(false)
+        if self.have_tables_caught_up(core)? {
+            let version = core.catalog().highest_version().to_be_bytes();
+            peers::send(reactor, stream, frame::FINISH, &[&version, &definitions::encode(core)]);
+        }
+        Ok(core.has_queries())
+    }
+
+    /// The target will read the slots' rows from PostgreSQL, and write them there. It is true once.
+    fn have_tables_caught_up(&mut self, core: &Core) -> Result<bool, String> {
+        let Some(tables) = &mut self.tables else { return Ok(false) };
+        while let Some(answer) = tables.last().and_then(Pending::take) {
+            answer.map_err(|refusal| format!("writes to a table are pending; {refusal}"))?;
+            tables.pop();
+        }
+        if self.leaving_since.is_some_and(|since| core.now().instant - since > TABLES_PATIENCE) {
+            return Err("writes to a table are pending, and PostgreSQL takes them too slowly".into());
+        }
+        Ok(self.tables.take_if(|tables| tables.is_empty()).is_some())
     }
 
     /// No slot is frozen while an intent or a decision needs it.
@@ -201,11 +223,13 @@ impl Export {
     }
 
     /// Takes the entries for the slots from all that the log has had since the last call.
-    fn collect_tail(&mut self) -> Result<(), String> {
+    fn collect_tail(&mut self, core: &Core) -> Result<(), String> {
         let mut run = Vec::new();
         self.reader.iter().for_each(|(reader, _)| reader.read(&mut run));
+        let local: Vec<_> = core.catalog().keyspaces().filter(|it| is_local(it.1)).map(|(.., id)| id).collect();
         for (Entry { change, .. }, _) in entries(&run) {
             match change {
+                Change::Stored { keyspace: id, .. } | Change::Keyspace { id, .. } if local.contains(&id) => continue,
                 Change::Stored { key, .. } | Change::Cached { key, .. } if self.slots.contains(Slot::of(key)) => {}
                 Change::Keyspace { bucket, number, .. } if self.declared.contains(&(bucket.into(), number)) => {
                     return Err("the source was flushed".into());
@@ -225,6 +249,8 @@ impl Export {
         let note = serde_json::json!({ "move": self.id, "slots": self.slots }).to_string();
         let need = core.write(&[Change::Note { name: FREEZE_NOTE, value: Some(note.as_bytes()) }], Level::Sync);
         core.await_watermarks(need);
+        let tables: Vec<_> = (0..core.buckets().len()).filter(|&it| core.bucket(it).settings().has_source).collect();
+        self.tables = Some(tables.into_iter().map(|bucket| core.send(AwaitWrites { bucket })).collect());
         self.phase = Phase::Frozen { need, is_done: false };
     }
 

@@ -1,0 +1,50 @@
+//! Queries, in the language of Redis's `FT` commands. Nothing here does any I/O.
+//!
+//! A [`Schema`] says which fields of which keys an index has, and a [`Document`] is those fields of one key. A command's
+//! words become a [`Plan`], whose [`Filter`] either runs on an [`Index`] or becomes [SQL](sql). Both ways end in a
+//! [`Collector`], which also joins the shares of a cluster's partitions.
+
+mod collector;
+mod content;
+mod document;
+mod filter;
+mod geo;
+mod index;
+mod json;
+mod parser;
+mod plan;
+mod postings;
+mod scan;
+mod schema;
+pub mod sql;
+#[cfg(test)]
+mod tests;
+mod text;
+mod value;
+mod words;
+
+pub use collector::{Collector, Results, Row, Share};
+pub use content::{Content, Pairs, columns};
+pub use document::{Document, Indexed, Source};
+pub use filter::Filter;
+pub use index::{Census, Index};
+pub use plan::{Plan, Verb};
+pub use scan::Scan;
+pub use schema::{Field, FieldKind, On, Schema};
+pub use value::{Bytes, Value};
+
+/// What is wrong with a command, for its client.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(pub String);
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+fn fail<T>(message: impl Into<String>) -> Result<T> {
+    Err(Error(message.into()))
+}
+
+/// The start of a client's word, for an error message.
+fn shown(word: &[u8]) -> String {
+    String::from_utf8_lossy(&word[..word.len().min(64)]).into()
+}
