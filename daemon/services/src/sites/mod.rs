@@ -30,6 +30,8 @@ mod receiver;
 mod report;
 mod sender;
 mod settling;
+#[cfg(test)]
+mod simulation;
 mod site;
 mod sockets;
 mod upkeep;
