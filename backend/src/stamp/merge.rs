@@ -52,18 +52,21 @@ impl Stamp {
     }
 }
 
-pub fn merge<'a>(local: State<'a>, remote: State<'a>) -> Merged<'a> {
+/// If tallies count on a value that has expired or was flushed at both sites, that value is deleted. A site whose
+/// deletions reach nobody does not `decide` that, and has no record until it is told.
+pub fn merge<'a>(local: State<'a>, remote: State<'a>, decides: bool) -> Merged<'a> {
     let mut stamp = local.stamp.joined(remote.stamp);
     let has_the_write = |it: &State<'_>| (it.stamp.written, it.stamp.is_deleted) == (stamp.written, stamp.is_deleted);
     let base = [remote, local].into_iter().filter(has_the_write).find_map(|it| Some((it.record?, total(it.stamp))));
     let (record, counted) = match base {
         _ if stamp.is_tombstone() => return Merged { stamp, content: None },
-        _ if stamp == *remote.stamp => return verbatim(stamp, remote.record),
-        _ if local.record.is_none() && remote.record.is_none() => return verbatim(stamp, None),
+        _ if stamp == *remote.stamp && (remote.record.is_some() || !stamp.is_deleted) => {
+            return verbatim(stamp, remote.record);
+        }
         _ if stamp.is_deleted => (Record::new(b"0"), 0),
         Some(base) => base,
+        None if !decides => return verbatim(stamp, None),
         None => {
-            // The value that was written is gone, so only the tallies that began after its end are left.
             stamp = stamp.joined(&if has_the_write(&remote) { remote } else { local }.stamp.buried());
             (Record::new(b"0"), 0)
         }

@@ -28,7 +28,7 @@ impl Replica {
     }
 
     fn take(&mut self, other: &Self) {
-        let merged = merge(self.state(), other.state());
+        let merged = merge(self.state(), other.state(), true);
         let value = merged.record().map(|it| (String::from_utf8(it.value.into()).unwrap(), it.expires_ms));
         *self = Self { stamp: merged.stamp, value };
     }

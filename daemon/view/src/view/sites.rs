@@ -92,13 +92,15 @@ impl View<'_> {
         self.admit_stamped(number, key)?;
         let stamp = stamps::stamp_of(&mut self.run, number, key)?.map_or(Stamp::NONE, |(stamp, _)| stamp);
         let joined = stamp.joined(remote.stamp);
-        if joined == stamp {
+        let decides = !self.run.core.site().is_standby;
+        let may_be_told = !decides && stamp == *remote.stamp && !stamp.tallies.is_empty() && remote.record.is_some();
+        if joined == stamp && !(may_be_told && stamps::stored(&mut self.run, number, key)?.is_none()) {
             let is_outdated = stamp.written.site != remote.stamp.written.site && number < PAGES_NUMBER;
             return Ok(if is_outdated { Arrival::Outdated } else { Arrival::Known });
         }
         let local = if joined == *remote.stamp { None } else { stamps::stored(&mut self.run, number, key)? };
         let local = local.map(|record| record.to_vec());
-        let merged = merge(State { stamp: &stamp, record: local.as_deref().and_then(Record::decode) }, remote);
+        let merged = merge(State { stamp: &stamp, record: local.as_deref().and_then(Record::decode) }, remote, decides);
         let mut record = merged.record();
         if let Some(owner) = record.as_mut().filter(|owner| number == OWNERS_NUMBER && owner.flags == 0) {
             owner.flags = merged.stamp.written.site;
