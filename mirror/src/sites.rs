@@ -98,6 +98,9 @@ impl SiteSettings {
         options.check()?;
         match old.filter(|old| !old.has_left()) {
             None => Ok(Self { options, id, ..Self::default() }),
+            Some(old) if old.options.is_standby() && options.follows.is_empty() => {
+                Err("this site is a standby, and stops following only with `nmdb-cli site promote`".into())
+            }
             Some(old) if old.options.name == options.name => Ok(Self { options, ..old.clone() }),
             Some(old) => Err(format!(
                 "this is the site {}, and cannot be renamed to {}; `nmdb-cli site leave` ends it",

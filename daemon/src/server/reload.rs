@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use nmdb_services::{PeerPassword, Reloaded};
+use nmdb_transport::Level;
 
 use super::Server;
 use crate::config::{self, Action, BucketConfig, Config};
@@ -100,7 +101,12 @@ impl Server {
         for (index, old) in self.listeners.buckets.iter_mut().enumerate() {
             let Some(new) = config.buckets.iter().find(|new| new.name == old.name) else { continue };
             let BucketConfig { name, durability, password, allow, .. } = new.clone();
-            executor.core().set_durability(index, durability);
+            // Its writes would then delete the stored keys, at all sites.
+            if durability == Level::Cache && executor.core().bucket(index).is_shared() {
+                left.push(format!("durability of the bucket {name}"));
+            } else {
+                executor.core().set_durability(index, durability);
+            }
             // Whether there is a guard at all decided which datagram listeners were opened, and on multicast.
             if allow.is_some() == old.allow.is_some() {
                 old.allow = allow;

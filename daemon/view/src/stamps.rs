@@ -10,11 +10,15 @@ use nmdb_transport::RefusalKind;
 use crate::run::Run;
 use crate::workspace::Given;
 
-/// Refuses a client's write to a standby.
+/// Refuses a client's write to a standby, or to a site that lacks those which must acknowledge it.
 #[inline]
 pub fn admit_write(run: &Run<'_>) -> Result<(), Halt> {
-    if !run.own_bucket().is_shared() || !run.core.site().is_standby {
+    // A transaction that has voted must write.
+    if !run.own_bucket().is_shared() || run.passes_locks && run.is_shrinking {
         return Ok(());
+    } else if !run.core.site().is_standby {
+        let message = "fewer sites than --min-sites are in sync with this one; `nmdb-cli status` has their links";
+        return if run.core.lacks_sites() { Err(Halt::refuse(RefusalKind::Busy, message)) } else { Ok(()) };
     }
     let name = &run.core.site().name;
     let message =

@@ -18,11 +18,14 @@ fn primary(cluster: &Cluster) -> &Daemon {
     &cluster.nodes[cluster.primary(0)].daemon
 }
 
-/// Adds one to each of 50 counters, and to a list of this cluster's own.
+/// Adds to each of 50 counters, and to a list of this cluster's own.
 fn write(cluster: &Cluster, name: &str, round: usize) {
     let counts = (0..50).map(|key| format!("INCR counter{key}"));
     let push = with_many(&format!("RPUSH list-{name}"), 300, |index| format!("element-{index}"));
-    let lines: Vec<_> = counts.chain([push, format!("DEL {name}{round}")]).collect();
+    // The transaction spans partitions.
+    let transaction =
+        ["MULTI".into()].into_iter().chain((0..4).map(|key| format!("INCR counter{key}"))).chain(["EXEC".into()]);
+    let lines: Vec<_> = counts.chain([push, format!("DEL {name}{round}")]).chain(transaction).collect();
     let replies = forwarded(cluster).ask_all(&lines.iter().map(String::as_str).collect::<Vec<_>>());
     assert_eq!(replies.iter().find(|reply| reply.starts_with('-')), None);
 }
@@ -64,7 +67,7 @@ fn two_active_clusters_of_different_sizes_converge_through_slot_moves_and_a_fail
             "LLEN list-west",
             "DBSIZE",
         ]);
-        assert_eq!(replies, ["10", "10", "1500", "1500", "2042"]);
+        assert_eq!(replies, ["20", "10", "1500", "1500", "2042"]);
     }
     west.nodes.iter().for_each(|it| await_no_tombstones(&it.daemon));
 }

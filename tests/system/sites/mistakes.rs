@@ -79,6 +79,7 @@ fn a_source_that_was_wiped_or_set_back_is_not_followed() {
     assert_eq!(redis(&follower).ask("GET key"), "2");
 
     follower.kill();
+    assert!(site("west").directory(follower.directory()).refused().contains("only with `nmdb-cli site promote`"));
     std::fs::remove_dir_all(follower.directory()).unwrap();
     follower.restart();
     await_problem(&follower, "run `nmdb-cli site forget west` at east");

@@ -121,7 +121,14 @@ fn with_min_sites_a_write_is_acknowledged_only_once_the_standby_has_it() {
     let (mut source, mut link) =
         (site("east").args(["--min-sites", "1", "--write-timeout", "3s"]).start(), Link::far());
     let follower = site("west").args(["--follow-site", &link.address.to_string()]).start();
-    assert!(redis(&source).ask("SET early 1").contains("the other sites took more than"));
+    let early = redis(&source).ask("SET early 1");
+    assert!(
+        early.contains("the other sites took more than") || early.contains("fewer sites than --min-sites"),
+        "{early}"
+    );
+    wait_until("writes are refused at once", || {
+        redis(&source).ask("SET late 1").contains("fewer sites than --min-sites")
+    });
     assert!(refusal(&follower, &["site", "promote"]).contains("its copy has not ended"));
     link.connect(&source);
     await_links(&follower);

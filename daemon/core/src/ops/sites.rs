@@ -33,6 +33,7 @@ pub struct Sharing {
     written: (bool, Option<u64>),
     /// How far the sites that must acknowledge have got, if any must.
     at_sites: Option<Sequence>,
+    lacks_sites: bool,
     /// How far all mirrors that are in sync have got, if there are any.
     at_mirrors: Option<Sequence>,
     key: Vec<u8>,
@@ -137,8 +138,14 @@ impl Core {
     }
 
     /// Says how far the sites that must acknowledge have got, or that none must. It counts from the next flush.
-    pub fn set_at_sites(&mut self, sequence: Option<Sequence>) {
-        self.sharing.at_sites = sequence;
+    pub fn set_at_sites(&mut self, sequence: Option<Sequence>, are_lacking: bool) {
+        (self.sharing.at_sites, self.sharing.lacks_sites) = (sequence, are_lacking);
+    }
+
+    /// Whether too few sites follow to acknowledge a write.
+    #[inline]
+    pub fn lacks_sites(&self) -> bool {
+        self.sharing.lacks_sites
     }
 
     /// Says how far all mirrors that are in sync have got, whether or not they must acknowledge.

@@ -89,7 +89,7 @@ impl Feed {
         let (greeting, epochs) = (local.greeting(core), core.catalog().epochs());
         let slots = local.linked_slots(core).map(|own| own.without(&own.without(wanted)));
         self.offer = slots.zip(epochs.first().zip(epochs.last())).map(|(slots, (first, last))| Offer {
-            history: first.id,
+            history: first.id ^ u64::from(local.partition),
             rank: (Term::from_note(core.catalog().note(Term::NOTE)).number, last.number),
             slots,
             buckets: greeting.buckets.iter().filter(|bucket| site.buckets.contains(bucket)).cloned().collect(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use nmdb_backend::stamp::{STAMPS_NUMBER, SiteId};
 use nmdb_backend::{Catalog, Change};
 use nmdb_core::{Bucket, Core, SiteRole};
-use nmdb_mirror::cluster::Slots;
+use nmdb_mirror::cluster::{PartitionId, Slots};
 use nmdb_mirror::sites::{SITES_MAX, SiteOptions, SiteSettings};
 use nmdb_transport::{Level, Scope};
 
@@ -22,6 +22,7 @@ pub struct Local {
     pub shared: Vec<usize>,
     /// `None` unless this server is the primary.
     pub slots: Option<Slots>,
+    pub partition: PartitionId,
     /// Those of its cluster.
     pub nodes: Vec<NodeAddress>,
 }

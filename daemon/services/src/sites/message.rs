@@ -47,7 +47,7 @@ pub struct NodeAddress {
 /// A primary's log, and the part of it that the follower can use.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Offer {
-    /// The id of its first epoch.
+    /// Names the log. A node that has mirrored one partition may lead another, with the same first epoch.
     pub history: u64,
     /// Of two primaries with one history, the greater has replaced the other.
     pub rank: (u64, u64),

@@ -33,6 +33,8 @@ pub struct Primary {
     /// How far enough sites have got, and where the last flush has been dealt with.
     at_sites: Sequence,
     flushed_at: Sequence,
+    /// Since when fewer sites than that have all slots.
+    lacking_since: Option<Instant>,
     /// The end of the log, and the time, when a sync was last asked for.
     synced: (Sequence, Instant),
     libraries_revision: Option<u64>,
@@ -50,6 +52,7 @@ impl Primary {
             last_applied: HashMap::default(),
             at_sites: Sequence(0),
             flushed_at: Sequence(0),
+            lacking_since: None,
             synced: (Sequence(0), core.now().instant),
             libraries_revision: None,
             _whole_pages: core.log_whole_pages(),
@@ -135,12 +138,21 @@ impl Primary {
         Some(wait).filter(|wait| !wait.is_zero())
     }
 
+    /// Writes wait for missing sites only for one timeout, or they would pile up without end.
+    pub fn tell_core(&mut self, core: &mut Core, local: &Local, feeds: &[Feed]) {
+        let at_sites = self.at_sites(core, local, feeds);
+        let is_lacking = self.lacking_since.is_some_and(|since| core.now().instant - since > core.write_timeout());
+        core.set_at_sites(at_sites, is_lacking);
+    }
+
     /// How far `--min-sites` lets replies leave. A flush counts once the deletions that it stands for do.
-    pub fn at_sites(&mut self, core: &Core, local: &Local, feeds: &[Feed]) -> Option<Sequence> {
+    fn at_sites(&mut self, core: &Core, local: &Local, feeds: &[Feed]) -> Option<Sequence> {
         let index = local.settings.options.min_sites.checked_sub(1)?;
         let slots = local.slots.as_ref().filter(|slots| !slots.is_empty())?;
         let mut all: Vec<_> = local.peers().map(|peer| lasting_at(peer.id, slots, feeds)).collect();
         all.sort_by(|one, other| other.cmp(one));
+        self.lacking_since =
+            all.get(index).is_none_or(|at| at.0 == 0).then(|| self.lacking_since.unwrap_or(core.now().instant));
         let reached =
             all.get(index).filter(|&&at| at >= self.flushed_at && core.catalog().note(FLUSHED_NOTE).is_none());
         self.at_sites = self.at_sites.max(reached.copied().unwrap_or_default());

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use nmdb_backend::Sequence;
 use nmdb_backend::stamp::STAMPS_NUMBER;
 use nmdb_core::{Core, Query, SiteRole, Ticket};
-use nmdb_mirror::cluster::{Layout, Slots};
+use nmdb_mirror::cluster::{Layout, PartitionId, Slots};
 use nmdb_mirror::sites::{SiteOptions, SiteSettings};
 use nmdb_view::Engine;
 
@@ -25,6 +25,7 @@ pub struct ClusterSite {
     pub settings: Option<SiteSettings>,
     /// `None` unless the node is to lead a partition.
     pub slots: Option<Slots>,
+    pub partition: PartitionId,
     pub nodes: Vec<NodeAddress>,
 }
 
@@ -39,7 +40,8 @@ impl ClusterSite {
             tcp: member.address.clone(),
             tls: member.endpoints(default_bucket, "nmdb", true).next().map(str::to_owned),
         });
-        Self { settings: layout.site.clone(), slots, nodes: nodes.collect() }
+        let led = layout.partitions.iter().find(|partition| Some(&partition.slots) == slots.as_ref());
+        Self { settings: layout.site.clone(), partition: led.map_or(0, |it| it.id), slots, nodes: nodes.collect() }
     }
 }
 
@@ -165,7 +167,14 @@ impl Site {
             let stamped = || known.stamped.iter().filter_map(|name| core.bucket_named(name)).collect();
             let mut shared: Vec<_> = local::chosen_buckets(core, &settings.options).unwrap_or_else(|_| stamped());
             shared.retain(|&bucket| !leads || core.bucket(bucket).keyspace(STAMPS_NUMBER).is_some());
-            Local { settings, known, shared, slots: self.led_slots().filter(|_| leads), nodes: cluster.nodes.clone() }
+            Local {
+                settings,
+                known,
+                shared,
+                slots: self.led_slots().filter(|_| leads),
+                partition: cluster.partition,
+                nodes: cluster.nodes.clone(),
+            }
         });
         let footing = |local: &Local| (local.settings.clone(), local.shared.clone(), local.slots.clone());
         let old = std::mem::replace(&mut self.local, local);
@@ -175,17 +184,17 @@ impl Site {
             self.primary.take().into_iter().for_each(|primary| primary.end(core, network));
             self.feeds.drain(..).for_each(|feed| network.close(feed.channel.link));
         }
-        let Some(local) = &self.local else {
-            core.set_at_sites(None);
-            return core.set_site(SiteRole::default(), &[]);
-        };
+        core.set_at_sites(None, false);
+        let Some(local) = &self.local else { return core.set_site(SiteRole::default(), &[]) };
         core.set_site(local.role(), &local.shared);
         if local.slots.is_some() && self.primary.is_none() {
             core.raise_site_clock(notes::time(core.catalog().note(notes::CLOCK)));
             self.primary = Some(Primary::new(core));
         }
-        self.primary.iter_mut().for_each(|primary| primary.follow(core, local, network));
-        core.set_at_sites(self.primary.as_mut().and_then(|primary| primary.at_sites(core, local, &self.feeds)));
+        if let Some(primary) = &mut self.primary {
+            primary.follow(core, local, network);
+            primary.tell_core(core, local, &self.feeds);
+        }
     }
 
     pub fn accept(&mut self, link: LinkId, address: String, now: Instant, network: &mut dyn Network) {
@@ -211,7 +220,7 @@ impl Site {
         if let Some((primary, local)) = self.primary.as_mut().zip(self.local.as_mut()) {
             has_more = primary.write(engine, local, network, (&self.feeds, &mut self.conflicts));
             sync_in = primary.read_log(&mut engine.core, local, &self.feeds);
-            engine.core.set_at_sites(primary.at_sites(&engine.core, local, &self.feeds));
+            primary.tell_core(&mut engine.core, local, &self.feeds);
         }
         has_more |= self.for_each_feed(&mut engine.core, network, |site, feed, core, network| {
             let backlog = site.primary.as_ref().and_then(|primary| primary.backlog.as_ref());

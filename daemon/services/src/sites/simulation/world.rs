@@ -69,7 +69,7 @@ impl World {
         let settings = Some(SiteSettings { options, id: (site as u32 + 1) << 28, ..SiteSettings::default() });
         let nodes =
             (0..self.sites[site].len()).map(|index| NodeAddress { tcp: address((site, index)), tls: None }).collect();
-        self.node(place).assign(ClusterSite { settings, slots: Some(slots), nodes });
+        self.node(place).assign(ClusterSite { settings, slots: Some(slots), partition: place.1 as u32, nodes });
     }
 
     /// Every node has a turn, in which `clients` do something.
