@@ -14,7 +14,7 @@ PAGE := daemon/services/src/web/page/page.js
 IN_GUEST := --config 'target."cfg(unix)".runner = "$(CURDIR)/tests/run-guest-tests"'
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
-.PHONY: build run cluster test test-guest carrier-costs lint bench soak soak-guest soak-cluster fuzz deb check-install fixtures install
+.PHONY: build run cluster test test-guest carrier-costs lint bench soak soak-guest soak-cluster soak-upgrade fuzz deb check-install fixtures install
 
 build:
 	scripts/setup build
@@ -70,7 +70,7 @@ bench: build
 soak:
 	scripts/setup build test
 	cargo build --workspace --profile profiling
-	cargo test --workspace --profile profiling --test system -- --ignored --nocapture --test-threads 1 $(ARGS)
+	cargo test --workspace --profile profiling --test system --test cluster -- --ignored --nocapture --test-threads 1 $(ARGS)
 
 # The long runs in the guest, one at a time, on optimised binaries.
 soak-guest:
@@ -83,6 +83,16 @@ soak-guest:
 MINUTES ?= 20
 soak-cluster:
 	NMDB_SOAK_MINUTES=$(MINUTES) $(MAKE) soak ARGS=cluster::soak::
+
+# A rolling upgrade from release 1.0.0, which is built from its commit.
+FIRST_RELEASE := 3b2b34a5d2b2020345dbc9e99fab70d8632cf058
+OLD := $(abspath $(dir $(RELEASE))1.0.0)
+soak-upgrade:
+	scripts/setup build test
+	test -d $(OLD) || { mkdir -p $(OLD) && git archive $(FIRST_RELEASE) | tar -x -C $(OLD); }
+	cd $(OLD) && cargo build --target-dir target --bin nmdb --bin nmdb-manager
+	cargo build --workspace
+	NMDB_OLD_RELEASE=$(OLD)/target/debug cargo test --workspace --test system -- --ignored --nocapture cluster::upgrade::
 
 # Ten minutes for each parser, and for the quick format. ARGS="60 resp" gives one parser a minute.
 fuzz:

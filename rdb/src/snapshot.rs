@@ -73,13 +73,17 @@ impl Snapshot {
             match message {
                 Message::Copy { catalog: run, .. } | Message::Records(run) | Message::Cache(run) => self.apply(run)?,
                 Message::Log { batch, .. } => self.apply(batch.run)?,
-                Message::DropCache => self.roots[CACHED] = Root::default(),
+                Message::DropCache => self.drop_cache(),
                 Message::Install { .. } => {}
                 Message::Whole => return Ok(()),
                 Message::Refuse(cause) => return Err(failure(cause.escape_debug())),
                 _ => return Err(failure("the server sent a message out of turn")),
             }
         }
+    }
+
+    pub fn drop_cache(&mut self) {
+        self.roots[CACHED] = Root::default();
     }
 
     pub fn catalog(&self) -> &Catalog {
@@ -97,7 +101,8 @@ impl Snapshot {
         Tree { root, root_page: index as u64 + 1, is_ordered: true, paging, store }
     }
 
-    fn apply(&mut self, run: &[u8]) -> Result {
+    /// In place of `take`, for a caller that has the stream's runs.
+    pub fn apply(&mut self, run: &[u8]) -> Result {
         entries(run).try_for_each(|(entry, _)| self.apply_entry(&entry))
     }
 

@@ -20,6 +20,7 @@ pub struct Builder {
     args: Vec<OsString>,
     env: Vec<(OsString, OsString)>,
     wrapper: Vec<OsString>,
+    programs: Option<PathBuf>,
 }
 
 impl Builder {
@@ -79,6 +80,15 @@ impl Builder {
         self
     }
 
+    /// Runs the programs in this folder, in place of this build's.
+    pub fn programs(self, folder: &Path) -> Self {
+        Self { programs: Some(folder.into()), ..self }
+    }
+
+    fn program(&self, name: &str) -> PathBuf {
+        self.programs.as_ref().map_or_else(|| artifact(name), |folder| folder.join(name))
+    }
+
     /// A path in a directory that is removed with the daemon.
     pub fn scratch(&self, name: &str) -> PathBuf {
         self.scratch.path().join(name)
@@ -103,7 +113,7 @@ impl Builder {
 
     /// The command line without `-f`, for tests that run the process themselves.
     pub fn command(&self) -> Command {
-        let mut words = self.wrapper.iter().cloned().chain([artifact("nmdb").into()]);
+        let mut words = self.wrapper.iter().cloned().chain([self.program("nmdb").into()]);
         let mut command = Command::new(words.next().expect("a program"));
         command.args(words).args(&self.args).envs(self.env.iter().cloned());
         let mut default = |flag: &str, value: &OsStr| {
@@ -153,7 +163,7 @@ impl Daemon {
     pub fn builder() -> Builder {
         let scratch = tempfile::Builder::new().prefix("nmdb-").tempdir().expect("a temporary directory");
         let directory = scratch.path().join("database");
-        Builder { scratch, directory, args: Vec::new(), env: Vec::new(), wrapper: Vec::new() }
+        Builder { scratch, directory, args: Vec::new(), env: Vec::new(), wrapper: Vec::new(), programs: None }
     }
 
     #[track_caller]
@@ -235,6 +245,18 @@ impl Daemon {
 
     pub fn process(&mut self) -> &mut Process {
         &mut self.process
+    }
+
+    /// One of the same release as the daemon.
+    pub fn program(&self, name: &str) -> PathBuf {
+        self.builder.program(name)
+    }
+
+    /// Restarts it as this build.
+    pub fn upgrade(&mut self) {
+        self.stop();
+        self.builder.programs = None;
+        self.restart();
     }
 
     pub fn pid(&self) -> u32 {

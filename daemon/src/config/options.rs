@@ -131,6 +131,9 @@ pub struct Options {
     /// The certificate's private key, in PEM
     #[arg(long, value_name = "FILE")]
     pub tls_key: Option<PathBuf>,
+    /// In a cluster, reach the other nodes at their --tls listeners, and trust the authorities in this PEM file
+    #[arg(long, value_name = "FILE")]
+    pub peer_ca: Option<PathBuf>,
     /// Serve the memcached protocols
     #[arg(long, action = Append, value_name = "ADDR:PORT")]
     pub memcached: Option<Many<Endpoint>>,

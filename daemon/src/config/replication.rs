@@ -25,6 +25,15 @@ pub fn settings(options: &Options, buckets: &[BucketConfig]) -> Result<Replicati
         options.passive != Some(true) || !(is_managed || has_log_role),
         "-p is the classic way to keep a copy, and does not go with --mirror-of, --min-mirrors or --managed"
     );
+    if let Some(path) = &options.peer_ca {
+        ensure!(is_managed, "--peer-ca is for a cluster; a mirror takes --mirror-of tls://HOST:PORT?ca=FILE");
+        ensure!(
+            options.tls.is_some(),
+            "--peer-ca needs --tls, so that the other nodes can reach this one in the same way"
+        );
+        ensure!(options.mirror_multicast != Some(true), "multicast has no TLS; drop --mirror-multicast or --peer-ca");
+        nmdb_transport::reactor::check_authorities(path)?;
+    }
     // Multicast shows every bucket's data to the whole TIPC cluster, and takes entries from anyone in it.
     let is_guarded = buckets.iter().any(|bucket| bucket.password.is_some() || bucket.allow.is_some());
     let has_tipc = buckets[0].listeners.iter().any(|listener| listener.endpoint.carrier() == Carrier::Tipc);
@@ -32,8 +41,9 @@ pub fn settings(options: &Options, buckets: &[BucketConfig]) -> Result<Replicati
         mirror_of,
         min_mirrors,
         is_managed,
+        peer_ca: options.peer_ca.clone(),
         advertise: endpoint("--advertise", &options.advertise)?,
-        multicast: options.mirror_multicast.or((is_guarded || !has_tipc).then_some(false)),
+        multicast: options.mirror_multicast.or((is_guarded || !has_tipc || options.peer_ca.is_some()).then_some(false)),
         password: options.password_file.as_deref().map(Password::read_text).transpose()?.unwrap_or_default(),
     })
 }

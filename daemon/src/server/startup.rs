@@ -74,8 +74,11 @@ pub fn executor(config: &Config, disk: Option<Disk>) -> Result<Executor> {
 }
 
 pub fn services(config: &Config, identity: Identity, listeners: &Listeners, reactor: &Reactor) -> ServicesSettings {
-    let cluster =
-        || ClusterSettings { listeners: listeners.announced(reactor), serves_tipc: config.buckets[0].serves_tipc() };
+    let cluster = || ClusterSettings {
+        listeners: listeners.announced(reactor),
+        serves_tipc: config.buckets[0].serves_tipc(),
+        peer_ca: config.replication.peer_ca.clone(),
+    };
     ServicesSettings {
         store_name: config.store.map_or("null", |store| store.name),
         directory: config.directory.clone(),

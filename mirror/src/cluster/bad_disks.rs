@@ -7,16 +7,11 @@ use std::time::Duration;
 
 use super::failover::{promoted, promotion};
 use super::membership::{event, with_mirror};
-use super::reconciler::{Condition, Round, Timers};
+use super::reconciler::{Round, Timers};
 use super::{Member, Proposal, Stage, State};
 
 /// A disk often has room again a moment later, when the journal has given some back.
 const PATIENCE: Duration = Duration::from_secs(2);
-
-/// For how long the node has said that it cannot write, if it says so.
-pub(super) fn unwritable_for(state: &State, node: &Member, timers: &mut Timers) -> Option<Duration> {
-    state.cannot_write(node).then(|| timers.held(Condition::CannotWrite(node.address.clone())))
-}
 
 fn can_write(state: &State, node: &Member) -> bool {
     state.registration(node).is_some_and(|node| !node.cannot_write)
@@ -25,7 +20,7 @@ fn can_write(state: &State, node: &Member) -> bool {
 /// A member that can write succeeds a primary that cannot.
 pub(super) fn succeed_primary(round: &Round<'_>, timers: &mut Timers) -> Option<Proposal> {
     let Round { state, partition, report, .. } = round;
-    let (heir, time) = (&report.registration, unwritable_for(state, &partition.primary, timers)?);
+    let (heir, time) = (&report.registration, timers.unwritable_for(state, &partition.primary)?);
     let is_member = partition.in_sync().any(|member| member.id == heir.node.id);
     let record = promoted(partition, heir, |node| can_write(state, node));
     (time >= PATIENCE && is_member && !heir.cannot_write && record.in_sync().count() >= partition.minimum)
@@ -36,10 +31,9 @@ pub(super) fn succeed_primary(round: &Round<'_>, timers: &mut Timers) -> Option<
 /// is awaited, since it gets in sync only when all awaited mirrors acknowledge.
 pub(super) fn drop_mirror(round: &Round<'_>, timers: &mut Timers) -> Option<Proposal> {
     let Round { state, partition, report, .. } = round;
-    let awaited = partition.mirrors.iter().filter(|mirror| mirror.stage >= Stage::Awaited).map(|mirror| &mirror.node);
     let overdue: Vec<_> =
-        awaited.clone().filter(|node| unwritable_for(state, node, timers) >= Some(PATIENCE)).collect();
-    let (node, others) = (*overdue.first()?, awaited.filter(|node| can_write(state, node)).count());
+        partition.awaited().filter(|node| timers.unwritable_for(state, node) >= Some(PATIENCE)).collect();
+    let (node, others) = (*overdue.first()?, partition.awaited().filter(|node| can_write(state, node)).count());
     (!report.registration.cannot_write && others >= partition.minimum).then(|| {
         event(partition, node, "cannot write to its disk").partition(&with_mirror(
             partition,

@@ -55,7 +55,7 @@ pub(super) fn take_over(round: &Round<'_>, was_linked: bool, timers: &mut Timers
 pub(super) fn recover(round: &Round<'_>) -> Option<Proposal> {
     let Round { state, partition, report, .. } = round;
     let mut candidates = Vec::new();
-    for member in std::iter::once(&partition.primary).chain(partition.in_sync()) {
+    for member in partition.members() {
         let back = state.nodes.get(&member.address).filter(|back| back.node.id != member.id)?;
         // With the null store, or without slots, there is nothing that a wrong choice could lose.
         let is_harmless = (!back.stores || partition.slots.is_empty()) && !state.is_foreign(back);
@@ -125,7 +125,7 @@ pub fn force_primary(state: &State, address: &str) -> Result<Proposal, Rejected>
     if state.is_foreign(heir) && heir.node.id.disk != partition.primary.id.disk {
         return Err(Rejected(format!("{address} holds other data, which would be deleted; empty its directory first")));
     }
-    let mut members = std::iter::once(&partition.primary).chain(partition.in_sync());
+    let mut members = partition.members();
     if let Some(alive) = members.find(|member| state.registration(member).is_some()) {
         return Err(Rejected(format!("{} is up and has every write, so there is no need for --force", alive.address)));
     }

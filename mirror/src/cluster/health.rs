@@ -45,7 +45,7 @@ impl Health {
     /// Why the partition takes no writes.
     pub fn fault(&self, partition: &Partition) -> Option<&'static str> {
         let lacks_mirrors = partition.in_sync().count() < partition.minimum;
-        let mut members = std::iter::once(&partition.primary).chain(partition.in_sync());
+        let mut members = partition.members();
         let has_bad_disk = members.any(|member| self.state.cannot_write(member));
         self.outage(partition)
             .or(lacks_mirrors.then_some("too few mirrors to write"))

@@ -1,5 +1,7 @@
 //! What a daemon knows of its cluster, and what follows from that for it.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Mark, Move, Partition, PartitionId, Stage};
@@ -23,6 +25,15 @@ pub struct Layout {
     pub site: Option<SiteSettings>,
 }
 
+/// What makes one layout of another. Its size is that of the change, not of the cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LayoutChange {
+    from: Mark,
+    /// With only the partitions that are new or different.
+    to: Layout,
+    removed: Vec<PartitionId>,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Duty<'a> {
     /// A spare, or a primary that has restarted: it keeps its log as it is, and serves nothing.
@@ -38,6 +49,26 @@ pub enum Duty<'a> {
 impl Layout {
     pub fn mark(&self) -> Mark {
         Mark { cluster: self.cluster, revision: self.revision, writer: self.writer }
+    }
+
+    /// The partitions of both are in the order of their ids.
+    pub fn change_since(&self, old: &Self) -> LayoutChange {
+        let find = |layout: &Self, id| layout.partitions.binary_search_by_key(&id, |partition| partition.id).ok();
+        let is_new = |it: &&Partition| find(old, it.id).is_none_or(|at| old.partitions[at] != **it);
+        let to = Self {
+            partitions: self.partitions.iter().filter(is_new).cloned().collect(),
+            site: self.site.clone(),
+            ..*self
+        };
+        let removed = old.partitions.iter().map(|partition| partition.id).filter(|id| find(self, *id).is_none());
+        LayoutChange { from: old.mark(), to, removed: removed.collect() }
+    }
+
+    /// `None` if the change is from another layout.
+    pub fn changed(&self, LayoutChange { from, to, removed }: LayoutChange) -> Option<Self> {
+        let kept = self.partitions.iter().filter(|partition| !removed.contains(&partition.id));
+        let by_id: BTreeMap<_, _> = kept.chain(&to.partitions).map(|partition| (partition.id, partition)).collect();
+        (from == self.mark()).then(|| Self { partitions: by_id.into_values().cloned().collect(), ..to })
     }
 
     pub fn duty(&self, address: &str, id: NodeId) -> Duty<'_> {

@@ -5,7 +5,6 @@
 
 use std::time::Duration;
 
-use super::bad_disks::unwritable_for;
 use super::placement::take_spare;
 use super::reconciler::{Condition, Round, Timers};
 use super::{Member, Mirror, Partition, Proposal, Stage};
@@ -28,8 +27,7 @@ pub(super) fn event(partition: &Partition, node: &Member, what: &str) -> Proposa
 
 pub(super) fn shrink(round: &Round<'_>, timers: &mut Timers) -> Option<Proposal> {
     let Round { state, partition, report, .. } = round;
-    let awaited = partition.mirrors.iter().filter(|mirror| mirror.stage >= Stage::Awaited).map(|mirror| &mirror.node);
-    let silent = awaited.filter(|node| !report.answering.contains(&node.id)).filter(|node| {
+    let silent = partition.awaited().filter(|node| !report.answering.contains(&node.id)).filter(|node| {
         let patience = if state.registration(node).is_some() { PATIENCE } else { PATIENCE_UNREGISTERED };
         timers.held(Condition::Silent(node.address.clone())) >= patience
     });
@@ -56,7 +54,7 @@ pub(super) fn grow(round: &Round<'_>) -> Option<Proposal> {
 pub(super) fn replace(round: &Round<'_>, timers: &mut Timers) -> Option<Proposal> {
     let Round { state, settings, partition, .. } = round;
     let is_given_up = |node: &&Member| {
-        unwritable_for(state, node, timers).is_some_and(|time| time.as_secs() >= settings.replace_after_s)
+        timers.unwritable_for(state, node).is_some_and(|time| time.as_secs() >= settings.replace_after_s)
     };
     let given_up: Vec<_> = partition.nodes().filter(is_given_up).collect();
     let is_staying = |node: &&Member| !settings.is_drained(&node.address) && !given_up.contains(node);
@@ -75,7 +73,7 @@ pub(super) fn replace(round: &Round<'_>, timers: &mut Timers) -> Option<Proposal
         let record = with_mirror(partition, &spare.node, Some(Stage::Assigned));
         return Some(event(partition, &spare.node, "was a spare").partition(&record).settings(settings));
     }
-    let whole = std::iter::once(&partition.primary).chain(partition.in_sync()).filter(is_staying);
+    let whole = partition.members().filter(is_staying);
     let whole: Vec<_> = whole.take(settings.mirrors + 1).collect();
     let surplus = partition.mirrors.iter().find(|mirror| !whole.contains(&&mirror.node))?;
     (whole.len() > settings.mirrors).then(|| {

@@ -9,6 +9,7 @@
 //! casts [`Doubt`] on, and [`rebuild`] makes new records of what the nodes hold.
 
 mod bad_disks;
+mod cut;
 mod failover;
 mod growth;
 mod handover;
@@ -27,11 +28,12 @@ mod state;
 mod tenure;
 mod triggers;
 
+pub use cut::{CutMark, CutRequest, CutStep};
 pub use failover::{force_primary, request_switchover};
 pub use growth::Growth;
 pub use health::{Health, Problem};
 pub use history::{Doubt, Mark, Memory, Recovery, Rollback, WRITERS_MAX};
-pub use layout::{Duty, Layout};
+pub use layout::{Duty, Layout, LayoutChange};
 pub use placement::{create, drain};
 pub use plan::{SlotLoad, Survey, rebalance};
 pub use reconciler::Reconciler;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Partition, PartitionId, Proposal, Reason, Report, Settings, State};
+use super::{Member, Partition, PartitionId, Proposal, Reason, Report, Settings, State};
 use super::{bad_disks, failover, handover, membership, triggers};
 
 /// For this long after a manager has reached etcd, it leaves frozen slots frozen. If etcd has gone back to
@@ -43,6 +43,11 @@ impl Timers {
     pub fn held(&mut self, condition: Condition) -> Duration {
         let since = self.last_round.get(&condition).copied().unwrap_or(self.now);
         self.now - *self.this_round.entry(condition).or_insert(since)
+    }
+
+    /// For how long the node has said that it cannot write, if it says so.
+    pub fn unwritable_for(&mut self, state: &State, node: &Member) -> Option<Duration> {
+        state.cannot_write(node).then(|| self.held(Condition::CannotWrite(node.address.clone())))
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +13,10 @@ use crate::sites::SiteSettings;
 
 /// Every value states this. A manager acts on no cluster that has a record in a later one.
 pub const FORMAT: u64 = 1;
+
+const DEFAULT_BUCKET: &str = "default";
+
+const LOAD_PERIOD_PER_NODE: Duration = Duration::from_millis(125);
 
 pub type PartitionId = u32;
 
@@ -118,6 +124,17 @@ pub struct Member {
 }
 
 impl Member {
+    /// Its listener for peers and operators, if it has one with TLS.
+    pub fn tls_listener(&self) -> Option<&str> {
+        self.endpoints(DEFAULT_BUCKET, "nmdb", true).next()
+    }
+
+    /// The endpoint at which another node, or a tool, reaches it: with TLS if both are set up for that.
+    pub fn route(&self, peer_ca: Option<&Path>) -> String {
+        let secure = self.tls_listener().zip(peer_ca).map(|(at, ca)| format!("tls://{at}?ca={}", ca.display()));
+        secure.unwrap_or_else(|| self.address.clone())
+    }
+
     /// The best for another host come first: any before loopback, and then those on the node's own IP address.
     pub fn endpoints<'a>(&'a self, bucket: &'a str, protocol: &'a str, is_tls: bool) -> impl Iterator<Item = &'a str> {
         let matching = self.listeners.iter().filter(move |at| at.bucket == bucket && at.speaks(protocol, is_tls));
@@ -163,6 +180,20 @@ pub struct Registration {
     /// Its disk is full or failing, so that it takes no writes.
     #[serde(default)]
     pub cannot_write: bool,
+}
+
+impl Registration {
+    /// Whether a manager that has registered this `age` ago is to register `new`.
+    ///
+    /// Every manager hears of every registration. So a change of the load alone waits the longer the more `nodes`
+    /// there are, which keeps the traffic in proportion to their number.
+    pub fn is_outdated(&self, new: &Self, age: Duration, nodes: usize) -> bool {
+        let figures = |load: Usage| [load.bytes, load.keys, load.capacity_bytes, load.growth_bytes_per_s];
+        let mut pairs = figures(self.load).into_iter().zip(figures(new.load));
+        let period = LOAD_PERIOD_PER_NODE * (nodes as u32).max(16);
+        *self != Self { load: self.load, ..new.clone() }
+            || age >= period && pairs.any(|(old, new)| old.abs_diff(new) > old / 100)
+    }
 }
 
 /// How far a mirror has come. The primary waits for it from `Awaited` on.
@@ -212,6 +243,16 @@ impl Partition {
         self.mirrors.iter().filter(|mirror| mirror.stage == Stage::InSync).map(|mirror| &mirror.node)
     }
 
+    /// Those that hold every acknowledged write: the primary, and its mirrors in sync.
+    pub fn members(&self) -> impl Iterator<Item = &Member> {
+        std::iter::once(&self.primary).chain(self.in_sync())
+    }
+
+    /// The mirrors that the primary waits for.
+    pub fn awaited(&self) -> impl Iterator<Item = &Member> {
+        self.mirrors.iter().filter(|mirror| mirror.stage >= Stage::Awaited).map(|mirror| &mirror.node)
+    }
+
     /// The primary, and all its mirrors.
     pub fn nodes(&self) -> impl Iterator<Item = &Member> {
         std::iter::once(&self.primary).chain(self.mirrors.iter().map(|mirror| &mirror.node))
@@ -222,8 +263,7 @@ impl Partition {
     }
 
     pub fn rule(&self) -> Rule {
-        let awaited = self.mirrors.iter().filter(|mirror| mirror.stage >= Stage::Awaited);
-        Rule::Every { members: awaited.map(|mirror| mirror.node.id).collect(), minimum: self.minimum }
+        Rule::Every { members: self.awaited().map(|node| node.id).collect(), minimum: self.minimum }
     }
 }
 

@@ -76,6 +76,7 @@ pub struct Feed {
     pub ack: Ack,
     pub sent: Sequence,
     phase: Phase,
+    ends_when_whole: bool,
     /// The host is reading for this feed. No log is sent meanwhile, lest it overtake the slice.
     reading: bool,
     weight_sent: u64,
@@ -105,6 +106,7 @@ impl Feed {
             ack: Ack::default(),
             sent: end,
             phase: Phase::CacheSent { exact_at: end },
+            ends_when_whole: start == Start::Snapshot,
             reading: false,
             weight_sent: 0,
             whole_at_weight: 0,
@@ -250,9 +252,9 @@ impl Feed {
         false
     }
 
-    /// Whether this is a snapshot, and all of it has been sent.
+    /// Whether this is a snapshot that does not stay open, and all of it has been sent.
     pub fn is_finished(&self) -> bool {
-        self.mirror.is_none() && self.phase == Phase::Live
+        self.ends_when_whole && self.phase == Phase::Live
     }
 
     fn begin_copy(&mut self, host: &mut impl Host, end: Sequence) {

@@ -66,6 +66,8 @@ pub enum Start {
     Copy,
     /// A copy for a reader that is no mirror. The link ends after `Whole`.
     Snapshot,
+    /// The same, but the log goes on until the reader closes the link.
+    OpenSnapshot,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -58,3 +58,43 @@ fn copies_are_placed_on_different_hosts() {
         assert_eq!(hosts.len(), 3, "{partition:?}");
     }
 }
+
+/// What each daemon is handed for one failover, once a cluster of this size has formed.
+fn failover_bytes_per_node(nodes: usize) -> usize {
+    let mut world = World::create(1, nodes, 1);
+    world.settle();
+    assert_eq!(world.state.partitions.len(), nodes / 2);
+    let (before, primary) = (world.layout_bytes, world::index(&world.state.partitions[&0].primary));
+    world.stop(primary);
+    world.run(20);
+    assert_eq!(world.count_events("is the primary"), 1);
+    (world.layout_bytes - before) / nodes
+}
+
+fn assert_traffic_is_in_proportion(nodes: usize) {
+    let (few, many) = (failover_bytes_per_node(20), failover_bytes_per_node(nodes));
+    println!("for a failover, each of {nodes} nodes gets {many} bytes, and each of 20 gets {few}");
+    assert!(many < 2 * few);
+}
+
+#[test]
+fn the_traffic_of_a_failover_is_in_proportion_to_the_nodes() {
+    assert_traffic_is_in_proportion(200);
+}
+
+#[test]
+#[ignore = "a long run, for `make soak`"]
+fn a_thousand_nodes_form_a_cluster_and_fail_over_with_traffic_in_proportion() {
+    assert_traffic_is_in_proportion(1000);
+}
+
+#[test]
+fn the_loads_that_a_manager_hears_of_are_no_more_in_a_larger_cluster() {
+    let heard_in_an_hour = |nodes: usize| {
+        let (old, mut new) = (cluster::Registration::default(), cluster::Registration::default());
+        new.load.bytes = 1;
+        nodes * 3600
+            / (1..).find(|&age_s| old.is_outdated(&new, std::time::Duration::from_secs(age_s), nodes)).unwrap() as usize
+    };
+    assert_eq!(heard_in_an_hour(16), heard_in_an_hour(1000));
+}

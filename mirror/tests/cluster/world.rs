@@ -61,6 +61,9 @@ pub struct World {
     pub nodes: Vec<Node>,
     pub survey: Survey,
     pub events: Vec<String>,
+    /// What the managers have handed their daemons, and the size of each change that was among that.
+    pub layout_bytes: usize,
+    change_bytes: BTreeMap<(cluster::Mark, cluster::Mark), usize>,
     revision: u64,
     acknowledged: Data,
     now: Duration,
@@ -100,6 +103,8 @@ impl World {
             nodes: Vec::new(),
             survey,
             events,
+            layout_bytes: 0,
+            change_bytes: BTreeMap::new(),
             revision: 0,
             acknowledged,
             now,
@@ -442,6 +447,12 @@ impl World {
             if let Duty::Lead(partition) | Duty::Follow { partition, .. } = layout.duty(&address(at), node.id) {
                 node.epoch = partition.epoch;
             }
+            let name = (node.layout.mark(), layout.mark());
+            self.layout_bytes += *self.change_bytes.entry(name).or_insert_with(|| {
+                let json = serde_json::to_vec(&layout.change_since(&node.layout)).unwrap();
+                assert_eq!(node.layout.changed(serde_json::from_slice(&json).unwrap()).as_ref(), Some(&*layout));
+                json.len()
+            });
             node.layout = layout;
         }
         let Some(report) = self.register(at) else { return };

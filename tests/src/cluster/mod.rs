@@ -26,6 +26,15 @@ pub struct Node {
 }
 
 impl Node {
+    /// Restarts both its processes as this build.
+    pub fn upgrade(&mut self) {
+        let mut command = Command::new(artifact("nmdb-manager"));
+        command.args(self.manager_command.get_args());
+        self.manager_command = command;
+        self.daemon.upgrade();
+        self.restart_manager();
+    }
+
     pub fn restart_manager(&mut self) {
         self.manager.kill();
         self.manager = Process::spawn(&mut self.manager_command);
@@ -96,7 +105,7 @@ impl Cluster {
     pub fn add(&mut self, builder: Builder, wrapper: &[String]) {
         let daemon = builder.wrapper(wrapper).arg("--managed").start();
         let address = daemon.endpoint("tcp");
-        let mut words = wrapper.iter().map(Into::into).chain([artifact("nmdb-manager")]);
+        let mut words = wrapper.iter().map(Into::into).chain([daemon.program("nmdb-manager")]);
         let mut command = Command::new(words.next().expect("a program"));
         command.args(words).args(["--etcd", &self.url, "--cluster", "test", "--node", &address]);
         let password = Some(daemon.scratch("password")).filter(|path| path.exists());

@@ -1,5 +1,6 @@
 //! Clusters of real daemons and managers on a real etcd.
 
+mod backup;
 mod clients;
 mod etcd_access;
 mod failing_disk;
@@ -13,3 +14,4 @@ mod recovery;
 mod soak;
 mod tls;
 mod transactions;
+mod upgrade;

@@ -120,7 +120,7 @@ fn an_intent_in_doubt_is_listed_keeps_its_keys_over_a_restart_and_is_resolved() 
         .map(|worker| {
             std::thread::spawn(move || {
                 let mut redis = Redis::connect(address);
-                let mut mset = |step: u64| redis.ask(&format!("MSET {{a}}{worker} {step} {{b}}{worker} {step}"));
+                let mut mset = |step: u64| redis.ask(&format!("MSET {{b}}{worker} {step} {{a}}{worker} {step}"));
                 // It ends with a panic when the coordinator is killed.
                 (0..).find(|step| mset(*step) != "OK")
             })

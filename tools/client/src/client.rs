@@ -29,6 +29,8 @@ pub struct Client {
     servers: Vec<Server>,
     /// Takes the commands that have a key, once the one server has turned out to be in a cluster.
     router: Option<Router>,
+    /// It has TLS, and the cluster has not named a listener with TLS for every partition.
+    is_forwarded: bool,
     options: Options,
 }
 
@@ -49,14 +51,14 @@ impl Client {
         }
         let mut server = Server::new(endpoints);
         server.connect(&options)?;
-        let mut client = Self { servers: vec![server], router: None, options };
+        let mut client = Self { servers: vec![server], router: None, is_forwarded: false, options };
         client.find_cluster();
         Ok(client)
     }
 
     /// A client without servers, which spreads keys over those added as the original libnmdb does.
     pub fn sharded(options: Options) -> Self {
-        Self { servers: Vec::new(), router: None, options }
+        Self { servers: Vec::new(), router: None, is_forwarded: false, options }
     }
 
     /// Connects to one more server. This moves most keys, so add all servers before the first command.
@@ -168,10 +170,10 @@ impl Client {
         if let (None, [server]) = (&self.router, &mut self.servers[..])
             && self.options.routes
             && server.is_in_cluster()
-            // The other nodes are not known by the names in their certificates, so this one forwards.
-            && !matches!(server.endpoint(), Endpoint::Tls { .. })
+            && !self.is_forwarded
         {
             self.router = Router::new(server, &self.options);
+            self.is_forwarded = self.router.is_none() && matches!(server.endpoint(), Endpoint::Tls { .. });
         }
     }
 

@@ -2,6 +2,7 @@
 //!
 //! The state is always that of one revision. After any error the connection is to be dropped.
 
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -28,6 +29,9 @@ pub struct Location {
     /// The cluster's name
     #[arg(long, env = "NMDB_CLUSTER", value_name = "NAME", value_parser = parse_name)]
     pub cluster: String,
+    /// Reach the nodes at their --tls listeners, and trust the authorities in this PEM file
+    #[arg(long, env = "NMDB_PEER_CA", value_name = "FILE")]
+    pub peer_ca: Option<PathBuf>,
     #[command(flatten)]
     pub access: Access,
 }
@@ -59,6 +63,7 @@ pub struct Etcd {
     lease: Option<Lease>,
     /// Signs this connection's changes.
     writer: u64,
+    peer_ca: Option<PathBuf>,
     runtime: Runtime,
 }
 
@@ -81,7 +86,7 @@ impl Etcd {
         Err(failure)
     }
 
-    fn connect_to(url: &str, Location { cluster, access, .. }: &Location) -> Result<Self> {
+    fn connect_to(url: &str, Location { cluster, access, peer_ca, .. }: &Location) -> Result<Self> {
         let ((runtime, client), prefix) = (open(url, access)?, format!("{ROOT}{cluster}/"));
         let mut reader = client.kv_client().max_decoding_message_size(RESPONSE_BYTES_MAX);
         let read = call(&runtime, reader.get(format!("{prefix}state/"), Some(GetOptions::new().with_prefix())))?;
@@ -91,11 +96,26 @@ impl Etcd {
         let mut watcher = client.watch_client().max_decoding_message_size(RESPONSE_BYTES_MAX);
         let from_there = WatchOptions::new().with_prefix().with_start_revision(revision + 1);
         let watch = call(&runtime, watcher.watch(format!("{prefix}state/"), Some(from_there)))?;
-        Ok(Self { client, watch, prefix, state, revision, lease: None, writer: fastrand::u64(1..1 << 53), runtime })
+        Ok(Self {
+            client,
+            watch,
+            prefix,
+            state,
+            revision,
+            lease: None,
+            writer: fastrand::u64(1..1 << 53),
+            peer_ca: peer_ca.clone(),
+            runtime,
+        })
     }
 
     pub fn state(&self) -> &State {
         &self.state
+    }
+
+    /// As its location has it.
+    pub fn peer_ca(&self) -> Option<&Path> {
+        self.peer_ca.as_deref()
     }
 
     fn key(&self, key: &Key) -> String {

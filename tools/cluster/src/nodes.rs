@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::net::TcpStream;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -39,10 +40,11 @@ pub fn health(state: &State) -> Health {
 }
 
 /// The answer of each registered node.
-pub fn holdings(state: &State, options: &Options) -> BTreeMap<String, Result<Holding>> {
+pub fn holdings(state: &State, options: &Options, peer_ca: Option<&Path>) -> BTreeMap<String, Result<Holding>> {
     let options = Options { timeout: ANSWER_TIMEOUT, routes: false, ..options.clone() };
     ask_each(state.nodes.keys().map(String::as_str), |address| {
-        let answer = Client::connect_with(address, options.clone())?.admin(&json!({ "command": "holding" }))?;
+        let answer = Client::connect_with(&state.nodes[address].node.route(peer_ca), options.clone())?
+            .admin(&json!({ "command": "holding" }))?;
         Ok(serde_json::from_value(answer)?)
     })
 }

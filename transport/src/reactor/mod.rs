@@ -30,7 +30,7 @@ pub use self::stream::{Stream, StreamId, Unsent};
 pub use crate::carrier::datagram::Datagrams;
 pub use crate::carrier::peer::Peer;
 pub use crate::carrier::rdma::RdmaUsage;
-pub use crate::carrier::tls::check_certificate;
+pub use crate::carrier::tls::{check_authorities, check_certificate};
 
 use self::entry::Entry;
 use self::libevent::{EventLoop, Interest, Token};

@@ -1,15 +1,15 @@
 //! The admin commands of a managed server: `manage` and `survey` for managers, `holding` for a recovery, and `slots`
 //! for clients.
 
+use std::net::SocketAddr;
+use std::path::Path;
 use std::time::Duration;
 
 use nmdb_backend::Watermarks;
-use std::net::SocketAddr;
-
 use nmdb_commands::queries::{ClusterReport, PrimaryAddress, ShardReport};
 use nmdb_core::{Core, Pending};
 use nmdb_mirror::cluster::{
-    Doubt, Duty, Holding, Layout, Member, Memory, Move, MoveState, Partition, Registration, Report,
+    Doubt, Duty, Holding, Layout, LayoutChange, Member, Memory, Move, MoveState, Partition, Registration, Report,
 };
 use nmdb_mirror::replication::{MirrorState, Objection, Role, Standing, Status};
 use nmdb_transport::{Refusal, RefusalKind};
@@ -29,6 +29,8 @@ const SILENCE: Duration = Duration::from_millis(2500);
 struct Manage {
     address: String,
     layout: Option<Layout>,
+    /// In place of the layout, where the daemon has the one before.
+    change: Option<LayoutChange>,
     /// The memory that the manager has compared with the records, and what it has found.
     checked: Option<Memory>,
     doubt: Option<Doubt>,
@@ -58,7 +60,7 @@ impl ManagerRequests {
         state: &mut ClusterState,
         request: &AdminRequest<'_>,
     ) -> Result<(), Refusal> {
-        let Manage { address, layout, checked, doubt } = request.parse()?;
+        let Manage { address, layout, change, checked, doubt } = request.parse()?;
         request.asker.require_operator()?;
         state.set_doubt(doubt);
         if state.layout.partitions.is_empty() {
@@ -68,12 +70,19 @@ impl ManagerRequests {
         let next = match doubt {
             // Its slots may have another owner now.
             Some(Doubt::LeftOut) => memory.layout.map(|_| Layout::default()),
-            _ => layout.filter(|layout| memory.accepts(layout, checked.as_ref())),
+            _ => layout
+                .or_else(|| state.layout.changed(change?))
+                .filter(|layout| memory.accepts(layout, checked.as_ref())),
         };
         if let Some(layout) = next {
             let known = &state.layout;
             let is_foreign = has_data(core) && moves::cluster_of(core) != Some(layout.cluster);
-            let order = order(known.duty(&state.address, state.id), layout.duty(&address, state.id), is_foreign);
+            let order = order(
+                known.duty(&state.address, state.id),
+                layout.duty(&address, state.id),
+                is_foreign,
+                state.peer_ca.as_deref(),
+            );
             state.adopt(core, layout, address.clone());
             let slots = state.led().map(|partition| partition.slots.clone());
             core.send(ClusterSite::of(&state.layout, slots, core.bucket(0).name()));
@@ -122,7 +131,7 @@ impl ManagerRequests {
 }
 
 /// What takes the replication node from one duty to the next. Data from outside the cluster is never replaced.
-fn order(old: Duty<'_>, new: Duty<'_>, is_foreign: bool) -> Option<Order> {
+fn order(old: Duty<'_>, new: Duty<'_>, is_foreign: bool, peer_ca: Option<&Path>) -> Option<Order> {
     let term = |partition: &Partition| (partition.id, partition.epoch, partition.primary.id);
     match (old, new) {
         (Duty::Idle, Duty::Idle) => None,
@@ -131,7 +140,7 @@ fn order(old: Duty<'_>, new: Duty<'_>, is_foreign: bool) -> Option<Order> {
         (_, Duty::Lead(new)) => Some(Order::Lead { epoch: new.epoch, rule: new.rule() }),
         (Duty::Follow { partition: old, .. }, Duty::Follow { partition: new, .. }) if term(old) == term(new) => None,
         (_, Duty::Follow { partition, is_newcomer }) => {
-            Some(Order::Assign { primary: partition.primary.address.clone(), replace: is_newcomer && !is_foreign })
+            Some(Order::Assign { primary: partition.primary.route(peer_ca), replace: is_newcomer && !is_foreign })
         }
     }
 }
@@ -239,12 +248,16 @@ pub fn find_primary(state: &ClusterState, bucket: &str, is_tls: bool) -> Result<
 pub fn slots(core: &Core, state: &ClusterState, bucket: usize) -> Value {
     let (name, layout) = (core.bucket(bucket).name(), &state.layout);
     let endpoints = |node: &Member| node.endpoints(name, "nmdb", false).map(str::to_owned).collect::<Vec<_>>();
+    // Only then are the certificates known to name these addresses.
+    let secure = |node: &Member| {
+        node.endpoints(name, "nmdb", true).next().filter(|_| state.peer_ca.is_some()).map(str::to_owned)
+    };
     let describe = |partition: &Partition| {
         let mut primary = endpoints(&partition.primary);
         primary.extend((bucket == 0).then(|| format!("tipc://{}", layout.tipc_instance_of(partition))));
         let mirrors: Vec<_> = partition.mirrors.iter().map(|mirror| endpoints(&mirror.node)).collect();
-        let Partition { id, epoch, slots, .. } = partition;
-        json!({ "id": id, "epoch": epoch, "slots": slots, "primary": primary, "mirrors": mirrors })
+        let (Partition { id, epoch, slots, .. }, tls) = (partition, partition.nodes().map(secure).collect::<Vec<_>>());
+        json!({ "id": id, "epoch": epoch, "slots": slots, "primary": primary, "mirrors": mirrors, "tls": tls })
     };
     json!({ "revision": layout.revision, "partitions": layout.partitions.iter().map(describe).collect::<Vec<_>>() })
 }
@@ -259,6 +272,8 @@ pub fn status(state: &ClusterState) -> Value {
         let Move { to, slots, is_closing, .. } = source.outgoing.as_ref()?;
         Some(json!({ "from": source.id, "to": to, "slots": slots.len(), "closing": is_closing }))
     });
+    let others = state.layout.partitions.iter().flat_map(Partition::nodes).filter(|node| node.address != state.address);
+    let plain = others.filter(|node| state.peer_ca.is_none() || node.tls_listener().is_none());
     json!({
         "partitions": state.layout.partitions.iter().map(describe).collect::<Value>(),
         "moves": moves.collect::<Value>(),
@@ -267,6 +282,7 @@ pub fn status(state: &ClusterState) -> Value {
         "slots": state.partition().map_or(0, |partition| partition.slots.len()),
         "frozen_slots": state.frozen().map_or(0, |slots| slots.len()),
         "bytes": state.load.bytes,
+        "peers_without_tls": plain.map(|node| &node.address).collect::<Vec<_>>(),
         "doubt": state.doubt().map(|doubt| doubt.to_string()),
         "trouble": state.trouble(),
     })

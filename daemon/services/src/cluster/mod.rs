@@ -5,6 +5,7 @@
 
 mod admin;
 mod channels;
+mod cut;
 mod forward;
 mod listing;
 mod moves;
@@ -34,6 +35,7 @@ use serde_json::Value;
 
 use self::admin::ManagerRequests;
 use self::channels::{Channels, FORWARD_PROTOCOL, MOVE_PROTOCOL, RELAY_PROTOCOL, TRANSACTION_PROTOCOL};
+use self::cut::Cut;
 use self::forward::{Receiver, Sender};
 use self::listing::{Listings, SHARE_COMMAND};
 use self::moves::Moves;
@@ -50,6 +52,7 @@ pub struct ClusterSettings {
     /// Those that clients of other nodes may be sent to.
     pub listeners: Vec<Listener>,
     pub serves_tipc: bool,
+    pub peer_ca: Option<PathBuf>,
 }
 
 pub struct Cluster {
@@ -62,6 +65,7 @@ pub struct Cluster {
     relay: Relay,
     listings: Listings,
     moves: Moves,
+    cut: Cut,
     transactions: Transactions,
     surveyor: Surveyor,
     /// By instance, for each partition that this server has led. `None` if it is not to serve TIPC.
@@ -77,7 +81,10 @@ impl Cluster {
         directory: PathBuf,
         cx: &mut Context<'_>,
     ) -> Self {
-        let (state, now) = (Rc::new(RefCell::new(ClusterState::new(id, settings.listeners))), cx.core().now().instant);
+        let (state, now) = (
+            Rc::new(RefCell::new(ClusterState::new(id, settings.listeners, settings.peer_ca))),
+            cx.core().now().instant,
+        );
         state.borrow_mut().publish(cx.core());
         cx.executor.set_router(state.clone());
         cx.executor.tenants().iter().for_each(|tenant| tenant.hub.set_has_peers(true));
@@ -90,6 +97,7 @@ impl Cluster {
             relay: Relay::default(),
             listings: Listings::default(),
             moves: Moves::default(),
+            cut: Cut::default(),
             transactions: Transactions::new(now),
             surveyor: Surveyor::new(directory, now),
             tipc: settings.serves_tipc.then(HashMap::default),
@@ -106,6 +114,10 @@ impl Cluster {
         self.transactions.follow_role(parts);
         self.transactions.serve(parts, cx.turn);
         state.is_vacated = parts.state.leaving.as_ref().is_some_and(|slots| self.transactions.vacate(parts, slots));
+        self.cut.serve(cx.executor.core(), state, &mut self.transactions);
+        if self.cut.is_running() {
+            cx.turn.wake_within(BACKGROUND_PERIOD);
+        }
     }
 
     /// Opens the partition's TIPC instance when this server first leads it.
@@ -142,7 +154,11 @@ impl Service for Cluster {
     fn admin(&mut self, cx: &mut Context<'_>, request: &AdminRequest<'_>) -> Result<bool, Refusal> {
         let (core, state) = (cx.core(), &mut *self.state.borrow_mut());
         match request.command {
-            "manage" => self.manager_requests.take(core, state, request)?,
+            "manage" => {
+                self.manager_requests.take(core, state, request)?;
+                self.channels.follow(state);
+            }
+            "cut" => self.cut.take(core, state, request)?,
             "holding" => self.manager_requests.take_holding(request)?,
             SHARE_COMMAND => self.listings.take_request(core, state, request)?,
             "survey" => request.responder.answer(admin::survey(state, request)),

@@ -4,6 +4,7 @@
 //! the slot is not frozen. The read lease and the in-sync set, which fence a deposed primary, are the
 //! replication node's.
 
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use nmdb_backend::Slot;
@@ -33,6 +34,8 @@ pub struct ClusterState {
     leads: bool,
     /// It leads, but not yet, or without a lease, or is handing over.
     is_blocked: bool,
+    /// For a backup's cut.
+    is_paused: bool,
     /// Between the freeze and the end of a move: slots that leave, and slots that arrive.
     frozen: Option<Slots>,
     arriving: Option<Slots>,
@@ -47,6 +50,8 @@ pub struct ClusterState {
     pub is_settled: bool,
     pub has_settled: bool,
     pub listeners: Vec<Listener>,
+    /// With this, other nodes are reached over TLS where they have it.
+    pub peer_ca: Option<PathBuf>,
     pub outbox: Outbox,
     pub outgoing: Option<(u64, MoveState)>,
     pub load: Usage,
@@ -55,7 +60,7 @@ pub struct ClusterState {
 }
 
 impl ClusterState {
-    pub fn new(id: NodeId, listeners: Vec<Listener>) -> Self {
+    pub fn new(id: NodeId, listeners: Vec<Listener>, peer_ca: Option<PathBuf>) -> Self {
         Self {
             id,
             layout: Layout::default(),
@@ -66,6 +71,7 @@ impl ClusterState {
             own: NOBODY,
             leads: false,
             is_blocked: false,
+            is_paused: false,
             frozen: None,
             arriving: None,
             leaving: None,
@@ -76,6 +82,7 @@ impl ClusterState {
             is_settled: true,
             has_settled: false,
             listeners,
+            peer_ca,
             outbox: Outbox::default(),
             outgoing: None,
             load: Usage::default(),
@@ -166,12 +173,16 @@ impl ClusterState {
         (self.arriving, self.has_changed) = (slots, true);
     }
 
+    pub fn set_paused(&mut self, is_paused: bool) {
+        self.has_changed |= std::mem::replace(&mut self.is_paused, is_paused) != is_paused;
+    }
+
     fn is_named_primary(&self) -> bool {
         self.partition().is_some_and(|partition| partition.primary.address == self.address)
     }
 
-    fn has_waiters(&self) -> bool {
-        self.is_blocked || self.frozen.is_some() || self.arriving.is_some()
+    pub fn has_waiters(&self) -> bool {
+        self.is_blocked || self.is_paused || self.frozen.is_some() || self.arriving.is_some()
     }
 
     /// Call it after the replication node's turn.
@@ -197,7 +208,12 @@ impl ClusterState {
             let owner = self.owners[usize::from(slot.0)];
             let state = match owner {
                 NOBODY => return SlotPermit::default(),
-                _ if owner == self.own && self.leads && !self.is_blocked && !is_among(&self.frozen) => {
+                _ if owner == self.own
+                    && self.leads
+                    && !self.is_blocked
+                    && !self.is_paused
+                    && !is_among(&self.frozen) =>
+                {
                     SlotState::Served
                 }
                 _ if owner == self.own && is_named_primary || is_among(&self.arriving) => SlotState::Waiting,

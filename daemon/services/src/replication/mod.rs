@@ -48,6 +48,8 @@ pub struct ReplicationSettings {
     pub mirror_of: Option<Endpoint>,
     pub min_mirrors: usize,
     pub is_managed: bool,
+    /// In a cluster, whom it trusts to vouch for the other nodes.
+    pub peer_ca: Option<std::path::PathBuf>,
     pub advertise: Option<Endpoint>,
     /// `None` means wherever the kernel has TIPC.
     pub multicast: Option<bool>,

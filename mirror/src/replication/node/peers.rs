@@ -104,7 +104,7 @@ impl Node {
             return Err("this server's data has a format that the mirror's release cannot read; upgrade the mirror");
         }
         let mirror = match peer {
-            _ if start == Start::Snapshot => None,
+            _ if matches!(start, Start::Snapshot | Start::OpenSnapshot) => None,
             Some(peer) => Some((peer.id, peer.address)),
             None => return Err("a mirror must say who it is first"),
         };

@@ -1,7 +1,5 @@
 //! Noticing a failover while a primary that has gone silent is still being waited for.
 
-use nmdb_transport::Carrier;
-
 use super::map::Map;
 use crate::connection::Lookout;
 use crate::server::Server;
@@ -21,7 +19,7 @@ impl Lookout for FailoverLookout {
     fn sees_successor(&mut self) -> bool {
         let Some(witness) = self.witnesses.first().cloned() else { return false };
         self.witnesses.rotate_left(1);
-        let map = Map::fetch(&mut Server::new(vec![witness]), Carrier::Tcp, &self.options).unwrap_or_default();
+        let map = Map::fetch(&mut Server::new(vec![witness.clone()]), &witness, &self.options).unwrap_or_default();
         map.partitions.iter().any(|partition| partition.id == self.partition && partition.epoch > self.epoch)
     }
 }

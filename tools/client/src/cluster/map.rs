@@ -1,5 +1,7 @@
 //! The slot map, as a node's `slots` command tells it.
 
+use std::net::SocketAddr;
+
 use nmdb_transport::Carrier;
 use serde_json::Value;
 
@@ -31,15 +33,16 @@ pub struct Map {
 }
 
 impl Map {
-    /// Of each node's listeners it keeps the one on `carrier`, or else the one on TCP.
-    pub fn fetch(server: &mut Server, carrier: Carrier, options: &Options) -> Option<Self> {
+    /// Of each node's listeners it keeps the one that is like `seed`, or else the one on TCP. With TLS no other will do.
+    pub fn fetch(server: &mut Server, seed: &Endpoint, options: &Options) -> Option<Self> {
         let options = Options { timeout: options.connect_timeout, ..options.clone() };
         let question = Command::Admin { json: br#"{"command":"slots"}"# };
         let Answer::Bytes(json) = server.run_one(question.into(), &options).ok()? else { return None };
-        Self::parse(&serde_json::from_slice(&json).ok()?, carrier)
+        Self::parse(&serde_json::from_slice(&json).ok()?, seed)
     }
 
-    fn parse(json: &Value, carrier: Carrier) -> Option<Self> {
+    fn parse(json: &Value, seed: &Endpoint) -> Option<Self> {
+        let carrier = seed.carrier();
         let endpoint = |listeners: &Value| {
             let all = listeners.as_array()?.iter().filter_map(|text| text.as_str()?.parse::<Endpoint>().ok());
             all.filter(|at| [carrier, Carrier::Tcp].contains(&at.carrier())).min_by_key(|at| at.carrier() != carrier)
@@ -49,11 +52,24 @@ impl Map {
             for range in partition["slots"].as_array()? {
                 map.owners.get_mut(range[0].as_u64()? as usize..=range[1].as_u64()? as usize)?.fill(Some(index));
             }
+            let (primary, mirrors) = if let Endpoint::Tls { ca, .. } = seed {
+                let secure = |at: &Value| {
+                    let address: SocketAddr = at.as_str()?.parse().ok()?;
+                    Some(Endpoint::Tls { address, host: address.ip().to_string(), ca: ca.clone() })
+                };
+                let (primary, mirrors) = partition["tls"].as_array()?.split_first()?;
+                (secure(primary)?, mirrors.iter().filter_map(secure).collect())
+            } else {
+                (
+                    endpoint(&partition["primary"])?,
+                    partition["mirrors"].as_array()?.iter().filter_map(endpoint).collect(),
+                )
+            };
             map.partitions.push(Partition {
                 id: partition["id"].as_u64()?,
                 epoch: partition["epoch"].as_u64()?,
-                primary: endpoint(&partition["primary"])?,
-                mirrors: partition["mirrors"].as_array()?.iter().filter_map(endpoint).collect(),
+                primary,
+                mirrors,
             });
         }
         Some(map)

@@ -43,7 +43,7 @@ impl Router {
     /// `None` if the node belongs to no cluster yet.
     pub fn new(seed: &mut Server, options: &Options) -> Option<Self> {
         let endpoint = seed.endpoint().clone();
-        let map = Map::fetch(seed, endpoint.carrier(), options).filter(|map| !map.partitions.is_empty())?;
+        let map = Map::fetch(seed, &endpoint, options).filter(|map| !map.partitions.is_empty())?;
         Some(Self { seed: endpoint, map, servers: HashMap::new(), asked: 0 })
     }
 
@@ -132,9 +132,10 @@ impl Router {
 
     /// Asks for a newer map: the partition's primary if that has just answered, and then one other node.
     fn refresh(&mut self, partition: usize, has_answered: bool, options: &Options) {
-        let (carrier, revision, options) = (self.seed.carrier(), self.map.revision, &hasty(options));
+        let (seed, carrier, revision, options) =
+            (self.seed.clone(), self.seed.carrier(), self.map.revision, &hasty(options));
         let fetch = |server: &mut Server| {
-            Map::fetch(server, carrier, options).filter(|map| map.revision > revision && !map.partitions.is_empty())
+            Map::fetch(server, &seed, options).filter(|map| map.revision > revision && !map.partitions.is_empty())
         };
         let mut newer = has_answered.then(|| fetch(self.server(partition, false, options))).flatten();
         if newer.is_none() {

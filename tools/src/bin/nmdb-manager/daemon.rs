@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nmdb_client::{Client, Endpoint, Options};
-use nmdb_mirror::cluster::{Doubt, Growth, Memory, Report, State};
+use nmdb_mirror::cluster::{Doubt, Growth, Layout, Memory, Report, State};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -33,6 +33,8 @@ pub struct Daemon {
     host: String,
     options: Options,
     client: Option<(Client, Known)>,
+    /// The last one that it was given.
+    layout: Option<Layout>,
     growth: Growth,
     started: Instant,
 }
@@ -44,6 +46,7 @@ impl Daemon {
             host: host.unwrap_or_else(|| address.ip().to_string()),
             options: Options { timeout: TIMEOUT, connect_timeout: TIMEOUT, routes: false, ..options },
             client: None,
+            layout: None,
             growth: Growth::default(),
             started: Instant::now(),
         }
@@ -62,9 +65,14 @@ impl Daemon {
         let due =
             known.filter(|known| known.revision != state.layout_revision() && state.doubt(&known.memory).is_none());
         let (layout, checked) = (due.and_then(|_| state.layout()), known.map(|known| known.memory));
+        // A daemon of release 1.0.0 names no layout, and so always gets the whole.
+        let in_force = self.layout.as_ref().filter(|last| checked.is_some_and(|it| it.layout == Some(last.mark())));
+        let change = layout.as_ref().zip(in_force).map(|(layout, in_force)| layout.change_since(in_force));
         let request = json!({
-            "command": "manage", "address": self.address(), "layout": layout, "checked": checked, "doubt": doubt,
+            "command": "manage", "address": self.address(), "layout": layout.as_ref().filter(|_| change.is_none()),
+            "change": change, "checked": checked, "doubt": doubt,
         });
+        self.layout = layout.or(self.layout.take());
         let answer = client.admin(&request).with_context(|| format!("at {}", self.address))?;
         let answer: Answer = serde_json::from_value(answer)?;
         self.client = Some((client, Known { revision: answer.report.revision, memory: answer.memory }));

@@ -17,15 +17,13 @@ use clap::Parser;
 use daemon::Daemon;
 use nmdb_client::{Endpoint, Options};
 use nmdb_cluster::{Etcd, Location};
-use nmdb_mirror::cluster::{Doubt, Memory, Reconciler, Registration, Usage};
+use nmdb_mirror::cluster::{Doubt, Memory, Reconciler};
 use planner::Planner;
 
 const ROUND: Duration = Duration::from_millis(50);
 /// The same while slots are moving, since their clients wait from the freeze to the hand-over.
 const ROUND_IN_A_MOVE: Duration = Duration::from_millis(5);
 const RECONNECT: Duration = Duration::from_millis(250);
-/// A change of the load alone is registered at most this often.
-const LOAD_PERIOD: Duration = Duration::from_secs(2);
 
 /// Registers an nmdb daemon with its cluster, and runs failover and rebalancing for it.
 #[derive(Parser)]
@@ -97,7 +95,9 @@ impl Manager {
                 report.registration.cluster = None;
             }
             let recorded = registered_at.zip(etcd.state().nodes.get(&address));
-            if recorded.is_none_or(|(at, old)| has_changed(old, &report.registration, at.elapsed())) {
+            if recorded
+                .is_none_or(|(at, old)| old.is_outdated(&report.registration, at.elapsed(), etcd.state().nodes.len()))
+            {
                 if recorded.is_none() {
                     log(format_args!("registering {address}"));
                 }
@@ -131,14 +131,6 @@ fn judge(etcd: &mut Etcd, memory: &Memory, doubted: &mut Option<(Memory, Doubt)>
     Ok(doubted.map(|(_, doubt)| doubt))
 }
 
-/// Every manager hears of every registration, so small changes of the load are not worth one.
-fn has_changed(old: &Registration, new: &Registration, age: Duration) -> bool {
-    let figures = |load: Usage| [load.bytes, load.keys, load.capacity_bytes, load.growth_bytes_per_s];
-    let mut pairs = figures(old.load).into_iter().zip(figures(new.load));
-    *old != Registration { load: old.load, ..new.clone() }
-        || age >= LOAD_PERIOD && pairs.any(|(old, new)| old.abs_diff(new) > old / 100)
-}
-
 fn main() -> ExitCode {
     nmdb_manual::write_if_asked::<Arguments>();
     let Arguments { mut location, node, host, password_file } = Arguments::parse();
@@ -152,7 +144,11 @@ fn main() -> ExitCode {
     };
     let options = Options { password, ..Options::default() };
     let daemon = Daemon::new(node, host, options.clone());
-    let mut manager = Manager { daemon, daemon_trouble: Trouble::default(), planner: Planner::new(options) };
+    let mut manager = Manager {
+        daemon,
+        daemon_trouble: Trouble::default(),
+        planner: Planner::new(options, location.peer_ca.clone()),
+    };
     let mut etcd_trouble = Trouble::default();
     loop {
         etcd_trouble.note(Etcd::connect(&location).and_then(|etcd| manager.run(etcd)));

@@ -1,5 +1,6 @@
 //! Rebalancing when a trigger fires. The survey can take long, so it runs beside the rounds.
 
+use std::path::PathBuf;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -14,21 +15,22 @@ const PAUSE: Duration = Duration::from_secs(2);
 
 pub struct Planner {
     options: Options,
+    peer_ca: Option<PathBuf>,
     survey: Option<JoinHandle<Result<Survey>>>,
     next_at: Instant,
     trouble: Trouble,
 }
 
 impl Planner {
-    pub fn new(options: Options) -> Self {
-        Self { options, survey: None, next_at: Instant::now(), trouble: Trouble::default() }
+    pub fn new(options: Options, peer_ca: Option<PathBuf>) -> Self {
+        Self { options, peer_ca, survey: None, next_at: Instant::now(), trouble: Trouble::default() }
     }
 
     /// A survey becomes a plan only if a rebalancing is still due when it ends.
     pub fn poll(&mut self, state: &State, due: Option<Reason>) -> Option<Proposal> {
         if self.survey.is_none() && due.is_some() && Instant::now() >= self.next_at {
-            let (state, options) = (state.clone(), self.options.clone());
-            self.survey = Some(std::thread::spawn(move || nmdb_cluster::survey(&state, &options)));
+            let (state, options, peer_ca) = (state.clone(), self.options.clone(), self.peer_ca.clone());
+            self.survey = Some(std::thread::spawn(move || nmdb_cluster::survey(&state, &options, peer_ca.as_deref())));
         }
         let survey = self.survey.take_if(|survey| survey.is_finished())?.join();
         self.next_at = Instant::now() + PAUSE;

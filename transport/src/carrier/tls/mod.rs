@@ -35,6 +35,11 @@ pub fn check_certificate(chain: &Path, key: &Path) -> io::Result<()> {
     Acceptor::load(chain, key).map(drop)
 }
 
+/// Whether a file could serve as the authorities that a client trusts.
+pub fn check_authorities(path: &Path) -> io::Result<()> {
+    Verifier::load(Some(path), provider()).map(drop)
+}
+
 /// A listener's certificate and key.
 pub struct Acceptor {
     config: Arc<ServerConfig>,

@@ -158,6 +158,14 @@ impl Transactions {
             .unwrap_or(false)
     }
 
+    /// While it is fenced, nothing is prepared here. Returns whether no intent is left.
+    pub fn fence(&mut self, is_fenced: bool) -> bool {
+        self.participant.iter_mut().all(|(participant, _)| {
+            participant.is_fenced = is_fenced;
+            participant.intents().next().is_none()
+        })
+    }
+
     pub fn status(&self, core: &Core) -> Value {
         let (participant, now) = (self.participant.as_ref().map(|(it, _)| it), core.now().instant - self.started);
         let intents = || participant.into_iter().flat_map(Participant::intents);

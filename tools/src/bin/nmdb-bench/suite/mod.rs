@@ -7,6 +7,8 @@ mod bystander;
 mod cases;
 mod chart;
 mod client;
+mod cluster;
+mod postgres;
 mod row;
 mod server;
 mod table;

@@ -68,6 +68,12 @@ pub enum Command {
         #[command(flatten)]
         changes: settings::Changes,
     },
+    /// Write one consistent backup of all partitions to FILE, which `restore` takes into a server or any cluster
+    Backup {
+        #[command(flatten)]
+        location: Location,
+        file: std::path::PathBuf,
+    },
     /// Show the latest failovers, moves and other changes
     Events {
         #[command(flatten)]
@@ -103,6 +109,7 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
     | Command::Drain { location, .. }
     | Command::Switchover { location, .. }
     | Command::Recover { location, .. }
+    | Command::Backup { location, .. }
     | Command::Events { location, .. }
     | Command::Site { location, .. }
     | Command::Set { location, .. }) = &command;
@@ -118,7 +125,7 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
             let mut settings = Settings::new(fastrand::u64(..1 << 53), 0);
             settings.tipc_instance = tipc_instance.unwrap_or(settings.tipc_instance);
             changes.apply(&mut settings)?;
-            recover::refuse_remains(etcd.state(), session)?;
+            recover::refuse_remains(etcd, session)?;
             etcd.change(|state| Ok(cluster::create(state, &settings)?))?;
             wait_until(etcd, is_whole)?;
             sites::cluster::restore(etcd, session)?;
@@ -130,7 +137,7 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
         }
         Command::Status(_) => {}
         Command::Rebalance { dry_run: true, .. } => {
-            let survey = nmdb_cluster::survey(etcd.state(), &session.options()?)?;
+            let survey = nmdb_cluster::survey(etcd.state(), &session.options()?, etcd.peer_ca())?;
             let (formed, plan, _) = cluster::rebalance(etcd.state(), &survey, Reason::Manual)?;
             return show::plan(session, &formed, &plan);
         }
@@ -146,6 +153,14 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
             }
             wait_until(etcd, is_whole)?;
             sites::cluster::restore(etcd, session)?;
+        }
+        Command::Backup { file, .. } => {
+            let primaries = || {
+                etcd.wait(Duration::ZERO)?;
+                let partitions = etcd.state().partitions.values().filter(|partition| !partition.slots.is_empty());
+                partitions.map(|partition| Ok(partition.primary.route(etcd.peer_ca()).parse()?)).collect()
+            };
+            return crate::transfer::back_up_cluster(session, &file, primaries);
         }
         Command::Events { count, .. } => return show::events(session, &etcd.events(count)?),
         Command::Site { order, .. } => {
@@ -185,7 +200,7 @@ fn rebalance(etcd: &mut Etcd, session: &Session) -> Result<()> {
     etcd.state().created()?;
     loop {
         wait_until(etcd, |state| !state.is_rebalancing())?;
-        let survey = nmdb_cluster::survey(etcd.state(), &session.options()?)?;
+        let survey = nmdb_cluster::survey(etcd.state(), &session.options()?, etcd.peer_ca())?;
         etcd.wait(Duration::ZERO)?;
         // A manager may have started one in the meantime.
         if !etcd.state().is_rebalancing()

@@ -21,7 +21,7 @@ pub fn run(etcd: &mut Etcd, session: &Session, changes: &Changes, force: bool) -
         etcd.catch_up_fully()?;
         let (state, is_last_try) = (etcd.state().clone(), Instant::now() >= deadline);
         let (mut holdings, mut silent) = (BTreeMap::new(), Vec::new());
-        for (address, answer) in nmdb_cluster::holdings(&state, &options) {
+        for (address, answer) in nmdb_cluster::holdings(&state, &options, etcd.peer_ca()) {
             match answer {
                 Ok(holding) if holding.id == state.nodes[&address].node.id => drop(holdings.insert(address, holding)),
                 Ok(_) => silent.push(format!("{address} has restarted, and its manager has not registered it again")),
@@ -86,11 +86,12 @@ fn rebuild(
 }
 
 /// A node with a part of a cluster's slots must not start a new cluster as if it had them all.
-pub fn refuse_remains(state: &State, session: &Session) -> Result<()> {
+pub fn refuse_remains(etcd: &Etcd, session: &Session) -> Result<()> {
+    let state = etcd.state();
     if state.settings.is_some() || !state.nodes.values().any(|node| node.has_data && node.cluster.is_some()) {
         return Ok(());
     }
-    for (address, holding) in nmdb_cluster::holdings(state, &session.options()?) {
+    for (address, holding) in nmdb_cluster::holdings(state, &session.options()?, etcd.peer_ca()) {
         let tenure = holding.ok().filter(|holding| holding.memory.has_data).and_then(|holding| holding.tenure);
         ensure!(
             tenure.is_none_or(|tenure| tenure.slots() == Slots::share(0, 1)),

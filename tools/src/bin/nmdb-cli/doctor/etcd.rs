@@ -20,11 +20,9 @@ pub fn check(urls: &[String], cluster: Option<&str>, access: &Access) -> Vec<Fin
     }
     let Some(url) = answering else { return findings };
     match cluster.map_or_else(|| nmdb_cluster::clusters(url, access), |name| Ok(vec![name.into()])) {
-        Ok(names) => findings.extend(
-            names
-                .into_iter()
-                .flat_map(|cluster| self::cluster(&Location { etcd: urls.to_vec(), cluster, access: access.clone() })),
-        ),
+        Ok(names) => findings.extend(names.into_iter().flat_map(|cluster| {
+            self::cluster(&Location { peer_ca: None, etcd: urls.to_vec(), cluster, access: access.clone() })
+        })),
         Err(error) => {
             let text = format!("cannot list the clusters: {error:#}");
             findings.push(Finding::bad("cluster", Level::Problem, text, "name one with --cluster, or check the login"));

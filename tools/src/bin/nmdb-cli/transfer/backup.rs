@@ -1,71 +1,50 @@
-//! Takes a snapshot the way a new mirror takes its full copy, and writes that stream to a file.
+//! Writes the copy of one server, or those of all a cluster's primaries up to one cut, to a file.
 
+use std::io::Seek;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
-use nmdb_backend::entry::entries;
-use nmdb_backend::{Catalog, Change, Kind};
-use nmdb_mirror::replication::{Ack, Message, PROTOCOL, SLICE_BYTES, Start};
+use anyhow::{Context, Result};
+use nmdb_client::Endpoint;
+use nmdb_mirror::replication::Start;
 use serde_json::json;
 
-use super::backup_file::{Part, Writer, raise_format};
-use super::peer::Peer;
-use super::{IN_KEYS, progress, whole_file};
+use super::backup_file::{self, Writer, raise_format};
+use super::copy::Copy;
+use super::{IN_KEYS, cut, progress, whole_file};
 use crate::Exit;
 use crate::session::Session;
 
 pub fn run(session: &mut Session, path: &Path) -> Result<Exit> {
     let cannot_write = || format!("cannot write {}", path.display());
     let mut writer = Writer::new(whole_file::begin(path, ".nmdb-backup-")?).with_context(cannot_write)?;
-
-    let bar = progress("backing up", session.client()?.status()?["keys"].as_u64(), IN_KEYS);
-    let mut peer = Peer::open(session, PROTOCOL)?;
-    peer.send(&Message::Start(Start::Snapshot))?;
-    let (mut consumed, mut reported, mut sequence, mut is_of_first_format) = (0, 0, 0, true);
-    loop {
-        let message = peer.receive()?;
-        consumed += message.weight();
-        let part = match message {
-            Message::Copy { at, catalog } => {
-                sequence = at.0;
-                Some((Part::Catalog, catalog))
-            }
-            Message::Log { batch, .. } => {
-                sequence = batch.through.0;
-                Some((Part::Log, batch.run))
-            }
-            Message::Records(run) => Some((Part::Records, run)),
-            Message::Cache(run) => Some((Part::Cache, run)),
-            Message::DropCache => Some((Part::DropCache, &[][..])),
-            Message::Install { .. } => None,
-            Message::Whole => break,
-            _ => bail!("the server sent a message out of turn"),
-        };
-        if let Some((part, run)) = part {
-            writer.write(part, run).with_context(cannot_write)?;
-            for (entry, _) in entries(run) {
-                match entry.change {
-                    Change::Note { name: Catalog::FORMAT_NOTE, .. } => is_of_first_format = false,
-                    Change::Stored { record: Some(record), .. } | Change::Cached { record: Some(record), .. } => {
-                        bar.inc((part != Part::Log && record.kind != Kind::Page).into());
-                    }
-                    _ => {}
-                }
-            }
-        }
-        if consumed - reported >= SLICE_BYTES as u64 {
-            reported = consumed;
-            peer.send(&Message::Ack(Ack { consumed, ..Ack::default() }))?;
-        }
+    let status = session.client()?.status()?;
+    if status["cluster"]["partitions"].as_array().is_some_and(|partitions| partitions.len() > 1) {
+        eprintln!("nmdb-cli: this backs up one partition; `nmdb-cli cluster backup` takes the whole cluster");
     }
-
+    let bar = progress("backing up", status["keys"].as_u64(), IN_KEYS);
+    let mut copy = Copy::begin(session.connect(&session.settings.server)?, Start::Snapshot, &bar)?;
+    while !copy.is_whole {
+        copy.receive()?.map(|(part, run)| writer.write(part, run)).transpose().with_context(cannot_write)?;
+    }
     let draft = writer.finish().with_context(cannot_write)?;
-    if !is_of_first_format {
+    if !copy.is_of_first_format {
         raise_format(draft.as_file()).with_context(cannot_write)?;
     }
-    let bytes = whole_file::finish(draft, path)?;
-    let keys = bar.position();
-    drop(bar);
-    session.print(&json!({ "keys": keys, "bytes": bytes, "sequence": sequence }))?;
+    let (bytes, keys) = (whole_file::finish(draft, path)?, bar.position());
+    bar.finish_and_clear();
+    session.print(&json!({ "keys": keys, "bytes": bytes, "sequence": copy.sequence }))?;
+    Ok(Exit::Done)
+}
+
+/// `primaries` is asked again whenever the cluster may have changed.
+pub fn of_cluster(session: &Session, path: &Path, primaries: impl FnMut() -> Result<Vec<Endpoint>>) -> Result<Exit> {
+    let mut draft = whole_file::begin(path, ".nmdb-backup-")?;
+    let bar = progress("backing up", None, IN_KEYS);
+    let sections = cut::take(&session.options()?, whole_file::folder(path), &bar, primaries)?;
+    let (partitions, keys) = (sections.len(), bar.position());
+    bar.finish_and_clear();
+    let rewound = sections.into_iter().map(|mut section| section.file.rewind().map(|()| section.file));
+    backup_file::join(&mut draft, rewound).with_context(|| format!("cannot write {}", path.display()))?;
+    session.print(&json!({ "keys": keys, "bytes": whole_file::finish(draft, path)?, "partitions": partitions }))?;
     Ok(Exit::Done)
 }

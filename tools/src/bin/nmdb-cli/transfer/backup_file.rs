@@ -1,7 +1,7 @@
-//! The backup file: a line that names the format, then one checksummed zstd frame of parts.
+//! The backup file: a line that names the format, then checksummed zstd frames of parts.
 //!
 //! A part is a kind, a little-endian `u32` length and a run of log entries. `docs/backup.md` says
-//! what the kinds mean.
+//! what the kinds mean. A cluster's backup has a *section* for each partition, which starts with its catalog.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Write};
@@ -30,6 +30,11 @@ pub struct Writer<W: Write>(zstd::Encoder<'static, W>);
 impl<W: Write> Writer<W> {
     pub fn new(mut file: W) -> io::Result<Self> {
         writeln!(file, "{PREFIX}1")?;
+        Self::section(file)
+    }
+
+    /// For one partition's share of a cluster's backup, which is to be [joined](join) with the others.
+    pub fn section(file: W) -> io::Result<Self> {
         let mut encoder = zstd::Encoder::new(file, ZSTD_LEVEL)?;
         encoder.include_checksum(true)?;
         Ok(Self(encoder))
@@ -43,8 +48,24 @@ impl<W: Write> Writer<W> {
 
     pub fn finish(mut self) -> io::Result<W> {
         self.write(Part::End, &[])?;
+        self.finish_section()
+    }
+
+    pub fn finish_section(self) -> io::Result<W> {
         self.0.finish()
     }
+}
+
+pub fn join(mut file: impl Write, sections: impl IntoIterator<Item = io::Result<File>>) -> io::Result<()> {
+    writeln!(file, "{PREFIX}{FORMAT_VERSION}")?;
+    sections.into_iter().try_for_each(|section| io::copy(&mut section?, &mut file).map(drop))?;
+    Writer::section(file)?.finish().map(drop)
+}
+
+/// Visits the parts of a section by itself.
+pub fn read_section(section: impl Read, visit: impl FnMut(Part, &[u8]) -> Result<()>) -> Result<()> {
+    let (line, end) = (format!("{PREFIX}{FORMAT_VERSION}\n"), Writer::section(Vec::new())?.finish()?);
+    read(line.as_bytes().chain(section).chain(&end[..]), visit)
 }
 
 /// Changes the format that a finished file states from the first to the newest.

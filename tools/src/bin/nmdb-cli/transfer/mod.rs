@@ -2,6 +2,8 @@
 
 mod backup;
 mod backup_file;
+mod copy;
+mod cut;
 mod export;
 mod import;
 mod loader;
@@ -17,6 +19,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 
+pub use self::backup::of_cluster as back_up_cluster;
 use crate::Exit;
 use crate::session::Session;
 

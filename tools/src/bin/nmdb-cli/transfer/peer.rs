@@ -6,8 +6,6 @@ use anyhow::{Context, Result, bail};
 use nmdb_client::{Client, Link};
 use nmdb_mirror::replication::Message;
 
-use crate::session::Session;
-
 pub struct Peer {
     link: Link,
     input: Vec<u8>,
@@ -16,10 +14,6 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub fn open(session: &Session, protocol: &str) -> Result<Self> {
-        Self::over(session.connect(&session.settings.server)?, protocol)
-    }
-
     pub fn over(client: Client, protocol: &str) -> Result<Self> {
         let timeout = client.options().timeout;
         let (link, input) = client.into_link(protocol)?;
@@ -32,8 +26,19 @@ impl Peer {
         self.link.send(&frame).context("lost the connection to the server")
     }
 
+    /// Whether there is something to receive, or comes to be within this time.
+    pub fn has_input(&mut self, patience: Duration) -> Result<bool> {
+        match if self.used < self.input.len() { Ok(()) } else { self.link.receive(&mut self.input, patience) } {
+            Err(error) if error.kind() == std::io::ErrorKind::TimedOut => Ok(false),
+            outcome => outcome.map(|()| true).context("lost the connection to the server"),
+        }
+    }
+
     /// The server's refusal is an error.
     pub fn receive(&mut self) -> Result<Message<'_>> {
+        if self.used == self.input.len() {
+            self.input.drain(..std::mem::take(&mut self.used));
+        }
         while Message::frame_bytes(&self.input[self.used..]).is_none_or(|bytes| self.used + bytes > self.input.len()) {
             self.input.drain(..std::mem::take(&mut self.used));
             self.link.receive(&mut self.input, self.timeout).context("lost the connection to the server")?;

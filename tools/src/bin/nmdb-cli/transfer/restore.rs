@@ -4,7 +4,7 @@
 //! has the value of its last entry there, so each key is written once, with its final value. A page
 //! is brought up to date with the log's patches. Heads come after all pages, so that no collection is seen in part.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::path::Path;
 
@@ -15,6 +15,7 @@ use nmdb_backend::entry::entries;
 use nmdb_backend::page::{OWNERS_NUMBER, PAGES_NUMBER, PageKey};
 use nmdb_backend::patch::Patched;
 use nmdb_backend::{Catalog, Change, Definition, KeyspaceId, Kind, Record, Slot};
+use nmdb_mirror::cluster::{CutMark, Slots};
 use serde_json::json;
 
 use super::backup_file::{self, Part};
@@ -23,7 +24,7 @@ use super::{IN_BYTES, now_ms, progress};
 use crate::Exit;
 use crate::session::Session;
 
-/// What the first reading learns. Entries are numbered through the whole file.
+/// What the first reading learns of one section. Entries are numbered through the whole file.
 #[derive(Default)]
 struct Survey {
     catalog: Catalog,
@@ -40,30 +41,35 @@ struct Survey {
 
 pub fn run(session: &mut Session, path: &Path, only_check: bool) -> Result<Exit> {
     let file = Backup(path);
-    let mut survey = Survey::default();
-    file.read("checking", |index, part, change| {
-        survey.note(index, part, change);
+    let mut surveys = Vec::<Survey>::new();
+    file.read("checking", |section, index, part, change| {
+        surveys.resize_with(section + 1, Survey::default);
+        surveys[section].note(index, part, change);
         Ok(())
     })?;
+    let slots = surveys.iter().map(Survey::slots).collect::<Result<Vec<_>>>()?;
     if only_check {
         return session.print(&json!({ "intact": true })).map(|()| Exit::Done);
     }
-    let mut codecs = std::mem::take(&mut survey.codecs);
-    let places: HashMap<_, _> = survey.catalog.keyspaces().map(|(bucket, number, id)| (id, (bucket, number))).collect();
+    let mut codecs: Vec<_> = surveys.iter_mut().map(|survey| std::mem::take(&mut survey.codecs)).collect();
+    let places: Vec<_> = surveys.iter().map(Survey::places).collect();
     let (mut loader, mut numbers, now_ms) = (Loader::open(session)?, Numbers::default(), now_ms());
     // Cache-only records shadow stored ones, so they come second.
-    let passes = [true, false].into_iter().filter(|&is_stored| is_stored || survey.has_cache_only);
-    let has_heads = survey.catalog.format() > 1;
+    let passes = [true, false].into_iter().filter(|&is_stored| is_stored || surveys.iter().any(|it| it.has_cache_only));
+    let has_heads = surveys.iter().any(|survey| survey.catalog.format() > 1);
     for (is_stored, is_heads) in
         passes.flat_map(|it| [(it, false), (it, true)]).filter(|(_, is_heads)| has_heads || !is_heads)
     {
-        file.read(if is_stored { "restoring" } else { "restoring the cache" }, |index, part, change| {
+        file.read(if is_stored { "restoring" } else { "restoring the cache" }, |section, index, part, change| {
+            let (survey, places, codecs) = (&surveys[section], &places[section], &mut codecs[section]);
             let Some((keyspace, key, record)) =
                 change.and_then(|change| survey.final_record(index, part, change, is_stored))
             else {
                 return Ok(());
             };
-            let is_wanted = |(_, number): &&(_, u8)| *number != OWNERS_NUMBER && !record.is_expired(now_ms);
+            let is_wanted = |(_, number): &&(_, u8)| {
+                *number != OWNERS_NUMBER && !record.is_expired(now_ms) && slots[section].contains(Slot::of(key))
+            };
             let Some(&place) =
                 places.get(&keyspace).filter(is_wanted).filter(|_| record.kind.is_collection() == is_heads)
             else {
@@ -90,7 +96,8 @@ pub fn run(session: &mut Session, path: &Path, only_check: bool) -> Result<Exit>
             }
         })?;
     }
-    Definition::all_in(&survey.catalog).try_for_each(|(note, value)| loader.define(note, value))?;
+    let definitions: BTreeMap<_, _> = surveys.iter().flat_map(|survey| Definition::all_in(&survey.catalog)).collect();
+    definitions.into_iter().try_for_each(|(note, value)| loader.define(note, value))?;
     session.print(&json!({ "keys": loader.finish()? }))?;
     Ok(Exit::Done)
 }
@@ -107,6 +114,16 @@ impl Numbers {
 }
 
 impl Survey {
+    fn places(&self) -> HashMap<KeyspaceId, (&str, u8)> {
+        self.catalog.keyspaces().map(|(bucket, number, id)| (id, (bucket, number))).collect()
+    }
+
+    /// Those whose keys count. A partition also has keys of slots that are on their way in, or have left.
+    fn slots(&self) -> Result<Slots> {
+        let Some(mark) = self.catalog.note(CutMark::NOTE) else { return Ok(Slots::share(0, 1)) };
+        Ok(serde_json::from_slice::<CutMark>(mark).context("the backup is damaged")?.slots)
+    }
+
     fn note(&mut self, index: u64, part: Part, change: Option<Change<'_>>) {
         self.has_cache_only |= matches!(change, Some(Change::Cached { .. }));
         match change {
@@ -154,19 +171,21 @@ impl Survey {
 struct Backup<'a>(&'a Path);
 
 impl Backup<'_> {
-    /// Visits each entry with its number, and each dropping of the cache as `None`.
+    /// Visits each entry with its section and its number, and each dropping of the cache as `None`.
     fn read(
         &self,
         doing: &'static str,
-        mut visit: impl FnMut(u64, Part, Option<Change<'_>>) -> Result<()>,
+        mut visit: impl FnMut(usize, u64, Part, Option<Change<'_>>) -> Result<()>,
     ) -> Result<()> {
         let file = File::open(self.0).with_context(|| format!("cannot read {}", self.0.display()))?;
         let (bar, mut index) = (progress(doing, Some(file.metadata()?.len()), IN_BYTES), 0);
+        let mut sections = 0_usize;
         let visit_part = |part, run: &[u8]| {
+            sections += usize::from(part == Part::Catalog);
             let dropping = (part == Part::DropCache).then_some(None);
             entries(run).map(|(entry, _)| Some(entry.change)).chain(dropping).try_for_each(|change| {
                 index += 1;
-                visit(index, part, change)
+                visit(sections.saturating_sub(1), index, part, change)
             })
         };
         backup_file::read(bar.wrap_read(file), visit_part).with_context(|| format!("{doing} {}", self.0.display()))

@@ -2,43 +2,23 @@
 //!
 //! All nodes share the servers' core, so the ratio is that of the work which a request costs.
 
-use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use nmdb_client::{Client, Options};
 
 use crate::suite::Suite;
+use crate::suite::cluster::Cluster;
 use crate::suite::row::{Goal, Row, Sample, Side, Unit};
-use crate::suite::server::sibling;
-use crate::workload::Durability;
 
 const KEYS: u32 = 10_000;
 const CLIENTS: usize = 4;
-const REGISTRATION_TIME_MAX: Duration = Duration::from_secs(60);
 
 pub fn run(suite: &mut Suite) -> Result<()> {
     let etcd = suite.etcd()?;
     for (count, times) in [(2, 1.7), (3, 2.0)] {
-        let location = ["--etcd", &format!("http://{}", etcd.address()), "--cluster", &format!("of-{count}")];
-        let (mut addresses, mut processes) = (Vec::new(), Vec::new());
-        for _ in 0..count {
-            let node = suite.nmdb(Durability::Async, &["--managed"])?;
-            addresses.push(node.address().to_string());
-            processes.extend([suite.manager(&location, node.address())?, node]);
-        }
-        let cli = |words: &[&str]| {
-            let mut command = Command::new(sibling("nmdb-cli")?);
-            let output =
-                command.args(["--json", "cluster"]).args(words).args(location).stdin(Stdio::null()).output()?;
-            anyhow::Ok(serde_json::from_slice::<serde_json::Value>(&output.stdout).unwrap_or_default())
-        };
-        let start = Instant::now();
-        while cli(&["status"])?["nodes"].as_array().map(Vec::len) != Some(count) {
-            ensure!(start.elapsed() < REGISTRATION_TIME_MAX, "the managers did not register their nodes");
-            std::thread::sleep(Duration::from_millis(50));
-        }
-        ensure!(cli(&["create", "--mirrors", "0"])?.is_object(), "the cluster was not created");
+        let cluster = Cluster::start(suite, &etcd, count)?;
+        let addresses = &cluster.addresses;
         let keys: Vec<_> = (0..KEYS).map(u32::to_be_bytes).collect();
         let sets = keys.iter().map(|key| nmdb_client::Command::Set { key, value: &[b'v'; 100] }.into());
         Client::connect(&addresses[0])?.pipeline(&sets.collect::<Vec<_>>())?;
@@ -49,7 +29,7 @@ pub fn run(suite: &mut Suite) -> Result<()> {
         suite.compare(row, &names, suite.rounds(), |suite, index| {
             let length = Duration::from_secs_f64(suite.seconds(0.8));
             std::thread::scope(|scope| {
-                let threads = [(); CLIENTS].map(|()| scope.spawn(|| rate(&addresses, index == 0, length)));
+                let threads = [(); CLIENTS].map(|()| scope.spawn(|| rate(addresses, index == 0, length)));
                 let rates = threads.into_iter().map(|thread| thread.join().expect("a client does not panic"));
                 rates.sum::<Result<f64>>().map(Sample::of)
             })

@@ -18,6 +18,7 @@ mod scale;
 mod sites;
 mod speed;
 mod stored;
+mod transfers;
 
 use anyhow::Result;
 
@@ -48,6 +49,7 @@ pub const GROUPS: &[Group] = &[
         about: "a standby site at 100 ms: the link's bytes, the lag, the source's rate",
         run: sites::run,
     },
+    Group { name: "transfers", about: "transactions across two partitions, beside PostgreSQL", run: transfers::run },
     Group { name: "scale", about: "CPU per request with 10 million keys and 10,000 connections", run: scale::run },
     Group { name: "outside", about: "CPU per request under valkey-benchmark", run: outside::run },
     Group { name: "postgres", about: "cached reads by primary key, beside pgbench", run: postgres::run },
