@@ -11,16 +11,27 @@ pub enum Definition {
     Library,
     /// Its value is the user's rules. Release 1.0.0 would not enforce them, so they need format 2.
     User,
+    /// Its value is the schema, as JSON. Release 1.0.0 would not keep it up to date, so it needs format 2.
+    Index,
 }
 
 impl Definition {
-    pub const ALL: [Self; 2] = [Self::Library, Self::User];
+    pub const ALL: [Self; 3] = [Self::Library, Self::User, Self::Index];
+
+    pub fn is_in_format_1(self) -> bool {
+        self == Self::Library
+    }
+
+    pub fn plural(self) -> &'static str {
+        ["libraries", "users", "indexes"][self as usize]
+    }
 
     /// How the names of its notes start, in all buckets.
     pub fn prefix(self) -> &'static str {
         match self {
             Self::Library => "library/",
             Self::User => "user/",
+            Self::Index => "index/",
         }
     }
 

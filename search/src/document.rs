@@ -38,6 +38,10 @@ pub enum Indexed {
     Failure {
         until_ms: u64,
     },
+    /// Its value could not be read, and is to be tried again at this time. Until then each query tries that.
+    Unread {
+        until_ms: u64,
+    },
 }
 
 fn put_value(field: &Field, text: &[u8], out: &mut Vec<u8>) -> Option<()> {
@@ -76,6 +80,15 @@ fn earliest(times_ms: impl Iterator<Item = u64>) -> u64 {
 impl Indexed {
     /// A string that is not JSON is nothing to an index.
     pub fn of(schema: &Schema, source: Source<'_>, expires_ms: u64) -> Self {
+        Self::make(schema, source, expires_ms, false)
+    }
+
+    /// A column that only PostgreSQL can read as its field's type, such as a time, counts as missing.
+    pub fn of_row(schema: &Schema, row: &[u8]) -> Self {
+        Self::make(schema, Source::Json(row), 0, true)
+    }
+
+    fn make(schema: &Schema, source: Source<'_>, expires_ms: u64, is_lenient: bool) -> Self {
         let (fields, json) = match source {
             Source::Hash(fields) => (fields, None),
             Source::Json(bytes) if let Some(json) = Json::parse(bytes) => (&[][..], Some(json)),
@@ -91,7 +104,7 @@ impl Indexed {
                 None => found.is_none_or(|found| put_value(field, found.value, &mut values).is_some()),
             };
             put_field(&values, found.map_or(0, |found| found.expires_ms), &mut out);
-            if !is_fit || out.len() > BYTES_MAX {
+            if !is_fit && !is_lenient || out.len() > BYTES_MAX {
                 return Self::Failure { until_ms: earliest(fields.iter().map(|it| it.expires_ms).chain([expires_ms])) };
             }
         }

@@ -7,7 +7,7 @@ use nmdb_backend::page::{Home, PageStore, Result, Stop};
 use nmdb_backend::tree::{HEIGHT_MAX, Paging, Root, Size, Tree};
 
 use crate::document::Indexed;
-use crate::postings::{DOCUMENTS, FAILURES, FIRST_FIELD, Stretch, TIMES, entries, entry_key, key_of, stretch};
+use crate::postings::{DOCUMENTS, FAILURES, FIRST_FIELD, Stretch, TIMES, UNREAD, entries, entry_key, key_of, stretch};
 use crate::schema::Schema;
 
 const HEAD_PAGE: u64 = 0;
@@ -91,31 +91,44 @@ impl<'a> Index<'a> {
     /// Up to `most` keys in which something has expired by now.
     pub fn due_keys(&mut self, now_ms: u64, most: u64) -> Result<Vec<Vec<u8>>> {
         let due = self.ranks(&stretch(vec![TIMES], entry_key(TIMES, &now_ms.to_be_bytes())))?;
+        self.keys(due.start..due.end.min(due.start + most))
+    }
+
+    /// Up to `most` keys that could not be read.
+    pub fn unread_keys(&mut self, most: u64) -> Result<Vec<Vec<u8>>> {
+        let unread = self.ranks(&(vec![UNREAD]..vec![FIRST_FIELD]))?;
+        self.keys(unread.start..unread.end.min(unread.start + most))
+    }
+
+    fn keys(&mut self, ranks: Range<u64>) -> Result<Vec<Vec<u8>>> {
         let (schema, mut keys) = (self.schema, Vec::new());
-        let ranks = due.start..due.end.min(due.start + most);
         self.tree().walk(ranks, false, &mut |entry| keys.extend(key_of(schema, entry.key).map(<[u8]>::to_vec)))?;
         Ok(keys)
     }
 
-    fn held(&mut self, key: &[u8], has_failures: bool) -> Result<Indexed> {
-        if let Some(document) = self.tree().get(&entry_key(DOCUMENTS, key))? {
-            return Ok(Indexed::Document(document.into()));
+    /// The key is in one of these parts, if in any.
+    fn held(&mut self, key: &[u8], parts: &[u8]) -> Result<Indexed> {
+        for &part in parts {
+            let Some(value) = self.tree().get(&entry_key(part, key))? else { continue };
+            return match (part, value.try_into().map(u64::from_be_bytes)) {
+                (DOCUMENTS, _) => Ok(Indexed::Document(value.into())),
+                (FAILURES, Ok(until_ms)) => Ok(Indexed::Failure { until_ms }),
+                (_, until_ms) => Ok(Indexed::Unread { until_ms: until_ms.or(Err(Stop::Damaged))? }),
+            };
         }
-        let failure = if has_failures { self.tree().get(&entry_key(FAILURES, key))? } else { None };
-        let until_ms =
-            failure.map(|time| time.try_into().map(u64::from_be_bytes).or(Err(Stop::Damaged))).transpose()?;
-        Ok(until_ms.map_or(Indexed::Nothing, |until_ms| Indexed::Failure { until_ms }))
+        Ok(Indexed::Nothing)
     }
 
     /// Brings some of the first of these distinct keys up to date, and at least one. Returns what it had of those.
     pub fn update(&mut self, keys: &[(&[u8], Indexed)]) -> Result<Vec<Indexed>> {
         let has_failures = !self.ranks(&(vec![FAILURES]..vec![FIRST_FIELD]))?.is_empty();
-        let parts = [DOCUMENTS, FAILURES].into_iter().take(1 + usize::from(has_failures));
-        let held: Vec<_> = parts.flat_map(|part| keys.iter().map(move |(key, _)| entry_key(part, key))).collect();
+        let parts = if has_failures { &[DOCUMENTS, FAILURES, UNREAD][..] } else { &[DOCUMENTS] };
+        let held: Vec<_> =
+            parts.iter().flat_map(|&part| keys.iter().map(move |(key, _)| entry_key(part, key))).collect();
         self.preload(held.iter())?;
         let (mut olds, mut changes, mut bytes) = (Vec::new(), Vec::new(), 0);
         for (key, new) in keys {
-            let old = self.held(key, has_failures)?;
+            let old = self.held(key, parts)?;
             if old != *new {
                 let mut gone = entries(self.schema, key, &old);
                 for (entry, value) in entries(self.schema, key, new) {

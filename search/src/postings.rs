@@ -5,7 +5,8 @@
 //! | `0` key | the document |
 //! | `1` time key | nothing; the key is to be looked at again then |
 //! | `2` key | that time; the key is a failure |
-//! | `3 + field` term key | the document without its text if that is short, or nothing |
+//! | `3` key | that time; the key is unread |
+//! | `4 + field` term key | the document without its text if that is short, or nothing |
 //!
 //! A term is a number, a cell, or the start of a tag or a word and a NUL. So a stretch holds candidates, and only the
 //! document says whether one matches.
@@ -22,7 +23,8 @@ use crate::value::Number;
 pub const DOCUMENTS: u8 = 0;
 pub const TIMES: u8 = 1;
 pub const FAILURES: u8 = 2;
-pub const FIRST_FIELD: u8 = 3;
+pub const UNREAD: u8 = 3;
+pub const FIRST_FIELD: u8 = 4;
 const TERM_BYTES_MAX: usize = 64;
 const BRIEF_BYTES_MAX: usize = 96;
 
@@ -42,8 +44,9 @@ pub fn entries(schema: &Schema, key: &[u8], indexed: &Indexed) -> BTreeMap<Vec<u
     let mut entries = BTreeMap::new();
     let at_ms = match indexed {
         Indexed::Nothing => 0,
-        Indexed::Failure { until_ms } => {
-            entries.insert(entry_key(FAILURES, key), until_ms.to_be_bytes().into());
+        Indexed::Failure { until_ms } | Indexed::Unread { until_ms } => {
+            let part = if matches!(indexed, Indexed::Unread { .. }) { UNREAD } else { FAILURES };
+            entries.insert(entry_key(part, key), until_ms.to_be_bytes().into());
             *until_ms
         }
         Indexed::Document(bytes) => {
@@ -69,7 +72,7 @@ pub fn entries(schema: &Schema, key: &[u8], indexed: &Indexed) -> BTreeMap<Vec<u
 #[inline]
 pub fn key_of<'a>(schema: &Schema, entry: &'a [u8]) -> Option<&'a [u8]> {
     match entry.split_first()? {
-        (&(DOCUMENTS | FAILURES), key) => Some(key),
+        (&(DOCUMENTS | FAILURES | UNREAD), key) => Some(key),
         (&TIMES, rest) => rest.get(size_of::<u64>()..),
         (part, rest) => match schema.fields.get(usize::from(part - FIRST_FIELD))?.kind {
             FieldKind::Numeric => rest.get(size_of::<Number>()..),

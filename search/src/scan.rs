@@ -88,6 +88,10 @@ impl Scan {
         }
     }
 
+    pub fn is_wanted(&self, key: &[u8]) -> bool {
+        (self.is_wanted)(key)
+    }
+
     /// Judges a key by this, unless that is done, and never by what the index has of it from now on.
     pub fn settle(&mut self, key: &[u8], indexed: &Indexed) {
         if let Indexed::Document(document) = indexed {

@@ -31,6 +31,7 @@ mod names;
 mod postgres;
 mod pressure;
 mod protocol_cases;
+mod queries;
 mod quotas;
 mod rdb;
 mod redis;

@@ -16,6 +16,7 @@ mod notices;
 mod password;
 pub mod queries;
 mod redis;
+pub mod search;
 mod show;
 mod sink;
 mod subject;

@@ -65,6 +65,17 @@ impl Query for ListCluster {
     type Answer = Result<Rc<ClusterPage>, Refusal>;
 }
 
+/// Sends an admin command to every partition.
+pub struct AskPartitions {
+    pub bucket: usize,
+    pub json: String,
+}
+
+impl Query for AskPartitions {
+    /// The answer of each that has slots, as this node knows them. The asker must check that they still had them.
+    type Answer = Result<Vec<Vec<u8>>, Refusal>;
+}
+
 /// The keys under each `SELECT` number: exactly under one, or as an estimate under all.
 #[derive(Clone, PartialEq)]
 pub struct CountCluster {

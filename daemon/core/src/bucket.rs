@@ -8,6 +8,7 @@ use nmdb_base::CommandCounts;
 use nmdb_transport::{Level, Scope};
 
 use crate::key::Key;
+use crate::marks::Marks;
 
 /// `SELECT` takes the numbers below this.
 pub const DATABASES: usize = 16;
@@ -52,6 +53,7 @@ pub struct Bucket {
     /// What a client has lowered its cache to.
     pub(crate) cache_limit: Option<usize>,
     pub(crate) room: BucketRoom,
+    pub(crate) marks: Marks,
     pub(crate) hits: u64,
     pub(crate) misses: u64,
     pub(crate) commands: CommandCounts,
@@ -89,6 +91,7 @@ impl Bucket {
             flush_need,
             cache_limit: None,
             room: BucketRoom::Now,
+            marks: Marks::default(),
             hits: 0,
             misses: 0,
             commands: CommandCounts::default(),

@@ -20,6 +20,7 @@ mod reaper;
 mod redis_links;
 mod replication;
 mod resident;
+mod search;
 mod service;
 mod services;
 mod sites;

@@ -21,12 +21,13 @@ use crate::memory::Heap;
 use crate::migrations::Migrations;
 use crate::monitor::Monitor;
 use crate::notices::Notices;
-use crate::postgres::Postgres;
+use crate::postgres::{self, Postgres};
 use crate::quota::{Quota, Quotas};
 use crate::rdb_sync::RdbSync;
 use crate::reaper::Reaper;
 use crate::redis_links::RedisLinks;
 use crate::replication::{Identity, RedisListener, Replication, ReplicationSettings};
+use crate::search::Search;
 use crate::service::{Context, Service};
 use crate::sites::{Sites, SitesSettings};
 use crate::status::{self, StatusRequests};
@@ -70,7 +71,10 @@ impl Services {
         // The cluster goes by what replication has decided in the same turn.
         let mut all: Vec<Box<dyn Service>> = vec![Box::new(replication)];
         all.extend(cluster.map(|cluster| Box::new(cluster) as _));
+        let mounts = postgres::mounts(cx.core(), &settings.tables);
         all.extend(Postgres::start(settings.tables, cx)?.map(|postgres| Box::new(postgres) as _));
+        mounts.iter().enumerate().for_each(|(host, prefixes)| cx.executor.engine.mount(host, prefixes));
+        all.push(Box::new(Search::new(cx.core(), mounts)));
         all.push(Box::new(BulkLoads::new(cx.core())));
         all.extend([
             Box::new(rdb_sync) as _,

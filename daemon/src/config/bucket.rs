@@ -161,6 +161,7 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
     }
     buckets[0].listeners.splice(..0, classic_listeners(options)?);
     check_distinct(&buckets)?;
+    check_hosts(&buckets)?;
     Ok(buckets)
 }
 
@@ -177,16 +178,30 @@ fn check_distinct(buckets: &[BucketConfig]) -> Result<()> {
     Ok(())
 }
 
+/// A key must lead to one place in the bucket that a table is served within.
+fn check_hosts(buckets: &[BucketConfig]) -> Result<()> {
+    let guests =
+        || buckets.iter().filter_map(|it| Some((&it.name, it.postgres.as_ref().filter(|it| it.within.is_some())?)));
+    for (name, postgres::Settings { within, prefix, .. }) in guests() {
+        let is_host = |bucket: &BucketConfig| Some(&bucket.name) == within.as_ref() && bucket.postgres.is_none();
+        ensure!(buckets.iter().any(is_host), "in the bucket {name:?}, within must name a bucket that has no table");
+        if let Some((other, _)) =
+            guests().find(|(other, it)| *other != name && it.within == *within && it.prefix.starts_with(prefix))
+        {
+            bail!(
+                "the prefix of the bucket {other:?} starts with that of {name:?}; within one bucket they must differ"
+            );
+        }
+    }
+    Ok(())
+}
+
 fn table(bucket: &BucketOptions, options: &Options) -> Result<Option<postgres::Settings>> {
     let (name, Some(settings)) = (&bucket.name, &bucket.postgres) else { return Ok(None) };
     settings.check().map_err(|fault| anyhow!("in [bucket.postgres] of the bucket {name:?}: {fault}"))?;
     ensure!(
         settings.write != postgres::Strategy::Lazy || !matches!(options.backend, Some(Text(Backend(None)))),
         "the bucket {name:?} writes lazily, which needs the journal; choose another store than null"
-    );
-    ensure!(
-        options.managed != Some(true),
-        "the bucket {name:?} has a table, which a cluster cannot serve; drop --managed"
     );
     ensure!(bucket.compress != Some(true), "the bucket {name:?} has a table, whose rows cannot be compressed");
     Ok(Some(settings.clone()))

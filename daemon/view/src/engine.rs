@@ -10,6 +10,7 @@ use nmdb_transport::Scope;
 use crate::blocked::{Place, Unblocked};
 use crate::job::Jobs;
 use crate::locks::Locks;
+use crate::mounts::{Mount, Mounts};
 use crate::run::Run;
 use crate::source::Source;
 use crate::span::Span;
@@ -52,6 +53,18 @@ impl Engine {
     /// For a bucket whose settings say that it has one.
     pub fn set_source(&mut self, bucket: usize, source: Rc<RefCell<dyn Source>>) {
         self.sources[bucket] = Some(source);
+    }
+
+    /// Has a bucket without a source serve those of these buckets, each under its prefix.
+    pub fn mount(&mut self, host: usize, prefixes: &[(String, usize)]) {
+        let mount = |(prefix, bucket): &(String, usize)| {
+            let source = self.sources[*bucket].clone()?;
+            Some(Mount { prefix: prefix.as_bytes().into(), bucket: *bucket, source, is_used: false })
+        };
+        let mounts = Mounts(prefixes.iter().filter_map(mount).collect());
+        if !mounts.0.is_empty() {
+            self.set_source(host, Rc::new(RefCell::new(mounts)));
+        }
     }
 
     /// `ticket` is `None` until the command first parks. Its owner releases it when the command has ended.

@@ -15,6 +15,7 @@ mod engine;
 mod job;
 mod listing;
 mod locks;
+mod mounts;
 mod pauses;
 mod run;
 mod source;

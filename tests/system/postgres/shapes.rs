@@ -97,6 +97,7 @@ fn hash_commands_read_a_row_and_write_only_the_columns_that_they_name() {
     let mut shop = Shop::with_schema(schema, "");
     let hset = r#"HSET 1 name 007 n 2 is_new true tags ["a","b"] more {"x":1}"#;
     assert_eq!(shop.cache.ask_all(&["HGETALL 1", hset]), ["[]", "5"]);
+    assert!(shop.cache.ask("GET 1").starts_with(r#"{"id":1,"name":"007","n":2.0,"#));
     assert_eq!(shop.sql.run("SELECT * FROM users"), r#"1|007|2.0|t|{a,b}|{"x": 1}"#);
     let reads = ["HGETALL 1", "HMGET 1 n other", "HDEL 1 more tags other", "HLEN 1", "HEXISTS 1 tags"];
     let all = r#"[id 1 name 007 n 2.0 is_new true tags ["a","b"] more {"x": 1}]"#;

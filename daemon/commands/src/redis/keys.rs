@@ -128,6 +128,9 @@ pub fn flush(cx: &mut Context, words: Words, all: bool) -> Outcome {
         _ => return Err(SYNTAX),
     }
     if all { cx.view.flush_all() } else { cx.view.flush(cx.view.database()) }?;
+    if all || cx.view.database() == 0 {
+        super::search::drop_indexes(cx.view)?;
+    }
     cx.out.ok()
 }
 

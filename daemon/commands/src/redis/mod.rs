@@ -27,6 +27,7 @@ mod replication;
 mod saving;
 mod scan;
 mod script;
+mod search;
 mod sentinel;
 mod slowlog;
 mod strings;

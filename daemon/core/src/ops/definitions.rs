@@ -20,6 +20,9 @@ impl Core {
     #[cold]
     pub(super) fn follow_note(&mut self, note: &str) {
         Definition::of_note(note).inspect(|(kind, ..)| self.revisions[*kind as usize] += 1);
+        if note.starts_with(super::marking::NOTE_PREFIX) {
+            self.follow_marking();
+        }
     }
 
     /// For a catalog that is new as a whole.

@@ -5,6 +5,7 @@ mod confirm;
 mod definitions;
 mod follow;
 mod format;
+mod marking;
 mod pages;
 mod read;
 mod shortcut;
@@ -73,6 +74,8 @@ pub struct Core {
     paging: Paging,
     /// The log and the directory are both known to have it.
     has_newest_format: bool,
+    /// Some bucket has its changed keys marked.
+    is_marking: bool,
     observers: Observers,
     admission: Admission,
     unconfirmed: Unconfirmed,
@@ -116,6 +119,7 @@ impl Core {
             group: Group::default(),
             paging: Paging::default(),
             has_newest_format: false,
+            is_marking: false,
             observers: Observers::default(),
             admission: Admission::new(settings.lease_clock),
             unconfirmed: Unconfirmed::default(),
@@ -149,6 +153,7 @@ impl Core {
         }
         self.coding.follow(&self.catalog);
         self.follow_definitions();
+        self.follow_marking();
         self.has_newest_format = false;
     }
 

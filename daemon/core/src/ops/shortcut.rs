@@ -40,6 +40,7 @@ impl Shortcut {
         let admission = &core.admission;
         let keyspace = core.buckets[bucket].keyspace(database).filter(|_| admission.admits_reads())?;
         let takes_writes = may_write
+            && core.buckets[bucket].marks.keyspace.is_none()
             && !admission.is_read_only()
             && admission.role_admits_writes()
             && !core.buckets[bucket].is_shared

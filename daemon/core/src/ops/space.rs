@@ -26,13 +26,14 @@ impl Core {
         self.buckets[bucket].room = room;
     }
 
-    /// Whether the journal, and the bucket's share of the disk, can take an entry now.
+    /// Whether the journal, the bucket's share of the disk and its marks can take an entry now.
     #[inline]
     pub fn admit_to_disk(&self, bucket: usize, purpose: Purpose) -> Result<(), Halt> {
         self.log.admit(purpose)?;
         match (&self.buckets[bucket].room, purpose) {
             (BucketRoom::Later, Purpose::Write) => Err(Halt::Stall),
             (BucketRoom::Never(cause), Purpose::Write) => Err(Halt::refuse(RefusalKind::Store, cause.to_string())),
+            _ if self.is_marking && self.buckets[bucket].marks.is_full() => Err(Halt::Stall),
             _ => Ok(()),
         }
     }

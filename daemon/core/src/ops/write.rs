@@ -47,14 +47,14 @@ impl Core {
         self.log.journaled()
     }
 
-    /// Whether the role, the mirrors and the journal allow a service's own entries now.
+    /// Whether the role, the mirrors, the journal and the marks allow a service's own entries now.
     pub fn may_write(&self) -> bool {
-        self.admission.role_admits_writes() && self.log.admit(Purpose::Write).is_ok()
+        self.admission.role_admits_writes() && self.log.admit(Purpose::Write).is_ok() && !self.has_too_many_marks()
     }
 
     /// The same for deletions, which a full disk still takes.
     pub fn may_delete(&self) -> bool {
-        self.admission.role_admits_writes() && self.log.admit(Purpose::Deletion).is_ok()
+        self.admission.role_admits_writes() && self.log.admit(Purpose::Deletion).is_ok() && !self.has_too_many_marks()
     }
 
     /// A cache-only value has nowhere else to go, so it is refused if the cache could not take it.
@@ -164,6 +164,7 @@ impl Core {
             self.log.open_group();
             self.paging.open.commit();
         }
+        self.mark_group();
         let need = need.max(self.commit(group.hashes(), level));
         self.note_committed(group.hashes(), need);
         if group.has_flushed {
@@ -197,6 +198,7 @@ impl Core {
     pub fn write(&mut self, changes: &[Change<'_>], level: Level) -> Watermarks {
         let sequence = self.log.sequence().next();
         changes.iter().for_each(|&change| Entry { sequence, change }.encode(&mut self.log.buffer));
+        self.mark_group();
         self.commit(std::iter::empty(), level)
     }
 
@@ -217,6 +219,7 @@ impl Core {
             }
             Entry { sequence, change }.encode(&mut self.log.buffer);
         }
+        self.mark_group();
         Ok(self.commit(std::iter::empty(), level))
     }
 

@@ -45,7 +45,6 @@ pub struct Postgres {
 }
 
 /// For each bucket, the prefixes under which it serves the tables of others, with those buckets.
-#[expect(dead_code)]
 pub fn mounts(core: &Core, configured: &[Option<Settings>]) -> Vec<Vec<(String, usize)>> {
     let tables = || configured.iter().enumerate().filter_map(|(bucket, settings)| Some((settings.as_ref()?, bucket)));
     let within = |host: &str| -> Vec<_> {

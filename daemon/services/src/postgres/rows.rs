@@ -149,7 +149,8 @@ impl Source for Table {
             let message = format!("the rows of an atomic write exceed {bytes_max} bytes; split it or raise --memory");
             return Err(Halt::refuse(RefusalKind::TooLarge, message));
         }
-        let about = Record { version: self.new_row_version(run.core), ..record.unwrap_or_default().with_value(&[]) };
+        let version = self.new_row_version(run.core);
+        let about = Record { version, kind: Kind::String, ..record.unwrap_or_default().with_value(&[]) };
         self.run.put(Draft { key: key.into(), copy: RowCopy { row, is_partial, about }, write: Some(write) });
         Ok(about.version)
     }

@@ -108,6 +108,9 @@ impl View<'_> {
 
     /// Writes the head of a collection that has changed. The key is deleted if nothing is left.
     pub fn save(&mut self, key: &[u8], opened: &mut Opened) -> Result<(), Halt> {
+        if self.is_row(key) && !self.is_table() && opened.exists() {
+            return Err(Halt::refuse(RefusalKind::WrongKind, "a row is no collection"));
+        }
         opened.settle(self).map_err(halt)?;
         let (home, has_pages) = (*opened.home(), opened.has_pages());
         if home.id != 0 && !(has_pages && opened.is_owned) {
@@ -189,6 +192,6 @@ impl View<'_> {
 
     /// Whether a write that release 1.0.0 could not read would be taken. If not, the key must do without.
     pub fn may_use_collections(&self) -> bool {
-        !self.has_source() && self.run.core.may_use_newest_format()
+        !self.is_table() && self.run.core.may_use_newest_format()
     }
 }

@@ -1,4 +1,4 @@
-//! A bucket's libraries and users, which the catalog keeps.
+//! A bucket's libraries, users and indexes, which the catalog keeps.
 
 use std::any::Any;
 
@@ -55,7 +55,7 @@ impl View<'_> {
     /// Sets or removes one. That raises the revision by one when the run commits.
     pub fn define(&mut self, kind: Definition, name: &str, value: Option<&[u8]>) -> Result<(), Halt> {
         self.admit_definitions()?;
-        if kind == Definition::User {
+        if !kind.is_in_format_1() {
             self.run.core.require_newest_format(self.run.ticket)?;
         } else if kind == Definition::Library {
             stamps::admit_write(&self.run)?;
@@ -69,8 +69,7 @@ impl View<'_> {
         let total = sizes.totals[kind as usize].get_or_insert_with(|| kind.bytes_in(catalog, bucket));
         *total = *total - old + size(value);
         if *total > bytes_max && size(value) > old {
-            let what = if kind == Definition::User { "users" } else { "libraries" };
-            let message = format!("the {what} of this bucket would exceed {bytes_max} bytes; delete some");
+            let message = format!("the {} of this bucket would exceed {bytes_max} bytes; delete some", kind.plural());
             return Err(Halt::refuse(RefusalKind::TooLarge, message));
         }
         self.run.check_group_size(note.len() + size(value))?;

@@ -30,7 +30,13 @@ impl View<'_> {
 
     /// Takes another `SELECT` number, as a peer has sent it.
     fn enter(&mut self, name: &Name) -> Result<(), Halt> {
-        (usize::from(name.database) < DATABASES).then(|| self.select(name.database)).ok_or_else(garbled)
+        (usize::from(name.database) < DATABASES).then(|| self.select(name.database)).ok_or_else(garbled)?;
+        if self.is_row(&name.key) {
+            let message =
+                "a command on rows of a table cannot span partitions; give their keys one {hash tag}, or split it";
+            return Err(Halt::refuse(RefusalKind::Malformed, message));
+        }
+        Ok(())
     }
 
     /// `None` if a collection has expired, or was evicted, since its head was read.

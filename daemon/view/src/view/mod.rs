@@ -239,7 +239,7 @@ impl<'a> View<'a> {
 
     /// Deletes a value that its client could not replace. What another source keeps is not out of date, and stays.
     pub fn discard(&mut self, key: &[u8]) -> Result<(), Halt> {
-        if self.source.is_some() { Ok(()) } else { self.delete(key) }
+        if self.is_row(key) || self.span.is_some() { Ok(()) } else { self.delete(key) }
     }
 
     /// Sets a key's expiry, with 0 for never, and does nothing to a missing key. A string keeps its version, and
@@ -278,7 +278,7 @@ impl<'a> View<'a> {
     /// Gives each of two `SELECT` numbers the other's keys.
     pub fn swap(&mut self, numbers: [u8; 2]) -> Result<(), Halt> {
         self.admit_write_of_bucket()?;
-        if self.source.is_some() {
+        if self.is_table() {
             return Err(Halt::refuse(RefusalKind::Malformed, "a bucket with a table has only one database"));
         } else if self.run.own_bucket().is_shared() {
             return Err(Halt::refuse(RefusalKind::Malformed, "a site cannot swap the databases of a shared bucket"));

@@ -71,7 +71,7 @@ impl View<'_> {
     }
 
     fn begin_home(&mut self, home: &mut Home) -> Result<(), Halt> {
-        if self.source.is_some() {
+        if self.is_table() {
             return Err(Halt::refuse(RefusalKind::WrongKind, "a bucket with a table holds no collections"));
         }
         self.run.admit_written_key(&home.owner().encode(), 0)?;

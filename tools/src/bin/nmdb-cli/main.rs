@@ -11,6 +11,7 @@ mod output;
 mod postgres;
 mod prefix;
 mod prompt;
+mod query;
 mod session;
 mod show;
 mod sites;
@@ -41,6 +42,8 @@ enum Command {
     Data(data::Command),
     /// Print a key's type and size, and a page of its elements
     Show(show::Arguments),
+    /// Search an index, and print the matches
+    Query(query::Arguments),
     #[command(flatten)]
     Status(status::Command),
     /// Watch the server's load, its hottest and largest keys, and its slowest requests
@@ -64,6 +67,7 @@ fn run(command: Command, session: &mut Session) -> anyhow::Result<Exit> {
     match command {
         Command::Data(command) => data::run(command, session),
         Command::Show(arguments) => show::run(session, &arguments),
+        Command::Query(arguments) => query::run(&arguments, session),
         Command::Status(command) => status::run(command, session),
         Command::Postgres(command) => postgres::run(command, session),
         Command::Top(arguments) => top::run(&arguments, session),

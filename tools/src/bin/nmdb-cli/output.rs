@@ -58,11 +58,15 @@ pub fn json_bytes(bytes: &[u8]) -> Value {
 /// Aligned columns under a heading.
 pub fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
     let rows = std::iter::once(heading.map(String::from)).chain(rows);
-    let rows: Vec<_> = rows.map(|row| row.map(|cell| printable(cell.as_bytes()))).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).fold(0, usize::max));
-    let line = |row: &[String; N]| {
-        let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+    align(&rows.map(|row| row.map(|cell| printable(cell.as_bytes())).into()).collect::<Vec<_>>())
+}
+
+/// The same for cells that are printable already. No row is longer than the first.
+pub fn align(rows: &[Vec<String>]) -> String {
+    let width = |at: usize| rows.iter().filter_map(|row| Some(row.get(at)?.chars().count())).fold(0, usize::max);
+    let widths: Vec<_> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
+    let line = |row: &Vec<String>| {
+        let cells: Vec<_> = row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}")).collect();
         cells.join("  ").trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")

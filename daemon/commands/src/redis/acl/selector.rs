@@ -195,7 +195,7 @@ impl Selector {
                 .windows(2)
                 .find(|it| (is(it[0], "by") || is(it[0], "get")) && it[1].contains(&b'*'))
                 .map(|it| it[1]),
-            "sync" => Some(&b"*"[..]),
+            "sync" | "ft.search" | "ft.aggregate" => Some(&b"*"[..]),
             _ => None,
         };
         let reach = reach.filter(|_| !self.allows_key(None, Access { reads: true, writes: false }));

@@ -3,6 +3,7 @@
 mod collections;
 mod operators;
 mod scripting;
+mod search;
 mod transfer;
 
 use std::sync::LazyLock;
@@ -188,6 +189,7 @@ pub const GROUPS: &[(&str, &[Command])] = &[
     ("stream", collections::STREAMS),
     ("geo", collections::GEO),
     ("hyperloglog", collections::HYPERLOGLOGS),
+    ("search", search::SEARCH),
     ("transaction", TRANSACTIONS),
     ("scripting", scripting::SCRIPTING),
     ("connection", operators::CONNECTION),

@@ -8,9 +8,10 @@ use nmdb_commands::listing::{ClusterPage, CountCluster, ListCluster, POSITION_EN
 use nmdb_core::{Core, DATABASES, Query, Responder};
 use nmdb_mirror::cluster::Slots;
 use nmdb_requests::Promise;
-use nmdb_transport::wire::nmdb::{Answer, Command, Response, command};
+use nmdb_transport::wire::nmdb::Command;
 use nmdb_transport::{Refusal, RefusalKind};
 
+use super::asking::json_in;
 use super::{SHARE_COMMAND, Share, ShareRequest, UNTIL_WOKEN, Wanted, slots_of};
 use crate::cluster::state::ClusterState;
 
@@ -47,13 +48,7 @@ fn failure(cause: impl std::fmt::Display) -> Refusal {
 }
 
 fn decode(reply: Result<Vec<u8>, Refusal>, node: &str) -> Result<Share, Refusal> {
-    let reply = reply.map_err(|_| failure(format_args!("the partition of {node} does not answer")))?;
-    let response = Response::decode_frame(&reply).ok().flatten();
-    match response.and_then(|(response, _)| response.answer(command::ADMIN).ok()) {
-        Some(Answer::Bytes(json)) => serde_json::from_slice(&json).map_err(failure),
-        Some(Answer::Refused(refusal)) if refusal.kind != RefusalKind::UnknownCommand => Err(failure(refusal.message)),
-        _ => Err(failure(format_args!("{node} runs an older release; upgrade it"))),
-    }
+    serde_json::from_slice(&json_in(reply, node).map_err(|refusal| failure(refusal.message))?).map_err(failure)
 }
 
 impl Gathering {

@@ -4,6 +4,7 @@
 //! way that forwarded requests take. A share names the slots that were served there from its start to its end. A stretch
 //! counts only if the shares cover it, and is asked for again otherwise. So a move or a failover never hides a key.
 
+mod asking;
 mod gathering;
 mod share;
 
@@ -15,6 +16,7 @@ use nmdb_mirror::cluster::Slots;
 use nmdb_transport::Refusal;
 use serde::{Deserialize, Serialize};
 
+use self::asking::Asking;
 use self::gathering::Gathering;
 use self::share::Sharing;
 use super::state::ClusterState;
@@ -54,11 +56,13 @@ struct Share {
 pub struct Listings {
     gatherings: Vec<Gathering>,
     sharings: Vec<Sharing>,
+    askings: Vec<Asking>,
 }
 
 impl Listings {
     pub fn take_queries(&mut self, core: &mut Core) {
         self.gatherings.extend(Gathering::of_queries(core));
+        self.askings.extend(Asking::of_queries(core));
     }
 
     pub fn take_request(
@@ -76,12 +80,14 @@ impl Listings {
         let mut pauses = Vec::new();
         self.sharings.retain_mut(|sharing| sharing.advance(core).map(|pause| pauses.push(pause)).is_some());
         self.gatherings.retain_mut(|it| it.advance(core, state).map(|pause| pauses.push(pause)).is_some());
-        pauses.into_iter().min()
+        let count = self.askings.len();
+        self.askings.retain_mut(|it| it.advance(core, state).map(|pause| pauses.push(pause)).is_some());
+        pauses.into_iter().min().filter(|_| self.askings.len() == count)
     }
 
     #[inline]
     pub fn is_idle(&self) -> bool {
-        self.sharings.is_empty() && self.gatherings.is_empty()
+        self.sharings.is_empty() && self.gatherings.is_empty() && self.askings.is_empty()
     }
 }
 

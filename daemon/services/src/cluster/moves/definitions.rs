@@ -1,4 +1,4 @@
-//! Libraries and users go to a partition with its first slots. From then on it gets their changes as every other does.
+//! Libraries, users and indexes go to a partition with its first slots. From then on it gets their changes as every other does.
 
 use std::collections::BTreeMap;
 
@@ -18,9 +18,10 @@ pub fn encode(core: &Core) -> Vec<u8> {
     run
 }
 
-pub fn has_users(run: &[u8]) -> bool {
-    let is_user = |change| matches!(change, Change::Note { name, .. } if name.starts_with(Definition::User.prefix()));
-    check(run).is_ok() && entries(run).any(|(entry, _)| is_user(entry.change))
+pub fn need_newest_format(run: &[u8]) -> bool {
+    let is_new_note = |name| Definition::of_note(name).is_some_and(|(kind, ..)| !kind.is_in_format_1());
+    let is_new = |change| matches!(change, Change::Note { name, .. } if is_new_note(name));
+    check(run).is_ok() && entries(run).any(|(entry, _)| is_new(entry.change))
 }
 
 /// Replaces this server's definitions with the encoded ones.
@@ -31,7 +32,7 @@ pub fn adopt(core: &mut Core, run: &[u8]) -> Result<(), String> {
         match entry.change {
             Change::Note { name, .. } if sites::is_carried(name) => None,
             Change::Note { name, value } if Definition::of_note(name).is_some() => notes.insert(name.to_owned(), value),
-            _ => return Err("the source sent something else among its libraries and users".into()),
+            _ => return Err("the source sent something else among its definitions".into()),
         };
     }
     let changes: Vec<_> = notes.iter().map(|(name, &value)| Change::Note { name, value }).collect();

@@ -13,6 +13,7 @@ use super::{definitions, frame, held, hold};
 use crate::cluster::channels::Channels;
 use crate::cluster::state::ClusterState;
 use crate::peers::{self, Frame, PeerStream};
+use crate::postgres::SlotsArrive;
 use crate::sites;
 
 const GARBLED: &str = "the source sent a garbled message";
@@ -130,6 +131,9 @@ impl Import {
                 let need =
                     core.write(&[Change::Note { name: Catalog::VERSION_NOTE, value: Some(&floor) }], Level::Sync);
                 core.await_watermarks(need);
+                if core.buckets().iter().any(|bucket| bucket.settings().has_source) {
+                    drop(core.send(SlotsArrive));
+                }
                 state.set_arriving(Some(slots.clone()));
                 self.phase = Phase::Finished(slots.clone(), Some(need));
             }
@@ -151,7 +155,7 @@ fn needs_newest_format(received: &Frame) -> bool {
     let is_new = |change| matches!(change, Change::Stored { record: Some(it), .. } | Change::Cached { record: Some(it), .. } if !it.kind.is_in_format_1());
     match received.kind() {
         frame::RUN => entries(received.payload()).any(|(entry, _)| is_new(entry.change)),
-        frame::FINISH => received.payload().get(size_of::<u64>()..).is_some_and(definitions::has_users),
+        frame::FINISH => received.payload().get(size_of::<u64>()..).is_some_and(definitions::need_newest_format),
         _ => false,
     }
 }

@@ -5,7 +5,7 @@
 //!     ---- BEGIN (partition, move id) --->    checks its layout, and notes that it holds the slots
 //!     ---- RUN (entries) ... ------------>    the records, with the log's entries for the slots
 //!     <--- MARK ------------------------->    echoed; the manager now lets the source freeze
-//!     ---- RUN, FINISH (version, notes) ->    raises its versions; takes the libraries and users if it had no slots
+//!     ---- RUN, FINISH (version, notes) ->    raises its versions; takes the definitions if it had no slots
 //!     <--- DONE --------------------------    its in-sync set has everything on disk
 //! ```
 //!

@@ -1,0 +1,21 @@
+//! An unmodified client's own tests.
+
+use std::process::Command;
+
+use nmdb_tests::peers::installed;
+use nmdb_tests::repository;
+
+use super::*;
+
+/// They skip in silence if the server seems to have no queries, so those that pass are counted.
+#[test]
+fn the_tests_of_redis_om_for_hash_models_pass_but_for_vectors() {
+    let daemon = server().start();
+    let mut pytest = Command::new(installed("python/bin/python"));
+    pytest.current_dir(installed("redis-om")).arg("-B").arg(repository("tests/clients/redis_om_tests.py"));
+    pytest.args(["-p", "no:cacheprovider", "-q", "-rf"]);
+    pytest.env("REDIS_OM_URL", format!("redis://{}?decode_responses=True", daemon.redis()));
+    let output = pytest.args(["-k", "not vector", "tests_sync/test_hash_model.py"]).output().unwrap();
+    let report = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success() && report.contains("\n63 passed, 1 deselected"), "{report}");
+}
