@@ -3,9 +3,9 @@
 use zstd_safe::zstd_sys::ZSTD_EndDirective;
 use zstd_safe::{CCtx, CParameter, DCtx, DParameter, InBuffer, OutBuffer};
 
-const LEVEL: i32 = 1;
+const LEVEL: i32 = 3;
 /// Both ends keep this many bytes of the past, as a power of 2.
-const WINDOW_LOG: u32 = 19;
+const WINDOW_LOG: u32 = 20;
 const STEP_BYTES: usize = 64 << 10;
 
 pub struct Compressor(CCtx<'static>);

@@ -2,6 +2,7 @@
 
 use nmdb_client::Level;
 use nmdb_tests::cluster::Cluster;
+use nmdb_tests::make_certificate;
 use nmdb_tests::mirrors::{count_filled, fill};
 
 use super::*;
@@ -74,7 +75,7 @@ fn two_active_clusters_of_different_sizes_converge_through_slot_moves_and_a_fail
 
 #[test]
 fn a_standby_cluster_follows_a_server_and_is_promoted() {
-    let (mut source, cluster) = (site("east").start(), Cluster::with_nodes(2, node));
+    let (mut source, mut cluster) = (site("east").start(), Cluster::with_nodes(2, node));
     fill(&mut source.client(), "key", 500, b"value", Level::Async);
     redis(&source).ask(&long_list("list"));
     cluster.operate("create --mirrors 0");
@@ -86,6 +87,31 @@ fn a_standby_cluster_follows_a_server_and_is_promoted() {
     cluster.operate("site promote");
     assert_eq!(forwarded(&cluster).ask("RPUSH list x"), "2001");
     assert_eq!(count_filled(&mut cluster.client(), "key", 500, b"value"), 500);
+    cluster.replace_etcd(None);
+    cluster.wait_for("all are registered", |status| status["nodes"].as_array().unwrap().len() == 2);
+    cluster.operate("recover");
+    assert_eq!(cluster.operate("set")["site"]["inherited"].as_array().map(Vec::len), Some(1));
     cluster.operate("site leave");
     assert_eq!(primary(&cluster).status()["site"], Value::Null);
+}
+
+#[test]
+fn a_server_follows_a_cluster_over_tls_and_acknowledges_its_writes_through_a_slot_move() {
+    let folder = tempfile::tempdir().unwrap();
+    let [certificate, key] = ["certificate", "key"].map(|name| folder.path().join(name).display().to_string());
+    make_certificate(&certificate, &key);
+    let flags = ["--tls", "127.0.0.1:0", "--tls-certificate", &certificate, "--tls-key", &key, "--write-timeout", "1m"];
+    let mut cluster = Cluster::with_nodes(1, || node().args(flags));
+    cluster.operate("create --mirrors 0");
+    cluster.operate("set --site east --min-sites 1");
+    let seed = format!("{}?ca={certificate}", primary(&cluster).endpoint("tls"));
+    let follower = site("west").args(["--follow-site", &seed]).start();
+    fill(&mut cluster.client(), "old", 500, b"value", Level::Async);
+    cluster.add(node().args(flags), &[]);
+    cluster.operate("rebalance");
+    fill(&mut cluster.client(), "new", 500, b"value", Level::Async);
+    assert_eq!(redis(&follower).ask("DBSIZE"), "1000");
+    let links = await_links(&follower)["links"].take();
+    let is_tls = |link: &&Value| link["address"].as_str().unwrap().starts_with("tls://") && link["state"] == "in_sync";
+    assert_eq!(links.as_array().unwrap().iter().filter(is_tls).count(), 2, "{links}");
 }

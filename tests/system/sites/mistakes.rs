@@ -1,8 +1,11 @@
 //! Mistakes in setting sites up. Each is named, and damages nothing.
 
+use std::io::Write;
 use std::process::Command;
 
-use nmdb_tests::mirrors::operate;
+use nmdb_client::Level;
+use nmdb_tests::mirrors::{fill, operate};
+use nmdb_tests::raw::{connect, read_until_closed};
 use nmdb_tests::{repository, run};
 
 use super::*;
@@ -85,6 +88,42 @@ fn a_source_that_was_wiped_or_set_back_is_not_followed() {
     await_problem(&follower, "run `nmdb-cli site forget west` at east");
     operate(&source, &["site", "forget", "west"]);
     await_reply(&follower, "GET key", "1");
+}
+
+#[test]
+fn a_standby_that_was_set_back_before_a_forgotten_deletion_gets_no_copy() {
+    let source = site("east").args(["--memory", "16M", "--journal-size", "4M"]).start();
+    redis(&source).ask("SET key 1");
+    let mut follower = standby("west", &source).start();
+    await_links(&follower);
+    follower.stop();
+    let backup = follower.scratch("backup");
+    run(Command::new("cp").arg("-a").arg(follower.directory()).arg(&backup));
+    follower.restart();
+    fill(&mut source.client(), "large", 6000, &[7; 2000], Level::Async);
+    follower.kill();
+    redis(&source).ask("DEL key");
+    await_site(&source, "the tombstone is kept", |site| site["tombstones"] == 1);
+    follower.restart();
+    await_no_tombstones(&source);
+    follower.kill();
+    await_problem(&standby("west", &source).directory(backup).start(), "has lost writes that it had acknowledged");
+}
+
+#[test]
+fn garbage_on_a_link_ends_only_that_link() {
+    let source = source_with_a_key();
+    let frames: [(u8, &[u8]); 5] =
+        [(1, b"\x0e{\"start\":null}"), (1, b"\x0d{\"barrier\":1}"), (1, b"\xff"), (2, b"no zstd"), (9, b"")];
+    for (kind, payload) in frames {
+        let (mut stream, mut bytes) = (connect(source.tcp()), Vec::new());
+        nmdb_client::Command::Link { protocol: b"site/1" }.encode_frame(1, 0, &mut bytes);
+        bytes.extend([&(payload.len() as u32).to_be_bytes()[..], &[kind], payload].concat());
+        stream.write_all(&bytes).unwrap();
+        read_until_closed(&mut stream);
+    }
+    await_reply(&standby("west", &source).start(), "GET key", "1");
+    assert_eq!(source.status()["site"]["peers"].as_array().unwrap().len(), 1);
 }
 
 #[test]

@@ -29,7 +29,7 @@ fn a_standby_gets_all_that_its_source_had_and_writes_and_takes_over_when_promote
     assert_eq!(source.status()["site"], Value::Null);
     source.set_flag("--site", Some("east"));
     source.restart();
-    let mut follower = standby("west", &source).args(["--metrics", "127.0.0.1:0"]).start();
+    let mut follower = standby("west", &source).metrics().start();
     await_links(&follower);
     let (mut east, mut west) = (redis(&source), redis(&follower));
     write_all_types(&mut east, "new-");
@@ -61,6 +61,8 @@ fn a_standby_gets_all_that_its_source_had_and_writes_and_takes_over_when_promote
         metrics.contains("nmdb_site_link_up{link=\"in east") && metrics.contains("nmdb_site_tombstones "),
         "{metrics}"
     );
+    let page = web::page_text(&follower);
+    assert!(page.contains("in east") && page.contains("tombstones"), "{page}");
     let doctor = String::from_utf8(source.cli().arg("doctor").output().unwrap().stdout).unwrap();
     assert!(doctor.contains("the link to west is in sync"), "{doctor}");
     assert!(refusal(&source, &["site", "promote"]).contains("is no standby"));
@@ -140,6 +142,21 @@ fn with_min_sites_a_write_is_acknowledged_only_once_the_standby_has_it() {
     fill(&mut source.client(), "key", 2000, b"safe", Level::Async);
     source.kill();
     assert_eq!(count_filled(&mut follower.client(), "key", 2000, b"safe"), 2000);
+}
+
+#[test]
+fn a_backup_of_a_standby_is_restored_like_any_other() {
+    let source = site("east").start();
+    write_all_types(&mut redis(&source), "");
+    let (follower, plain) = (standby("west", &source).start(), site("north").start());
+    let (records, file) = (await_same(&source, &follower), follower.scratch("backup"));
+    run(follower.cli().arg("backup").arg(&file));
+    run(plain.cli().arg("restore").arg(&file));
+    assert_eq!(
+        redis(&plain).ask_all(&["DBSIZE", "RPUSH list x", "RPOP list", "INCR counter"]),
+        ["8", "2001", "x", "8"]
+    );
+    assert_eq!(await_same(&plain, &standby("south", &plain).start()), records);
 }
 
 #[test]

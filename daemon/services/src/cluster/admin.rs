@@ -85,7 +85,7 @@ impl ManagerRequests {
             );
             state.adopt(core, layout, address.clone());
             let slots = state.led().map(|partition| partition.slots.clone());
-            core.send(ClusterSite::of(&state.layout, slots, core.bucket(0).name()));
+            core.send(ClusterSite::of(&state.layout, slots));
             order.into_iter().for_each(|order| _ = core.send(order));
         }
         self.reports.push(ManagerRequest { address, responder: request.responder.clone(), facts: None });

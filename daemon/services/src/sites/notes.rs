@@ -13,6 +13,10 @@ use serde::{Deserialize, Serialize};
 
 use super::message::{NodeAddress, Offer, Position};
 
+/// A position that has moved on without any item is logged only after so many groups. Two sites would otherwise keep
+/// telling each other of their positions.
+pub const UNSAVED_GROUPS_MAX: u64 = 4096;
+
 pub const PREFIX: &str = "site/";
 pub const SETTINGS: &str = "site/settings";
 pub const KNOWN: &str = "site/known";
@@ -20,6 +24,8 @@ pub const KNOWN: &str = "site/known";
 pub const CLOCK: &str = "site/clock";
 /// The slots that a move has last brought. What the log had of them before is not their whole story.
 pub const ARRIVED: &str = "site/arrived";
+/// Every follower has acknowledged the log up to this sequence, so tombstones from before it may be gone.
+pub const SETTLED: &str = "site/settled";
 /// Followed by a library's own note.
 pub const LIBRARY: &str = "site/stamp-of-";
 /// Both are followed by a site's id and a log's history.

@@ -187,6 +187,6 @@ impl Pull {
     /// As the source has last told it, and the time since the link has worked.
     pub fn lag(&self, now: Instant) -> Lag {
         let (lag, at) = self.last_lag;
-        Lag { ms: lag.ms + (now - at).as_millis() as u64, ..lag }
+        Lag { ms: lag.ms.saturating_add((now - at).as_millis() as u64), ..lag }
     }
 }

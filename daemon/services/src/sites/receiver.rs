@@ -13,9 +13,6 @@ use super::{apply, notes};
 
 /// One link's share of a turn.
 const TURN_BYTES: usize = 256 << 10;
-/// A position that has moved on without any item is logged only after so many groups. Two sites would otherwise keep
-/// telling each other of their positions.
-const UNSAVED_GROUPS_MAX: u64 = 4096;
 /// Beyond so many batches that do not last yet, the newest stands for several.
 const UNSYNCED_MAX: usize = 1024;
 
@@ -132,7 +129,7 @@ impl Receiver {
 
     fn finish(&mut self, core: &mut Core, Inbox { batch, has_items, .. }: Inbox) {
         self.has_applied |= batch.covered.is_none();
-        let is_far = batch.through.abs_diff(self.saved) > UNSAVED_GROUPS_MAX;
+        let is_far = batch.through.abs_diff(self.saved) > notes::UNSAVED_GROUPS_MAX;
         if has_items || is_far || batch.covered.is_some() || batch.barrier != self.barrier {
             notes::save_position(core, self.site, &self.offer, (batch.epoch, batch.through), batch.covered.as_ref());
             (self.saved, self.saved_at) = (batch.through, core.journaled());

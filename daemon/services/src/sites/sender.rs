@@ -144,8 +144,7 @@ impl Sender {
             }
             let Some((chunk, done)) = self.chunk.take_if(|(chunk, _)| chunk.last <= core.lasting()) else { break };
             let Some(bytes) = self.pick(core, &chunk.run[done..], items) else {
-                log::info!("a site gets a copy, since the dictionary for the entries that it lacks is gone");
-                self.copy_afresh(core);
+                self.copy_afresh(core)?;
                 break;
             };
             looked_bytes += bytes;
@@ -158,9 +157,19 @@ impl Sender {
         Ok(())
     }
 
-    fn copy_afresh(&mut self, core: &Core) {
+    fn copy_afresh(&mut self, core: &Core) -> Result<(), String> {
+        let settled = notes::read(core.catalog(), notes::SETTLED).unwrap_or(0);
+        if !self.covered.is_empty() && self.through.0 + notes::UNSAVED_GROUPS_MAX < settled {
+            return Err(
+                "the follower has lost writes that it had acknowledged, and a copy would leave it with deleted keys; \
+                        empty it, and have its source forget it"
+                    .into(),
+            );
+        }
+        log::info!("a site gets a copy, since the entries that it lacks can no longer be read");
         self.uncover(&self.offer.slots.clone());
         self.through = self.through.max(core.lasting());
+        Ok(())
     }
 
     fn next_chunk(&mut self, core: &mut Core, backlog: &Backlog) -> Result<Option<Rc<Chunk>>, String> {
@@ -177,8 +186,7 @@ impl Sender {
         self.journal = None;
         let chunk = read?.map(Rc::new);
         if chunk.is_none() {
-            log::info!("a site gets a copy, since the journal no longer has the entries that it lacks");
-            self.copy_afresh(core);
+            self.copy_afresh(core)?;
         }
         Ok(chunk)
     }

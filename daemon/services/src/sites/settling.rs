@@ -12,6 +12,7 @@ use nmdb_mirror::cluster::Slots;
 
 use super::feed::Feed;
 use super::local::Local;
+use super::notes;
 use super::pull::Pull;
 
 const PAUSE: Duration = Duration::from_millis(500);
@@ -49,7 +50,7 @@ pub fn lasting_at(site: SiteId, slots: &Slots, feeds: &[Feed]) -> Sequence {
 
 impl Settling {
     /// Rounds begin only while one `is_wanted`.
-    pub fn advance(&mut self, core: &Core, local: &Local, (feeds, pulls): (&[Feed], &[Pull]), is_wanted: bool) {
+    pub fn advance(&mut self, core: &mut Core, local: &Local, (feeds, pulls): (&[Feed], &[Pull]), is_wanted: bool) {
         let (Some(slots), now) = (local.linked_slots(core), core.now()) else { return };
         if self.round.is_none() && is_wanted && self.not_before.is_none_or(|at| now.instant >= at) {
             let begun = Settled { version: core.catalog().highest_version(), unix_ms: now.unix_ms };
@@ -58,7 +59,8 @@ impl Settling {
         let Some((begun, end)) = &mut self.round else { return };
         let is_anyone_unknown = local.settings.options.follows.iter().any(|it| !local.known.reached.contains(it));
         let have_all = |end: &mut Sequence| local.followers().all(|peer| lasting_at(peer.id, slots, feeds) >= *end);
-        if !is_anyone_unknown && end.take_if(have_all).is_some() {
+        if !is_anyone_unknown && let Some(end) = end.take_if(have_all) {
+            notes::write(core, &[(notes::SETTLED, Some(notes::json(&end.0)))]);
             self.barrier += 1;
         }
         let has_passed = |site| {

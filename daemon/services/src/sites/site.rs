@@ -34,12 +34,10 @@ impl Query for ClusterSite {
 }
 
 impl ClusterSite {
-    pub fn of(layout: &Layout, slots: Option<Slots>, default_bucket: &str) -> Self {
+    pub fn of(layout: &Layout, slots: Option<Slots>) -> Self {
         let members = layout.partitions.iter().flat_map(|partition| partition.nodes());
-        let nodes = members.map(|member| NodeAddress {
-            tcp: member.address.clone(),
-            tls: member.endpoints(default_bucket, "nmdb", true).next().map(str::to_owned),
-        });
+        let nodes = members
+            .map(|member| NodeAddress { tcp: member.address.clone(), tls: member.tls_listener().map(str::to_owned) });
         let led = layout.partitions.iter().find(|partition| Some(&partition.slots) == slots.as_ref());
         Self { settings: layout.site.clone(), partition: led.map_or(0, |it| it.id), slots, nodes: nodes.collect() }
     }

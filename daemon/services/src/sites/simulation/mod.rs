@@ -8,13 +8,15 @@ mod world;
 use std::collections::BTreeMap;
 
 use nmdb_backend::collection::Element;
-use nmdb_backend::stamp::{STAMPS_NUMBER, Time, number};
+use nmdb_backend::stamp::{Moment, STAMPS_NUMBER, Stamp, Time, number};
 use nmdb_backend::{Kind, Record, Sequence};
 use nmdb_core::Halt;
 use nmdb_view::{Holding, Opened, View, halt};
 
 use self::network::Place;
 use self::world::{SITES, World};
+use super::apply;
+use super::message::Item;
 
 const TURNS: usize = 500;
 /// Its keys are written, counted, given expiries and flushed. The sites must agree on them, and the model says no more.
@@ -193,4 +195,26 @@ fn three_sites_converge_to_the_model() {
 #[ignore = "a soak"]
 fn three_sites_converge_to_the_model_from_many_seeds() {
     run_seeds(300);
+}
+
+#[test]
+fn no_garbled_item_panics_a_follower() {
+    let (mut world, mut taken) = (World::new(0), 0);
+    world.turn(|_| {});
+    let (node, random) = (&mut world.sites[0][0], &mut world.random);
+    for round in 0..5000 {
+        let (mut stamp, mut encoded, mut bytes) = (Stamp::NONE, Vec::new(), Vec::new());
+        stamp.count(Moment { time: Time(round + 1), site: 7 }, 1, 0);
+        stamp.encode(&mut encoded);
+        let (number, record) = ([0, 16, 17, 255][random.usize(..4)], Some(Record::new(b"12")));
+        Item { begins_group: true, bucket: 0, number, key: b"key", stamp: &encoded, record }.encode(&mut bytes);
+        (0..random.u8(1..4)).for_each(|_| *random.choice(bytes.iter_mut()).unwrap() = random.u8(..));
+        let mut ticket = None;
+        taken += u32::from(apply::step(&mut node.engine, &mut ticket, (7, &[0]), &bytes).is_ok());
+        node.engine.core.release(&mut ticket);
+        if round % 100 == 0 {
+            node.tell_mirror();
+        }
+    }
+    assert!((100..4900).contains(&taken), "{taken} were taken");
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nmdb_cluster::Etcd;
-use nmdb_mirror::cluster::{Proposal, Settings, State};
+use nmdb_mirror::cluster::{Partition, Proposal, Settings};
 use nmdb_mirror::sites::{Mode, SiteOptions, SiteSettings};
 use serde_json::Value;
 
@@ -100,8 +100,7 @@ pub fn run(order: &Order, etcd: &mut Etcd, session: &Session) -> Result<()> {
 /// Records the site that the primaries' logs name, if etcd has lost it or has an older state of it.
 pub fn restore(etcd: &mut Etcd, session: &Session) -> Result<()> {
     // One that does not answer is for the command's own report to name.
-    let primaries = etcd.state().partitions.values().map(|partition| &partition.primary.address);
-    let held = primaries.filter_map(|address| session.connect(address).ok()?.status().ok());
+    let held = each_status(etcd, session).flatten();
     let held =
         held.filter_map(|mut status| serde_json::from_value::<SiteSettings>(status["site"]["settings"].take()).ok());
     let recorded = etcd.state().created()?.site.as_ref().map(|site| site.revision);
@@ -117,10 +116,16 @@ fn record(etcd: &mut Etcd, site: &SiteSettings) -> Result<()> {
     })
 }
 
-fn statuses(state: &State, session: &Session) -> Result<Vec<Value>> {
-    let ask = |address: &str| anyhow::Ok(session.connect(address)?.status()?);
-    let primaries = state.partitions.values().map(|partition| &partition.primary.address);
-    primaries.map(|address| ask(address).with_context(|| format!("the primary {address} does not answer"))).collect()
+/// Those of the primaries.
+fn each_status(etcd: &Etcd, session: &Session) -> impl Iterator<Item = Result<Value>> {
+    etcd.state().partitions.values().map(|Partition { primary, .. }| {
+        let status = session.connect(&primary.route(etcd.peer_ca())).and_then(|mut client| Ok(client.status()?));
+        status.with_context(|| format!("the primary {} does not answer", primary.address))
+    })
+}
+
+fn statuses(etcd: &Etcd, session: &Session) -> Result<Vec<Value>> {
+    each_status(etcd, session).collect()
 }
 
 /// Records what `make` has made of the settings and the primaries' statuses, and waits until those have taken it.
@@ -130,12 +135,12 @@ fn change(
     make: impl FnOnce(Option<&SiteSettings>, &[Value]) -> Result<SiteSettings>,
 ) -> Result<()> {
     let old = etcd.state().created()?.site.clone();
-    let new = make(old.as_ref().filter(|old| !old.has_left()), &statuses(etcd.state(), session)?)?;
+    let new = make(old.as_ref().filter(|old| !old.has_left()), &statuses(etcd, session)?)?;
     let (new, start) = (SiteSettings { revision: old.map_or(0, |old| old.revision) + 1, ..new }, Instant::now());
     record(etcd, &new)?;
     loop {
         etcd.wait(Duration::from_millis(50))?;
-        let statuses = statuses(etcd.state(), session).unwrap_or_else(|_| vec![Value::Null]);
+        let statuses = statuses(etcd, session).unwrap_or_else(|_| vec![Value::Null]);
         let has_it = |status: &&Value| match new.has_left() {
             true => status.get("site") == Some(&Value::Null),
             false => status["site"]["settings"]["revision"].as_u64() >= Some(new.revision),

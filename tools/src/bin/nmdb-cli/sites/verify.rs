@@ -34,12 +34,18 @@ struct Site(Vec<Client>);
 
 impl Site {
     fn connect(session: &Session, server: &str, status: &Value) -> Result<Self> {
-        let partitions = status["cluster"]["partitions"].as_array();
-        let addresses = match partitions {
-            Some(partitions) => partitions.iter().filter_map(|partition| partition["primary"].as_str()).collect(),
-            None => vec![status["primary"].as_str().unwrap_or(server)],
+        let Some(partitions) = status["cluster"]["partitions"].as_array() else {
+            return Ok(Self(vec![session.connect(status["primary"].as_str().unwrap_or(server))?]));
         };
-        addresses.into_iter().map(|address| session.connect(address)).collect::<Result<_>>().map(Self)
+        // A cluster with TLS between its nodes names their listeners for that.
+        let query = server.strip_prefix("tls://").map(|rest| rest.find('?').map_or("", |at| &rest[at..]));
+        let map = session.connect(server)?.admin(&json!({ "command": "slots" }))?;
+        let connect = |(index, partition): (usize, &Value)| match map["partitions"][index]["tls"][0].as_str().zip(query)
+        {
+            Some((address, query)) => session.connect(&format!("tls://{address}{query}")),
+            None => session.connect(partition["primary"].as_str().unwrap_or_default()),
+        };
+        partitions.iter().enumerate().map(connect).collect::<Result<_>>().map(Self)
     }
 
     fn digest(&mut self, bucket: &str, slots: &Slots, with_keys: bool) -> Result<Digest> {

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use nmdb_backend::collection::Collection;
 use nmdb_backend::compression::{self, Codecs};
 use nmdb_backend::entry::entries;
-use nmdb_backend::page::{OWNERS_NUMBER, PAGES_NUMBER, PageKey};
+use nmdb_backend::page::{PAGES_NUMBER, PageKey};
 use nmdb_backend::patch::Patched;
 use nmdb_backend::{Catalog, Change, Definition, KeyspaceId, Kind, Record, Slot};
 use nmdb_mirror::cluster::{CutMark, Slots};
@@ -68,7 +68,7 @@ pub fn run(session: &mut Session, path: &Path, only_check: bool) -> Result<Exit>
                 return Ok(());
             };
             let is_wanted = |(_, number): &&(_, u8)| {
-                *number != OWNERS_NUMBER && !record.is_expired(now_ms) && slots[section].contains(Slot::of(key))
+                *number <= PAGES_NUMBER && !record.is_expired(now_ms) && slots[section].contains(Slot::of(key))
             };
             let Some(&place) =
                 places.get(&keyspace).filter(is_wanted).filter(|_| record.kind.is_collection() == is_heads)
