@@ -138,13 +138,17 @@ impl Feed {
         let gathered = sender.gather(core, backlog, &mut items);
         let has_news =
             gathered.inspect_err(|cause| self.channel.send(network, now, &Message::Refuse(cause.clone())))?;
-        self.copying_since = (!sender.is_whole()).then(|| self.copying_since.unwrap_or(now));
+        self.copying_since = (!(sender.is_whole() && self.ack.is_whole)).then(|| self.copying_since.unwrap_or(now));
         if has_news || self.channel.is_beat_due(now) {
             let (batch, is_urgent) = (sender.batch(core), local.settings.options.min_sites > 0);
             let batch = Batch { is_urgent, lag: self.lag(backlog, now), ..batch };
             self.channel.send_compressed(network, now, &Message::Batch(batch), &items)?;
         }
         Ok(has_news)
+    }
+
+    pub fn is_in_sync(&self) -> bool {
+        self.copying_since.is_none() && self.ack.is_whole
     }
 
     /// As far as the follower has said. During a copy it is at least the time that the copy has taken.

@@ -87,6 +87,8 @@ pub struct Batch {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Ack {
     pub applied: u64,
+    /// It has applied the whole copy.
+    pub is_whole: bool,
     /// How far the follower has all slots of the link, and will keep them through a power cut or a failover.
     pub lasting: u64,
 }

@@ -138,7 +138,7 @@ impl Receiver {
             }
         }
         batch.covered.into_iter().for_each(|covered| self.covered = covered);
-        (self.barrier, self.ack.applied) = (batch.barrier, batch.through);
+        (self.barrier, self.ack.applied, self.ack.is_whole) = (batch.barrier, batch.through, self.is_whole());
         if self.is_whole() {
             let is_full = self.unsynced.len() >= UNSYNCED_MAX;
             self.unsynced.pop_back_if(|(_, need)| is_full || *need == self.saved_at);

@@ -92,7 +92,7 @@ fn links(core: &Core, site: &Site, local: &Local, primary: &Primary) -> Vec<Valu
             let Some(sender) = &feed.sender else { continue };
             missing = missing.without(&sender.offer.slots);
             let (state, lag) =
-                (if sender.is_whole() { "in_sync" } else { "copying" }, feed.lag(backlog, core.now().instant));
+                (if feed.is_in_sync() { "in_sync" } else { "copying" }, feed.lag(backlog, core.now().instant));
             let (address, traffic) = (Some(feed.address.as_str()), feed.channel.sent);
             links.push(Link { site: name, direction: "out", address, state, lag, traffic, problem: None });
         }

@@ -27,7 +27,7 @@ impl View<'_> {
     /// As [`put`](Self::put), for a number that a command has added to. What other sites add meanwhile counts too.
     #[inline]
     pub fn put_sum(&mut self, key: &[u8], record: Record<'_>) -> Result<u64, Halt> {
-        if !self.run.own_bucket().is_shared() || self.run.level() == Level::Cache {
+        if !self.run.own_bucket().is_shared() || self.run.level() == Level::Cache || self.is_row(key) {
             return self.put(key, record);
         }
         self.run.admit_written_key(key, record.value.len())?;
@@ -114,7 +114,9 @@ impl View<'_> {
         let keyspace = self.hidden_keyspace(number)?;
         self.with_stamp(Some(given), |view| {
             if number < PAGES_NUMBER {
-                return view.write(key, record).map(drop);
+                // It is stored even if a table hides it here.
+                view.run.check_sizes(key, record.map_or(0, |record| record.value.len()))?;
+                return write_at_level(&mut view.run, key, record, true).map(drop);
             }
             let (version, key) = (new_version(&mut view.run), view.run.enter_key(keyspace, key)?);
             stage(&mut view.run, key, record.map(|record| Record { version, ..record }), true)
