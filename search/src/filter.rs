@@ -1,11 +1,12 @@
 //! The tree that a query's text becomes, and what it means for one document.
 
+use std::borrow::Cow;
 use std::fmt::Write as _;
 
 use crate::document::Document;
 use crate::geo::Point;
 use crate::schema::Schema;
-use crate::text::{Pattern, fold, stem, tags, words};
+use crate::text::{Pattern, fold, stem, tags, words, words_with};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bound {
@@ -58,30 +59,34 @@ pub enum Filter {
 }
 
 impl Term {
+    /// Only the words with these bytes in them are looked at. A word and its stem differ in the stem's last two at most.
     fn is_in(&self, text: &[u8], has_stems: bool) -> bool {
-        let mut rest = words(text);
         match self {
-            Self::Stemmed { word, stem: wanted } => {
-                rest.any(|it| it == word || has_stems && it.first() == wanted.first() && *stem(it) == **wanted)
+            Self::Stemmed { word, stem: wanted } if has_stems => {
+                let start = &wanted[..wanted.len().saturating_sub(2).max(1).min(wanted.len())];
+                words_with(text, start).any(|(it, _)| it == word || it.starts_with(start) && *stem(it) == **wanted)
             }
-            Self::Pattern(pattern) => rest.any(|it| pattern.matches(it)),
-            Self::Phrase(phrase) => loop {
-                if rest.clone().take(phrase.len()).eq(phrase.iter().map(Vec::as_slice)) {
-                    return true;
-                } else if rest.next().is_none() {
-                    return false;
-                }
-            },
+            Self::Stemmed { word, .. } => words_with(text, word).any(|(it, _)| it == word),
+            Self::Pattern(pattern) => words_with(text, &pattern.text).any(|(it, _)| pattern.matches(it)),
+            Self::Phrase(phrase) => words_with(text, &phrase[0])
+                .any(|(it, rest)| it == phrase[0] && words(rest).take(phrase.len() - 1).eq(&phrase[1..])),
         }
     }
 }
 
+/// The values of the `TEXT` fields that have been looked at so far, in lower case.
+type Folded<'a> = Vec<(usize, Vec<Cow<'a, [u8]>>)>;
+
 impl Filter {
     pub fn matches(&self, schema: &Schema, document: &Document<'_>) -> bool {
+        self.judge(schema, document, &mut Folded::new())
+    }
+
+    fn judge<'a>(&self, schema: &Schema, document: &Document<'a>, folded: &mut Folded<'a>) -> bool {
         match *self {
-            Self::And(ref parts) => parts.iter().all(|part| part.matches(schema, document)),
-            Self::Or(ref parts) => parts.iter().any(|part| part.matches(schema, document)),
-            Self::Not(ref part) => !part.matches(schema, document),
+            Self::And(ref parts) => parts.iter().all(|part| part.judge(schema, document, folded)),
+            Self::Or(ref parts) => parts.iter().any(|part| part.judge(schema, document, folded)),
+            Self::Not(ref part) => !part.judge(schema, document, folded),
             Self::Tag { field, ref any_of } => {
                 let about = &schema.fields[field];
                 document.texts(field).flat_map(|value| tags(value, about.separator)).any(|tag| {
@@ -97,22 +102,24 @@ impl Filter {
                 document.points(field).any(|it| it.distance_m(centre) <= radius_m)
             }
             Self::Text { field, ref term } => {
-                document.texts(field).any(|text| term.is_in(&fold(text), schema.fields[field].has_stems))
+                let place = folded.iter().position(|(other, _)| *other == field).unwrap_or(folded.len());
+                folded.extend((place == folded.len()).then(|| (field, document.texts(field).map(fold).collect())));
+                folded[place].1.iter().any(|text| term.is_in(text, schema.fields[field].has_stems))
             }
             Self::Missing { field } => document.values(field).is_empty(),
         }
     }
 
-    /// Whether it looks at a field of which `is_meant` says so.
-    pub(crate) fn uses(&self, is_meant: &dyn Fn(usize) -> bool) -> bool {
+    /// How many of its conditions are about a field of which `is_meant` says so. Each tag counts.
+    pub(crate) fn conditions(&self, is_meant: &dyn Fn(usize) -> bool) -> usize {
         match *self {
-            Self::And(ref parts) | Self::Or(ref parts) => parts.iter().any(|part| part.uses(is_meant)),
-            Self::Not(ref part) => part.uses(is_meant),
-            Self::Tag { field, .. }
-            | Self::Range { field, .. }
+            Self::And(ref parts) | Self::Or(ref parts) => parts.iter().map(|part| part.conditions(is_meant)).sum(),
+            Self::Not(ref part) => part.conditions(is_meant),
+            Self::Tag { field, ref any_of } => usize::from(is_meant(field)) * any_of.len(),
+            Self::Range { field, .. }
             | Self::Near { field, .. }
             | Self::Text { field, .. }
-            | Self::Missing { field } => is_meant(field),
+            | Self::Missing { field } => is_meant(field).into(),
         }
     }
 

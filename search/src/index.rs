@@ -94,6 +94,12 @@ impl<'a> Index<'a> {
         self.keys(due.start..due.end.min(due.start + most))
     }
 
+    /// Up to `most` of the keys that it has documents of, in their order from this one on.
+    pub fn keys_from(&mut self, first: &[u8], most: u64) -> Result<Vec<Vec<u8>>> {
+        let rest = self.ranks(&(entry_key(DOCUMENTS, first)..vec![TIMES]))?;
+        self.keys(rest.start..rest.end.min(rest.start + most))
+    }
+
     /// Up to `most` keys that could not be read.
     pub fn unread_keys(&mut self, most: u64) -> Result<Vec<Vec<u8>>> {
         let unread = self.ranks(&(vec![UNREAD]..vec![FIRST_FIELD]))?;

@@ -145,6 +145,8 @@ impl<'a> Parser<'a> {
             while !matches!(self.peek(), None | Some(b'|' | b')')) {
                 parts.push(self.one(texts, depth)?);
             }
+            // What is quickest to judge comes first.
+            parts.sort_by_key(|part| (!matches!(part, Filter::Range { .. }), !matches!(part, Filter::Tag { .. })));
             choices.push(joined(parts, Filter::And));
         }
         Ok(joined(choices, Filter::Or))

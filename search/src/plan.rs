@@ -145,7 +145,8 @@ impl Plan {
 
     pub(crate) fn needs_text(&self, schema: &Schema) -> bool {
         let is_text = |field: usize| schema.fields[field].kind == FieldKind::Text;
-        self.filter.uses(&is_text) || self.columns.iter().any(|it| matches!(*it, Column::Field(at) if is_text(at)))
+        self.filter.conditions(&is_text) > 0
+            || self.columns.iter().any(|it| matches!(*it, Column::Field(at) if is_text(at)))
     }
 
     fn is_grouped(&self) -> bool {

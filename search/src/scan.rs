@@ -18,6 +18,8 @@ use crate::plan::Plan;
 use crate::postings::{Access, DOCUMENTS, Stretch, TIMES, entry_key, key_of};
 use crate::schema::Schema;
 
+/// A step is smaller by one more share for every so many conditions of the filter.
+const CONDITIONS_PER_SHARE: usize = 8;
 const STEP: Size = Size { count: 1024, bytes: 32 << 10 };
 const LOOKUPS_PER_STEP: usize = 128;
 /// What a judged key takes in a table that is on average two thirds full.
@@ -28,6 +30,7 @@ type KeyTest = Box<dyn Fn(&[u8]) -> bool>;
 pub struct Scan {
     schema: Rc<Schema>,
     plan: Rc<Plan>,
+    step: Size,
     now_ms: u64,
     is_wanted: KeyTest,
     /// What is left to go through, once that is chosen.
@@ -64,7 +67,9 @@ impl Scan {
     /// It finds only the keys that are wanted, as they are at this time.
     pub fn new((schema, plan): (Rc<Schema>, Rc<Plan>), now_ms: u64, bytes_max: usize, is_wanted: KeyTest) -> Self {
         let ((stretches, lookups, judged, hasher), collector) = (Default::default(), Collector::new(bytes_max));
-        Self { schema, plan, now_ms, is_wanted, stretches, lookups, judged, hasher, collector }
+        let shares = 1 + (plan.filter.conditions(&|_| true) / CONDITIONS_PER_SHARE) as u64;
+        let step = Size { count: STEP.count / shares, bytes: STEP.bytes / shares };
+        Self { schema, plan, step, now_ms, is_wanted, stretches, lookups, judged, hasher, collector }
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -120,7 +125,8 @@ impl Scan {
     fn walk(&mut self, index: &mut Index<'_>) -> page::Result {
         let Some(stretch) = self.stretches.iter().flatten().next_back() else { return Ok(()) };
         let (is_whole, left) = (stretch.start[0] == DOCUMENTS, index.ranks(stretch)?);
-        let ranks = if left.is_empty() { left.clone() } else { index.tree().portion(left.clone(), false, STEP)? };
+        let ranks =
+            if left.is_empty() { left.clone() } else { index.tree().portion(left.clone(), false, self.step)? };
         let (schema, is_brief_enough) = (index.schema, !self.plan.needs_text(index.schema));
         let (mut lookups, mut is_sound) = (Vec::new(), true);
         index.tree().walk(ranks.clone(), false, &mut |entry| match key_of(schema, entry.key) {
@@ -138,10 +144,11 @@ impl Scan {
     }
 
     fn look_up(&mut self, index: &mut Index<'_>) -> page::Result {
-        index.preload(self.lookups.iter().rev().take(LOOKUPS_PER_STEP))?;
+        let most = LOOKUPS_PER_STEP.min(self.step.count as usize).max(1);
+        index.preload(self.lookups.iter().rev().take(most))?;
         let mut bytes = 0;
-        for _ in 0..LOOKUPS_PER_STEP {
-            let Some(entry) = self.lookups.last().filter(|_| bytes < STEP.bytes) else { break };
+        for _ in 0..most {
+            let Some(entry) = self.lookups.last().filter(|_| bytes < self.step.bytes) else { break };
             let document = index.tree().get(entry)?;
             if let Some((entry, document)) = self.lookups.pop().zip(document) {
                 bytes += document.len() as u64;

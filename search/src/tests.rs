@@ -50,6 +50,16 @@ fn each_kind_of_condition_means_what_the_manual_says() {
 }
 
 #[test]
+fn a_word_finds_itself_and_its_stem_however_irregular() {
+    let schema = shop();
+    let pairs =
+        "dying die,skies sky,happy happiness,possibility possible,relational relate,hopping hop,aaa *aa,hoped hope";
+    for (word, query) in pairs.split(',').filter_map(|pair| pair.split_once(' ')) {
+        assert!(matches(&schema, query, &hash_of(&schema, &[("about", &format!("x{word}x {word}."))])), "{query}");
+    }
+}
+
+#[test]
 fn json_paths_find_nested_values_and_elements() {
     let schema = schema("ON JSON SCHEMA $.a.b AS n NUMERIC $.list[*].t AS t TAG $[\"x\"][1] AS x TAG $.all AS all TAG");
     let json = |text: &str| Indexed::of(&schema, Source::Json(text.as_bytes()), 0);

@@ -18,13 +18,28 @@ pub fn fold(text: &[u8]) -> Cow<'_, [u8]> {
         return text.into();
     }
     match str::from_utf8(text) {
-        Ok(text) => text.chars().flat_map(char::to_lowercase).collect::<String>().into_bytes().into(),
-        Err(_) => text.to_ascii_lowercase().into(),
+        Ok(text) if !text.is_ascii() => {
+            text.chars().flat_map(char::to_lowercase).collect::<String>().into_bytes().into()
+        }
+        _ => text.to_ascii_lowercase().into(),
     }
 }
 
 pub fn words(text: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     text.split(|&byte| !is_in_word(byte)).filter(|word| !word.is_empty())
+}
+
+/// The words that have `part` in them, each with the text behind it. `part` is a word, and so not empty.
+pub fn words_with<'a>(mut text: &'a [u8], part: &[u8]) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
+    let finder = memchr::memmem::Finder::new(part);
+    std::iter::from_fn(move || {
+        let at = finder.find(text).filter(|_| !part.is_empty())?;
+        let start = text[..at].iter().rposition(|&byte| !is_in_word(byte)).map_or(0, |gap| gap + 1);
+        let end = text[at..].iter().position(|&byte| !is_in_word(byte)).map_or(text.len(), |gap| at + gap.max(1));
+        let word = &text[start..end];
+        text = &text[end..];
+        Some((word, text))
+    })
 }
 
 /// The English stem of a word in lower case. It starts with the word's first byte.

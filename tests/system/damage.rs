@@ -291,3 +291,18 @@ fn a_primary_with_a_flipped_bit_is_repaired_from_its_mirror_while_it_runs() {
     assert_same_records(&whole, &damaged);
     assert_eq!(stale_reader(&damaged).get("marked").unwrap().unwrap(), b"the damage is here");
 }
+
+#[test]
+fn an_index_is_built_again_when_a_salvage_has_lost_one_of_its_keys() {
+    let mut daemon = Daemon::builder().start();
+    let count = |daemon: &Daemon| daemon.client().query("all", "*", &["NOCONTENT", "TIMEOUT", "0"]).unwrap().total;
+    daemon.client().index_command("FT.CREATE all ON JSON SCHEMA $.n AS n NUMERIC".split(' ')).unwrap();
+    daemon.client().set_sync("lost", r#"{"n": 1, "text": "the damage is here"}"#).unwrap();
+    fill(&mut daemon.client(), "key", KEYS, br#"{"n": 2}"#, Level::Sync);
+    assert_eq!(count(&daemon), KEYS as u64 + 1);
+    daemon.kill();
+    spoil(&daemon.directory().join("journal"), b"the damage is here", |rest| rest[0] ^= 1);
+    salvage(&daemon);
+    daemon.restart();
+    assert_eq!((daemon.client().get("lost").unwrap(), count(&daemon)), (None, KEYS as u64));
+}

@@ -45,9 +45,10 @@ fn random_queries_agree_with_a_model_while_slots_move_and_after_a_failover() {
     model.check(&mut redis, 5);
 
     assert_eq!(
-        redis.ask_all(&["FT.CREATE other SCHEMA a TAG", "FT.DROPINDEX items", "FT._LIST"]),
+        redis.ask_all(&["FT.CREATE other SCHEMA a TAG", "FT.DROPINDEX items DD", "FT._LIST"]),
         ["OK", "OK", "[other]"]
     );
+    assert_eq!(keys(&mut redis, "other", "*"), "[0]");
     assert_error(&redis.ask("FT.CREATE other SCHEMA a TAG"), "Index already exists");
     let last = cluster.primary(1);
     cluster.nodes[last].daemon.kill();

@@ -75,6 +75,14 @@ fn indexes_are_described_explained_listed_and_dropped() {
         ["[shop]", "OK", "[]", "1"]
     );
     assert_error(&redis.ask("FT.DROPINDEX shop"), "Unknown index name");
+
+    redis.ask("FT.CREATE shop PREFIX 1 p: SCHEMA cost NUMERIC");
+    run_all(&mut redis, (4..500).map(|at| format!("HSET p:{at} cost 1")));
+    let replies = redis.ask_all(&["SET p:1 string", "HSET p:new cost 1", "FT.DROPINDEX shop DD", "FT._LIST", "DBSIZE"]);
+    assert_eq!(
+        (&replies[2..], redis.ask("EXISTS p:1 p:bad other")),
+        (&["OK", "[]", "3"].map(String::from)[..], "3".into())
+    );
 }
 
 #[test]
@@ -108,7 +116,7 @@ fn what_is_left_out_is_refused_by_name() {
         ("FT.SEARCH shop @price:[1", "Syntax error at offset 9"),
         ("FT.AGGREGATE shop * APPLY 1 AS x", "APPLY is not supported"),
         ("FT.AGGREGATE shop * GROUPBY 0 REDUCE STDDEV 1 @price", "STDDEV is not supported"),
-        ("FT.DROPINDEX shop DD", "DD is not supported"),
+        ("FT.DROPINDEX shop KEEPDOCS", "DD or nothing"),
     ] {
         assert_error(&redis.ask(line), cause);
     }
@@ -117,6 +125,7 @@ fn what_is_left_out_is_refused_by_name() {
     assert_error(&redis.ask_all(&["SELECT 1", "FT.SEARCH shop *", "SELECT 0"])[1], "only for database 0");
     redis.ask_all(&["ACL SETUSER clerk on >secret +@all ~p:1", "AUTH clerk secret"]);
     assert_error(&redis.ask("FT.SEARCH shop *"), "NOPERM");
+    assert_error(&redis.ask("FT.DROPINDEX shop DD"), "NOPERM");
     let cache = server().args(["--durability", "cache"]).start();
     assert_error(&Redis::connect(cache.redis()).ask("FT.CREATE shop SCHEMA a TAG"), "an index needs stored keys");
 }

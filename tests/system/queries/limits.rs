@@ -8,8 +8,8 @@ fn a_query_that_is_too_deep_too_long_or_too_slow_is_refused_and_holds_nobody_up(
     let (mut redis, mut other) = (Redis::connect(daemon.redis()), Redis::connect(daemon.redis()));
     let text = "the-quick-brown-fox-".repeat(100);
     run_all(&mut redis, (0..3000).map(|at| format!("HSET {at} text {text}")));
-    assert_eq!(redis.ask("FT.CREATE long SCHEMA text TEXT NOSTEM"), "OK");
-    assert_error(&redis.ask("FT.SEARCH long * TIMEOUT 1"), "TRYAGAIN the index 'long' is being built");
+    let replies = redis.ask_all(&["FT.CREATE long SCHEMA text TEXT NOSTEM", "FT.SEARCH long * TIMEOUT 1"]);
+    assert_error(&replies[1], "TRYAGAIN the index 'long' is being built");
     assert_eq!(redis.ask("FT.SEARCH long fox LIMIT 0 0 TIMEOUT 0"), "[3000]");
     for (query, cause) in [
         ("(".repeat(50_000), "nested more than 32 deep"),
@@ -22,14 +22,13 @@ fn a_query_that_is_too_deep_too_long_or_too_slow_is_refused_and_holds_nobody_up(
     }
     assert_error(&redis.ask("FT.SEARCH long * LIMIT 100000 1"), "LIMIT exceeds maximum");
 
-    // This would take seconds, and many other commands are answered before it is refused.
-    redis.send(&["FT.SEARCH", "long", &vec!["*nowhere*"; 250].join("|"), "TIMEOUT", "300"]);
+    // This takes many seconds, and other commands and queries are answered meanwhile.
+    let slow = ["\"the fox\""; 125].join("|");
+    assert_error(&ask(&mut redis, "FT.SEARCH long", &slow, "TIMEOUT 50"), "Timeout limit was reached");
+    redis.send(&["FT.SEARCH", "long", &slow, "TIMEOUT", "0"]);
+    (0..5).for_each(|_| assert_eq!([other.ask("HLEN 1"), keys(&mut other, "long", "dog")], ["1", "[0]"]));
     redis.0.get_ref().set_nonblocking(true).unwrap();
-    let is_unanswered = |_: &usize| redis.0.get_ref().peek(&mut [0]).is_err();
-    let answered = (0..).take_while(is_unanswered).inspect(|_| assert_eq!(other.ask("HLEN 1"), "1")).count();
-    redis.0.get_ref().set_nonblocking(false).unwrap();
-    assert_error(&redis.hear(), "Timeout limit was reached");
-    assert!(answered >= 3, "{answered}");
+    assert!(redis.0.get_ref().peek(&mut [0]).is_err());
 }
 
 #[test]

@@ -158,6 +158,13 @@ fn each_partition_serves_its_own_rows_and_no_lazy_write_is_lost_or_made_twice_in
     let primaries = [0, 1].map(|partition| cluster.primary(partition));
     let cached = primaries.map(|node| cluster.nodes[node].daemon.status()["buckets"][2]["keys"].as_u64().unwrap());
     assert!(cached[1] > 0 && cached[1] < 40, "{cached:?}");
+    assert_eq!(
+        cache.call(&["MGET", "n:1", "n:2", "n:3", "n:4", "n:99"]).to_string().matches(&format!(":{last}}}")).count(),
+        4
+    );
+    let own = cluster.nodes[0].daemon.endpoints("nmdb").pop().unwrap();
+    let listed = nmdb_tests::cluster::unaware_client(&own).unwrap().keys("*").next().unwrap();
+    assert!(listed.unwrap_err().to_string().contains("cannot be listed"));
     let both = "MSET n:1 {} n:2 {} n:3 {} n:4 {} n:5 {} n:6 {} n:7 {} n:8 {}";
     assert_error(&cache.ask(both), "cannot span partitions");
 

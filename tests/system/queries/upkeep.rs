@@ -48,7 +48,8 @@ fn a_promoted_mirror_and_a_restored_backup_have_the_index() {
 
     let (file, restored) = (primary.scratch("backup"), server().start());
     run(primary.cli().arg("backup").arg(&file));
-    run(restored.cli().arg("restore").arg(&file));
+    let said = run(restored.cli().args(["--json", "restore"]).arg(&file));
+    assert_eq!(serde_json::from_str::<serde_json::Value>(&said).unwrap()["keys"].to_string(), redis.ask("DBSIZE"));
     model.check(&mut Redis::connect(restored.redis()), 5);
 
     let (key, _) = model.items.pop_first().unwrap();

@@ -38,7 +38,7 @@ impl Loading {
             return Ok(None);
         }
         core.release(&mut self.ticket);
-        let was_careful = std::mem::replace(&mut self.is_careful, outcome.is_err());
+        let was_careful = std::mem::replace(&mut self.is_careful, matches!(outcome, Err(Halt::Refuse(_))));
         match outcome {
             Err(Halt::Refuse(refusal)) if was_careful => Err(*refusal),
             outcome => Ok(outcome.ok()),

@@ -6,6 +6,7 @@
 //!
 //! Each [`request`] is an [`order`], of which every partition does its [`part`].
 
+mod deleting;
 mod loading;
 mod order;
 mod part;

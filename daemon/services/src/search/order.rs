@@ -1,5 +1,6 @@
 //! What the words of an `FT` command ask for.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use nmdb_backend::Definition;
@@ -7,12 +8,13 @@ use nmdb_core::Core;
 use nmdb_search::{Bytes, Error, Plan, Schema, Verb};
 use nmdb_transport::{Level, Refusal, RefusalKind, Scope};
 
-use super::trees::Schemas;
-
 /// The admin command that asks a partition for its part.
 pub const SHARE_COMMAND: &str = "search-share";
 pub const INDEXES_MAX: usize = 256;
 const NAME_BYTES_MAX: usize = 512;
+
+/// The indexes that a bucket's clients have defined, by name.
+pub type Schemas = BTreeMap<String, Rc<Schema>>;
 
 #[derive(Clone)]
 pub enum Order {
@@ -20,6 +22,11 @@ pub enum Order {
     Define {
         name: String,
         schema: Option<Rc<Schema>>,
+    },
+    /// Deletes the keys of an index, which is then dropped.
+    Empty {
+        name: String,
+        schema: Rc<Schema>,
     },
     List,
     Describe {
@@ -42,6 +49,7 @@ impl Order {
         match self {
             Self::Define { schema, .. } => schema.as_ref(),
             Self::List => None,
+            Self::Empty { schema, .. } => Some(schema),
             Self::Describe { schema, .. } | Self::Explain { schema, .. } | Self::Query { schema, .. } => Some(schema),
         }
     }
@@ -58,7 +66,9 @@ pub fn unknown_index(name: &str) -> Refusal {
 
 /// The cache evicts without a trace, so an index could not know what it still has.
 pub fn require_stored(core: &Core, bucket: usize) -> Result<(), Refusal> {
-    if core.bucket(bucket).level(Scope::Bucket) > Level::Cache {
+    if core.bucket(bucket).settings().has_source {
+        return Err(malformed("the index is from before the bucket had a table; drop it and create it again"));
+    } else if core.bucket(bucket).level(Scope::Bucket) > Level::Cache {
         return Ok(());
     }
     Err(malformed("an index needs stored keys, and this bucket keeps them in the cache alone; raise its durability"))
@@ -150,10 +160,14 @@ impl Definitions {
                 Order::Define { name, schema: Some(Rc::new(schema)) }
             }
             ("FT.DROPINDEX", _) if rest.iter().all(|word| word.is_empty()) => Order::Define { name, schema: None },
-            ("FT.DROPINDEX", _) => {
-                return Err(malformed("DD is not supported; delete the keys with `nmdb-cli del --prefix`"));
+            ("FT.DROPINDEX", _) if !matches!(rest, [word] if word.eq_ignore_ascii_case(b"DD")) => {
+                return Err(malformed("FT.DROPINDEX takes a name, and then DD or nothing"));
             }
-            ("FT.INFO" | "FT.EXPLAIN" | "FT.SEARCH" | "FT.AGGREGATE", None) => return Ok(None),
+            ("FT.DROPINDEX", Some(schema)) if schema.table.is_some() => {
+                return Err(malformed("DD deletes no rows of a table; do that in SQL"));
+            }
+            ("FT.DROPINDEX", Some(schema)) => Order::Empty { name, schema },
+            ("FT.DROPINDEX" | "FT.INFO" | "FT.EXPLAIN" | "FT.SEARCH" | "FT.AGGREGATE", None) => return Ok(None),
             ("FT.INFO", Some(schema)) => Order::Describe { name, schema },
             ("FT.EXPLAIN", Some(schema)) => Order::Explain { plan: plan(&schema, Verb::Search)?, schema },
             ("FT.SEARCH", Some(schema)) => Order::Query { name, plan: plan(&schema, Verb::Search)?, schema },

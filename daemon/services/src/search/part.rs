@@ -12,10 +12,10 @@ use nmdb_transport::{Refusal, RefusalKind, Scope};
 use nmdb_view::{Engine, Origin, halt};
 use serde::{Deserialize, Serialize};
 
+use super::deleting::Deleting;
 use super::loading::{Loading, Pages};
-use super::order::{INDEXES_MAX, Order, malformed, require_stored, table_of};
+use super::order::{INDEXES_MAX, Order, Schemas, malformed, require_stored, table_of};
 use super::scanning::Scanning;
-use super::trees::Schemas;
 use super::upkeep::{Changed, Upkeep};
 use crate::postgres::AwaitWrites;
 
@@ -32,6 +32,7 @@ pub enum Finding {
     Defined {
         has_changed: bool,
     },
+    Emptied,
     Listed(BTreeMap<String, Schema>),
     Counted {
         census: Census,
@@ -62,6 +63,7 @@ pub struct Means<'a> {
 enum Stage {
     Waiting,
     Scanning(Box<Scanning>),
+    Deleting(Deleting),
     Flushing(Pending<<AwaitWrites as Query>::Answer>),
     /// What it has seen must not be undone by a failover.
     Confirming(Finding, Watermarks, Instant),
@@ -126,7 +128,9 @@ impl Part {
     }
 
     fn timeout(&self, upkeep: &Upkeep) -> Refusal {
-        let Order::Query { name, schema, .. } = &self.order else { return nmdb_core::unavailable() };
+        let (Order::Query { name, schema, .. } | Order::Empty { name, schema }) = &self.order else {
+            return nmdb_core::unavailable();
+        };
         if matches!(self.stage, Stage::Waiting) && schema.table.is_none() {
             let tree = upkeep.trees.live.iter().find(|tree| tree.name == *name);
             let percent = tree.map_or(0, |tree| usize::from(tree.built_slots) * 100 / Slot::COUNT);
@@ -140,7 +144,7 @@ impl Part {
 
     fn confirm(&mut self, core: &mut Core) -> Stepped<Finding> {
         let Stage::Confirming(finding, need, since) = &mut self.stage else { return Ok(Progress::Again(POLL)) };
-        let may_be_stale = matches!(finding, Finding::Listed(_) | Finding::Stamp(_)) && self.slots.is_none();
+        let may_be_stale = matches!(finding, Finding::Listed(_)) && self.slots.is_none();
         match (core.confirm(need, *since).transpose()?, core.admission().admit_read(may_be_stale)) {
             (_, Err(Halt::Refuse(refusal))) => Err(*refusal),
             (Some(()), Ok(())) => Ok(Progress::Done(std::mem::replace(finding, Finding::Nothing))),
@@ -165,7 +169,7 @@ impl Part {
                 self.stage = Stage::Flushing(core.send(AwaitWrites { bucket }));
                 return Ok(Progress::Again(POLL));
             }
-            (Order::Describe { name, .. } | Order::Query { name, .. }, ..) => {
+            (Order::Describe { name, .. } | Order::Empty { name, .. } | Order::Query { name, .. }, ..) => {
                 return self.use_tree(&name.clone(), means);
             }
         };
@@ -200,6 +204,23 @@ impl Part {
                 let counted = |census| Progress::Done(Finding::Counted { census, built_slots: tree.built_slots });
                 Ok(loading.end_try(core, census.map_err(halt))?.map_or_else(|| pause(loading), counted))
             }
+            (_, Stage::Deleting(deleting), Some(tree)) if tree.is_built() => {
+                let stepped = deleting.step(engine, loading, tree);
+                let (is_stalled, core) = (stepped == Err(Halt::Stall), &mut engine.core);
+                Ok(match loading.end_try(core, stepped)? {
+                    Some(true) => Progress::Done(Finding::Emptied),
+                    Some(false) => {
+                        self.deadline = core.now().instant + core.write_timeout();
+                        Progress::Again(Duration::ZERO)
+                    }
+                    None if is_stalled => Progress::Again(POLL),
+                    None => pause(loading),
+                })
+            }
+            (Order::Empty { .. }, stage, Some(tree)) if tree.is_built() => {
+                *stage = Stage::Deleting(Deleting::begin(core, self.bucket));
+                Ok(Progress::Again(Duration::ZERO))
+            }
             (_, Stage::Scanning(scanning), Some(tree)) if scanning.tree == tree.home.id => {
                 let stepped = scanning.step(core, loading, tree);
                 let found = |_| Progress::Done(Finding::Found(std::mem::take(&mut scanning.share)));
@@ -212,7 +233,7 @@ impl Part {
                 Ok(Progress::Again(Duration::ZERO))
             }
             (_, stage, _) => {
-                *stage = Stage::Waiting;
+                (*stage, upkeep.is_awaited) = (Stage::Waiting, true);
                 Ok(Progress::Again(POLL))
             }
         }

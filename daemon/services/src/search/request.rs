@@ -14,10 +14,9 @@ use nmdb_view::Engine;
 use serde_json::json;
 
 use super::loading::Loading;
-use super::order::{Definitions, Order, SHARE_COMMAND, malformed, table_of, unknown_index};
+use super::order::{Definitions, Order, SHARE_COMMAND, Schemas, malformed, table_of, unknown_index};
 use super::part::{Finding, Means, POLL, Part, Progress, Stepped, UNTIL_WOKEN};
 use super::tables::{ResultCache, TableSearch};
-use super::trees::Schemas;
 use super::upkeep::{Changed, Upkeep};
 use crate::postgres::SearchTable;
 use crate::service::AdminResponder;
@@ -242,6 +241,7 @@ impl Request {
             match finding {
                 Finding::Nothing => return Err(nmdb_core::unavailable()),
                 Finding::Defined { has_changed } => self.has_changed |= has_changed,
+                Finding::Emptied => {}
                 Finding::Listed(all) => schemas.extend(all.into_iter().map(|(name, schema)| (name, Rc::new(schema)))),
                 Finding::Counted { census: more, built_slots } => {
                     census += more;
@@ -255,6 +255,11 @@ impl Request {
             Some(Order::Define { .. }) if self.has_changed => SearchReply::Done,
             Some(Order::Define { schema: Some(_), .. }) => return Err(malformed("Index already exists")),
             Some(Order::Define { name, .. }) => return Err(unknown_index(&name)),
+            Some(Order::Empty { .. }) => {
+                (self.words, self.stage, self.began) =
+                    (self.words[..2].into(), Stage::Starting(None), core.now().instant);
+                return Ok(Progress::Again(Duration::ZERO));
+            }
             Some(Order::List | Order::Explain { .. }) => SearchReply::Names(schemas.into_keys().collect()),
             Some(Order::Describe { name, schema }) => SearchReply::Info(IndexInfo {
                 name,

@@ -1,7 +1,6 @@
 //! The trees that this partition has for a bucket's indexes. Each has a note in the catalog, and its pages in a hidden
 //! keyspace. A tree is made from the keys alone, so one that is out of date or damaged is simply given up for a new one.
 
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use nmdb_backend::database::page_range;
@@ -14,11 +13,9 @@ use nmdb_view::halt;
 use serde::{Deserialize, Serialize};
 
 use super::loading::Pages;
+use super::order::{Schemas, require_stored};
 
 const PACE: Pace = Pace { records: 256, bytes: 64 << 10 };
-
-/// The indexes that a bucket's clients have defined, by name.
-pub type Schemas = BTreeMap<String, Rc<Schema>>;
 
 #[derive(Serialize, Deserialize)]
 struct Note {
@@ -28,6 +25,7 @@ struct Note {
     schema: Option<Schema>,
     keyspace: u32,
     built_slots: u16,
+    epoch: [u64; 2],
 }
 
 pub struct IndexTree {
@@ -38,6 +36,8 @@ pub struct IndexTree {
     pub keyspace: KeyspaceId,
     /// The keys in the slots below this are in it.
     pub built_slots: u16,
+    /// The number and the id of the epoch in which it was made. A repair that loses records changes the ids.
+    epoch: [u64; 2],
     pub is_damaged: bool,
 }
 
@@ -72,11 +72,13 @@ impl Trees {
         let mut trees = Self::none(bucket);
         let prefix = trees.note_name(core, "");
         for note in core.catalog().notes(&prefix).filter_map(|(_, json)| serde_json::from_slice(json).ok()) {
-            let Note { id, name, schema, keyspace, built_slots } = note;
+            let Note { id, name, schema, keyspace, built_slots, epoch } = note;
+            let made_in = core.catalog().epochs().iter().rfind(|it| it.number == epoch[0]);
+            let is_damaged = made_in.is_none_or(|it| it.id != epoch[1]);
             let (home, keyspace) = (home(id), KeyspaceId(keyspace));
             match schema.map(Rc::new) {
                 Some(schema) => {
-                    trees.live.push(IndexTree { home, name, schema, keyspace, built_slots, is_damaged: false })
+                    trees.live.push(IndexTree { home, name, schema, keyspace, built_slots, epoch, is_damaged })
                 }
                 None => trees.dead.push((home, None)),
             }
@@ -86,8 +88,14 @@ impl Trees {
 
     fn stage_note(&self, core: &mut Core, tree: &IndexTree, is_live: bool) {
         let (id, name, schema) = (tree.home.id, tree.name.clone(), is_live.then(|| Schema::clone(&tree.schema)));
-        let json =
-            serde_json::json!(Note { id, name, schema, keyspace: tree.keyspace.0, built_slots: tree.built_slots });
+        let json = serde_json::json!(Note {
+            id,
+            name,
+            schema,
+            keyspace: tree.keyspace.0,
+            built_slots: tree.built_slots,
+            epoch: tree.epoch
+        });
         core.stage_note(&self.note_name(core, id), Some(json.to_string().as_bytes()));
     }
 
@@ -124,7 +132,7 @@ impl Trees {
     /// Makes an empty tree for each index that has none.
     pub fn create(&mut self, core: &mut Core, ticket: &mut Option<Ticket>, schemas: &Schemas) -> Result<(), Halt> {
         for (name, schema) in schemas.iter().filter(|(_, schema)| schema.table.is_none()) {
-            if self.live.iter().any(|tree| tree.name == *name) || !core.has_store() {
+            if self.live.iter().any(|tree| tree.name == *name) || require_stored(core, self.bucket).is_err() {
                 continue;
             }
             core.require_newest_format(ticket).and_then(|()| core.admit_to_journal(Purpose::Write))?;
@@ -135,8 +143,9 @@ impl Trees {
             });
             Index::create(schema, home, &mut Pages::open(core, ticket, bucket, INDEXES_NUMBER).map_err(halt)?)
                 .map_err(halt)?;
+            let epoch = core.catalog().epochs().last().map_or([0; 2], |epoch| [epoch.number, epoch.id]);
             let (name, schema) = (name.clone(), Rc::clone(schema));
-            let tree = IndexTree { home, name, schema, keyspace, built_slots: 0, is_damaged: false };
+            let tree = IndexTree { home, name, schema, keyspace, built_slots: 0, epoch, is_damaged: false };
             self.stage_note(core, &tree, true);
             self.live.push(tree);
             self.commit(core);

@@ -12,8 +12,9 @@ use nmdb_transport::{Level, RefusalKind};
 use nmdb_view::halt;
 
 use super::loading::{Loading, Pages};
+use super::order::Schemas;
 use super::records::Records;
-use super::trees::{IndexTree, Schemas, Trees};
+use super::trees::{IndexTree, Trees};
 use crate::service::Turn;
 
 /// Fewer marked keys wait for a tick or a query, since the keys of one batch share the pages that they change.
@@ -56,7 +57,9 @@ pub struct Upkeep {
     batch: Option<Batch>,
     /// So many trees are still to be looked at for keys that have expired.
     unswept: usize,
+    /// A query wants even a few marked keys indexed, or waits for a tree.
     pub is_hurried: bool,
+    pub is_awaited: bool,
     paused_until: Option<Instant>,
     pub loading: Loading,
 }
@@ -74,6 +77,7 @@ impl Upkeep {
             batch,
             unswept: 0,
             is_hurried: false,
+            is_awaited: false,
             paused_until,
             loading,
         }
@@ -103,7 +107,7 @@ impl Upkeep {
     pub fn serve(&mut self, core: &mut Core, schemas: &Schemas, turn: &mut Turn) -> Vec<Changed> {
         self.follow_role(core);
         if turn.is_tick {
-            self.is_hurried = true;
+            (self.is_hurried, self.is_awaited) = (true, true);
             self.unswept = if self.unswept == 0 { self.trees.live.len() } else { self.unswept };
         }
         self.paused_until.take_if(|until| core.now().instant >= *until);
@@ -133,12 +137,15 @@ impl Upkeep {
         } else if !core.admission().role_admits_writes() || core.admit_to_journal(Purpose::Deletion).is_err() {
             return Ok(false);
         }
-        self.trees.retire(core, schemas);
-        let mut ticket = None;
-        let created = self.trees.create(core, &mut ticket, schemas);
-        core.discard_staged();
-        core.release(&mut ticket);
-        let mut has_more = self.trees.reclaim(core) || created == Err(Halt::Park);
+        if std::mem::take(&mut self.is_awaited) {
+            self.trees.retire(core, schemas);
+            // What cannot be made now is tried again at the next tick.
+            let mut ticket = None;
+            self.is_awaited = self.trees.create(core, &mut ticket, schemas) == Err(Halt::Park);
+            core.discard_staged();
+            core.release(&mut ticket);
+        }
+        let mut has_more = self.trees.reclaim(core) || self.is_awaited;
         if self.batch.is_none() {
             has_more |= self.choose_batch(core)?;
         }
@@ -163,7 +170,9 @@ impl Upkeep {
         if marks.len() >= BATCH_KEYS || marks.is_full() || std::mem::take(&mut self.is_hurried) && !marks.is_empty() {
             self.batch = Some(Batch { keys: marks.keys().take(BATCH_KEYS).cloned().collect(), tree: None });
             return Ok(true);
-        } else if let Some(index) = self.trees.live.iter().position(|tree| !tree.is_built()) {
+        } else if let Some(index) = self.trees.live.iter().position(|tree| !tree.is_built())
+            && core.admit_to_disk(self.bucket, Purpose::Write).is_ok()
+        {
             return self.continue_build(core, index);
         }
         let Some(tree) = self.unswept.checked_sub(1).and_then(|index| self.trees.live.get_mut(index)) else {

@@ -199,6 +199,9 @@ impl Selector {
             _ => None,
         };
         let reach = reach.filter(|_| !self.allows_key(None, Access { reads: true, writes: false }));
+        let deletes_any = command.name == "ft.dropindex" && words.get(2).is_some_and(|word| is(word, "dd"));
+        let reach =
+            reach.or((deletes_any && !self.allows_key(None, Access { reads: false, writes: true })).then_some(b"*"));
         let denial = denied.map(|(_, key)| key).or(reach).map(Denial::Key);
         denial
             .or_else(|| channels.iter().find(|it| !self.allows_channel(family, it)).map(|it| Denial::Channel(it)))

@@ -10,11 +10,21 @@ use nmdb_transport::Level;
 use crate::sites;
 
 pub fn encode(core: &Core) -> Vec<u8> {
+    let mut run = encode_notes(Definition::all_in(core.catalog()));
+    sites::carry(core, &mut run);
+    run
+}
+
+/// These go ahead of the records too, so that the slots are indexed as they arrive, and no query waits for that later.
+pub fn encode_indexes(core: &Core) -> Vec<u8> {
+    encode_notes(core.catalog().notes(Definition::Index.prefix()))
+}
+
+fn encode_notes<'a>(notes: impl Iterator<Item = (&'a str, &'a [u8])>) -> Vec<u8> {
     let mut run = Vec::new();
-    for (name, value) in Definition::all_in(core.catalog()) {
+    for (name, value) in notes {
         Entry { sequence: Sequence(0), change: Change::Note { name, value: Some(value) } }.encode(&mut run);
     }
-    sites::carry(core, &mut run);
     run
 }
 
@@ -24,10 +34,11 @@ pub fn need_newest_format(run: &[u8]) -> bool {
     check(run).is_ok() && entries(run).any(|(entry, _)| is_new(entry.change))
 }
 
-/// Replaces this server's definitions with the encoded ones.
-pub fn adopt(core: &mut Core, run: &[u8]) -> Result<(), String> {
+/// Replaces this server's definitions of these kinds with the encoded ones.
+pub fn adopt(core: &mut Core, run: &[u8], kinds: &[Definition]) -> Result<(), String> {
     check(run).map_err(|garbled| garbled.to_string())?;
-    let mut notes: BTreeMap<_, _> = Definition::all_in(core.catalog()).map(|(name, _)| (name.into(), None)).collect();
+    let own = kinds.iter().flat_map(|kind| core.catalog().notes(kind.prefix()));
+    let mut notes: BTreeMap<_, _> = own.map(|(name, _)| (name.into(), None)).collect();
     for (entry, _) in entries(run) {
         match entry.change {
             Change::Note { name, .. } if sites::is_carried(name) => None,

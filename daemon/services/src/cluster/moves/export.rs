@@ -78,7 +78,13 @@ impl Export {
         let channel =
             channels.connect(reactor, &state.layout.partition(outgoing.to)?.primary.address, MOVE_PROTOCOL).ok();
         if let Some(channel) = &channel {
-            peers::send(reactor, channel.id, frame::BEGIN, &[&source.to_be_bytes(), &outgoing.id.to_be_bytes()]);
+            let indexes = definitions::encode_indexes(core);
+            peers::send(
+                reactor,
+                channel.id,
+                frame::BEGIN,
+                &[&source.to_be_bytes(), &outgoing.id.to_be_bytes(), &indexes],
+            );
         }
         let (mut declared, mut tail) = (Vec::new(), Vec::new());
         for (bucket, number, id) in core.catalog().keyspaces().filter(|(_, number, _)| !is_local(*number)) {

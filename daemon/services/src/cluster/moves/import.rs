@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 use nmdb_backend::entry::{check, entries};
-use nmdb_backend::{Catalog, Change, KeyspaceId, Slot, Watermarks};
+use nmdb_backend::{Catalog, Change, Definition, KeyspaceId, Slot, Watermarks};
 use nmdb_core::{Core, Halt, KEYSPACES};
 use nmdb_mirror::cluster::{PartitionId, Slots};
 use nmdb_transport::Level;
@@ -38,11 +38,20 @@ pub struct Import {
     keyspaces: HashMap<KeyspaceId, KeyspaceId>,
     /// It waits until this server's directory and mirrors can have its records.
     held: Option<Frame>,
+    /// The source's indexes, until the move is known to be recorded.
+    indexes: Vec<u8>,
 }
 
 impl Import {
     pub fn new(channel: PeerStream) -> Self {
-        Self { channel, id: (0, 0), phase: Phase::Greeting, keyspaces: HashMap::default(), held: None }
+        Self {
+            channel,
+            id: (0, 0),
+            phase: Phase::Greeting,
+            keyspaces: HashMap::default(),
+            held: None,
+            indexes: Vec::new(),
+        }
     }
 
     pub fn slots(&self) -> Option<&Slots> {
@@ -100,6 +109,12 @@ impl Import {
             let Some(slots) = self.recorded(state).filter(|it| !it.overlaps(&held)).cloned() else {
                 return Ok(false);
             };
+            if !self.indexes.is_empty() && state.led().is_some_and(|partition| partition.slots.is_empty()) {
+                if !has_newest_format(core)? {
+                    return Ok(false);
+                }
+                definitions::adopt(core, &std::mem::take(&mut self.indexes), &[Definition::Index])?;
+            }
             hold(core, &held.union(&slots));
             self.phase = Phase::Taking(slots);
         }
@@ -118,6 +133,7 @@ impl Import {
         match (received.kind(), &self.phase) {
             (frame::BEGIN, Phase::Greeting) => {
                 (self.id, self.phase) = (fields.u32().zip(fields.u64()).ok_or(GARBLED)?, Phase::Announced);
+                self.indexes = fields.0.into();
             }
             (frame::RUN, Phase::Taking(slots)) => take_run(core, received.payload(), slots, &mut self.keyspaces)?,
             (frame::MARK, Phase::Taking(_)) => peers::send(reactor, self.channel.id, frame::MARK, &[]),
@@ -125,7 +141,7 @@ impl Import {
                 let floor = fields.u64().ok_or(GARBLED)?.max(core.catalog().highest_version()).to_le_bytes();
                 let are_first = state.led().is_some_and(|partition| partition.slots.is_empty());
                 if are_first {
-                    definitions::adopt(core, fields.0)?;
+                    definitions::adopt(core, fields.0, &Definition::ALL)?;
                 }
                 sites::take_carried(core, fields.0, slots, are_first);
                 let need =

@@ -1,4 +1,4 @@
-//! A pipelining Redis client, for commands that answer with one number or string.
+//! A pipelining Redis client, for commands whose replies are numbers, strings or arrays of those.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
@@ -86,7 +86,7 @@ impl Connection {
     }
 }
 
-/// Leaves the reply in `line`, without its framing.
+/// Leaves the reply in `line`, without its framing. Of an array it leaves the last string or number.
 fn read_reply(stream: &mut BufReader<TcpStream>, line: &mut String) -> Result<()> {
     line.clear();
     ensure!(stream.read_line(line)? > 0, "the server closed the connection");
@@ -96,6 +96,9 @@ fn read_reply(stream: &mut BufReader<TcpStream>, line: &mut String) -> Result<()
             let length = length.parse::<u64>()?;
             line.clear();
             stream.take(length + 2).read_to_string(line)?;
+        }
+        Some(("*", length)) if length != "-1" => {
+            (0..length.parse()?).try_for_each(|_: u64| read_reply(stream, line))?
         }
         _ => bail!("the reply is {line:?}"),
     }

@@ -13,6 +13,7 @@ use tempfile::TempDir;
 
 use super::Suite;
 use super::server::free_addresses;
+use crate::process::cpu_seconds;
 
 /// Each of pgbench's connections first prepares and plans its statements, which must not count against PostgreSQL.
 const WARM_UP_SECONDS: f64 = 3.0;
@@ -54,12 +55,24 @@ impl Postgres {
         output(Command::new(program("psql")).args(["-X", "-v", "ON_ERROR_STOP=1", &self.url]).args(arguments)).map(drop)
     }
 
+    fn pgbench(&self, text: &str, options: &str) -> Result<String> {
+        let (script, options) = (self.directory.path().join("script.sql"), format!("-n -M prepared {options} -f"));
+        fs::write(&script, text)?;
+        output(Command::new(program("pgbench")).args(options.split(' ')).arg(script).arg(&self.url))
+    }
+
+    /// What the server spends on running a script so many times.
+    pub fn cpu_seconds_for(&self, text: &str, count: u64) -> Result<f64> {
+        let before = cpu_seconds(self.child.id())?;
+        self.pgbench(text, &format!("-t {count}"))?;
+        // The time of the connection's process counts once that has ended.
+        std::thread::sleep(Duration::from_millis(500));
+        Ok(cpu_seconds(self.child.id())? - before)
+    }
+
     /// How often `pgbench` runs a script in its best second.
     pub fn best_rate(&self, text: &str, connections: usize, seconds: f64) -> Result<f64> {
-        let script = self.directory.path().join("script.sql");
-        fs::write(&script, text)?;
-        let options = format!("-n -M prepared -c {connections} -T {} -P 1 -f", WARM_UP_SECONDS + seconds.ceil());
-        let said = output(Command::new(program("pgbench")).args(options.split(' ')).arg(script).arg(&self.url))?;
+        let said = self.pgbench(text, &format!("-c {connections} -T {} -P 1", WARM_UP_SECONDS + seconds.ceil()))?;
         let rates = said.lines().filter_map(|line| line.split_once(" tps, ")?.0.rsplit(' ').next()?.parse().ok());
         rates.reduce(f64::max).with_context(|| format!("pgbench printed no rate: {said}"))
     }

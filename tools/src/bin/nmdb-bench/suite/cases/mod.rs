@@ -13,6 +13,7 @@ mod messages;
 mod mirrors;
 mod outside;
 mod postgres;
+mod queries;
 mod records;
 mod scale;
 mod sites;
@@ -53,6 +54,7 @@ pub const GROUPS: &[Group] = &[
     Group { name: "scale", about: "CPU per request with 10 million keys and 10,000 connections", run: scale::run },
     Group { name: "outside", about: "CPU per request under valkey-benchmark", run: outside::run },
     Group { name: "postgres", about: "cached reads by primary key, beside pgbench", run: postgres::run },
+    Group { name: "queries", about: "FT.SEARCH beside PostgreSQL, and HSET with an index", run: queries::run },
     Group { name: "item-size", about: "RSS per cached item", run: memory::run },
     Group { name: "records", about: "items per GB and GET with --compress, on real records", run: records::run },
     Group { name: "hits", about: "hit ratios at equal RSS", run: hits::run },
