@@ -12,6 +12,7 @@ use crate::geo::{BANDS_MAX, Point};
 use crate::schema::{FieldKind, Schema};
 use crate::text::{Pattern, fold, is_in_word, stem, words};
 use crate::value::parse_number;
+use crate::words::Words;
 use crate::{Error, Result, fail, shown};
 
 /// With the values of its parameters.
@@ -43,7 +44,17 @@ pub fn parse(schema: &Schema, text: &[u8], parameters: Parameters<'_>, is_verbat
     if parser.peek().is_some() { parser.fault("there is no '(' for this") } else { Ok(filter) }
 }
 
-fn joined(mut parts: Vec<Filter>, join: fn(Vec<Filter>) -> Filter) -> Filter {
+/// Reads a field's name and this many words, which are what a range or a circle has between its brackets.
+pub fn parse_option(schema: &Schema, words: &mut Words<'_>, count: usize) -> Result<Filter> {
+    let field = schema.find(words.operand("a filter")?)?;
+    let inside = (0..count).map(|_| words.operand("a filter")).collect::<Result<Vec<_>>>()?;
+    let text = &[&inside.join(&b' ')[..], b"]"].concat();
+    let mut parser = Parser { schema, parameters: &[], text, at: 0, is_verbatim: true, bytes: 0, weight: 0 };
+    let filter = if count == 2 { parser.range(field) } else { parser.circle(field) }?;
+    if parser.peek().is_some() { parser.fault("expected a number") } else { Ok(filter) }
+}
+
+pub fn joined(mut parts: Vec<Filter>, join: fn(Vec<Filter>) -> Filter) -> Filter {
     if parts.len() == 1 { parts.remove(0) } else { join(parts) }
 }
 
@@ -275,7 +286,7 @@ impl<'a> Parser<'a> {
     }
 
     fn circle(&mut self, field: usize) -> Result<Filter> {
-        self.add_weight(BANDS_MAX)?;
+        self.require(field, FieldKind::Geo).and_then(|()| self.add_weight(BANDS_MAX))?;
         let Some(centre) = Point::new(self.number()?, self.number()?) else {
             return self.fault("a longitude is from -180 to 180, and a latitude from -90 to 90");
         };

@@ -16,7 +16,7 @@ const PARAMETERS_MAX: usize = 1024;
 const TIMEOUT: Duration = Duration::from_secs(2);
 const TIMEOUT_MAX: Duration = Duration::from_secs(60);
 const KEY_COLUMN: &[u8] = b"__key";
-const LEFT_OUT: &str = "APPLY FILTER GEOFILTER WITHCURSOR WITHSCORES ADDSCORES WITHPAYLOADS WITHSORTKEYS INKEYS INFIELDS \
+const LEFT_OUT: &str = "APPLY FILTER WITHCURSOR WITHSCORES ADDSCORES WITHPAYLOADS WITHSORTKEYS INKEYS INFIELDS \
     SUMMARIZE HIGHLIGHT SLOP INORDER LANGUAGE EXPANDER SCORER EXPLAINSCORE PAYLOAD";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,6 +87,7 @@ impl Plan {
         let (filter, content) = (Filter::And(Vec::new()), if is_search { Content::All } else { Content::Nothing });
         let mut plan = Self { verb, filter, columns: vec![], steps: vec![], names: vec![], content, timeout: TIMEOUT };
         let (mut is_verbatim, mut has_content, mut page) = (false, true, Step::Limit { offset: 0, count: 10 });
+        let mut conditions = Vec::new();
         while let Some(option) = words.option() {
             match option.as_str() {
                 "PARAMS" => match words.list("PARAMS", 2 * PARAMETERS_MAX)?.0.as_chunks() {
@@ -105,6 +106,10 @@ impl Plan {
                     let limit = Step::Limit { offset: words.count("LIMIT")?, count: words.count("LIMIT")? };
                     if is_search { page = limit } else { plan.steps.push(limit) }
                 }
+                "FILTER" if is_search => conditions.push(parser::parse_option(schema, words, 2)?),
+                "GEOFILTER" if is_search => conditions.push(parser::parse_option(schema, words, 4)?),
+                // Clients always name one, though no step here uses a score.
+                "SCORER" if !is_search => drop(words.operand("SCORER")?),
                 "NOCONTENT" if is_search => has_content = false,
                 "RETURN" if is_search => plan.content = Content::parse(schema, words.list("RETURN", 3 * FIELDS_MAX)?)?,
                 "SORTBY" if is_search => plan.steps = vec![Step::Sort(vec![plan.sort_key(schema, words)?])],
@@ -113,7 +118,7 @@ impl Plan {
                 "GROUPBY" if !is_search => plan.group(schema, words)?,
                 other => return refuse(other, LEFT_OUT),
             }
-            if plan.steps.len() > STEPS_MAX || plan.names.len() > 2 * FIELDS_MAX {
+            if plan.steps.len() + conditions.len() > STEPS_MAX || plan.names.len() > 2 * FIELDS_MAX {
                 return fail(format!("a query has at most {STEPS_MAX} steps and {} columns", 2 * FIELDS_MAX));
             }
         }
@@ -122,7 +127,8 @@ impl Plan {
             return fail(format!("LIMIT exceeds maximum of {ROWS_MAX}"));
         }
         plan.content = if has_content { plan.content } else { Content::Nothing };
-        Ok(Self { filter: parser::parse(schema, text, parameters, is_verbatim)?, ..plan })
+        conditions.push(parser::parse(schema, text, parameters, is_verbatim)?);
+        Ok(Self { filter: parser::joined(conditions, Filter::And), ..plan })
     }
 
     /// The order in which matches are kept, and how many of the first are needed, if they are not grouped at once.

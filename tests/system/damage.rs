@@ -297,6 +297,8 @@ fn an_index_is_built_again_when_a_salvage_has_lost_one_of_its_keys() {
     let mut daemon = Daemon::builder().start();
     let count = |daemon: &Daemon| daemon.client().query("all", "*", &["NOCONTENT", "TIMEOUT", "0"]).unwrap().total;
     daemon.client().index_command("FT.CREATE all ON JSON SCHEMA $.n AS n NUMERIC".split(' ')).unwrap();
+    assert_eq!(count(&daemon), 0);
+    daemon.client().set_sync("early", "v").unwrap();
     daemon.client().set_sync("lost", r#"{"n": 1, "text": "the damage is here"}"#).unwrap();
     fill(&mut daemon.client(), "key", KEYS, br#"{"n": 2}"#, Level::Sync);
     assert_eq!(count(&daemon), KEYS as u64 + 1);

@@ -93,9 +93,9 @@ impl Query for CountCluster {
 }
 
 /// Whether the client's listings must cover the cluster. One in a transaction or a script must be of one moment with its
-/// other commands, and so works only where this server has all keys. A table's keys are never listed.
+/// other commands, and so works only where this server has all keys.
 pub fn spans_cluster(view: &View<'_>, client: &Client, is_nested: bool) -> Result<bool, Halt> {
-    if !view.is_in_cluster() || view.is_table() || !client.is_unaware && !client.is_forwarded {
+    if !view.is_in_cluster() || !client.is_unaware && !client.is_forwarded {
         return Ok(false);
     } else if is_nested && !view.serves_all_slots() {
         let message = "a transaction or script cannot list or count the keys of several partitions; do that outside it";
@@ -112,6 +112,7 @@ fn list(
     filter: &Filter<'_>,
     extent: Extent,
 ) -> Result<Rc<ClusterPage>, Halt> {
+    view.admit_listing()?;
     let (bucket, database, pattern) = (client.bucket, view.database(), filter.pattern.map(<[u8]>::to_vec));
     Ok(view.wait_for(ListCluster { bucket, database, from, count, pattern, kind: filter.kind, extent })??)
 }

@@ -1,9 +1,9 @@
-//! An unmodified client's own tests.
+//! Unmodified clients, and the tests of one of them.
 
 use std::process::Command;
 
 use nmdb_tests::peers::installed;
-use nmdb_tests::repository;
+use nmdb_tests::{repository, run};
 
 use super::*;
 
@@ -18,4 +18,10 @@ fn the_tests_of_redis_om_for_hash_models_pass_but_for_vectors() {
     let output = pytest.args(["-k", "not vector", "tests_sync/test_hash_model.py"]).output().unwrap();
     let report = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success() && report.contains("\n63 passed, 1 deselected"), "{report}");
+}
+
+#[test]
+fn redis_py_creates_searches_aggregates_and_drops() {
+    let (daemon, mut python) = (server().start(), Command::new(installed("python/bin/python")));
+    run(python.arg(repository("tests/clients/redis_py_queries.py")).arg(daemon.redis().port().to_string()));
 }

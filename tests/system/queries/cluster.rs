@@ -37,6 +37,11 @@ fn random_queries_agree_with_a_model_while_slots_move_and_after_a_failover() {
     await_info(&mut redis, "items", "num_docs", model.items.len());
     assert_eq!(cluster.client().query("items", "*", &[]).unwrap().total, model.items.len() as u64);
 
+    let (file, restored) = (cluster.nodes[0].daemon.scratch("backup"), server().start());
+    cluster.operate(&format!("backup {}", file.display()));
+    nmdb_tests::run(restored.cli().arg("restore").arg(&file));
+    model.check(&mut Redis::connect(restored.redis()), 2);
+
     let (lost, asked) = (cluster.primary(1), cluster.primary(0));
     let mut redis = forwarded(&cluster, asked);
     model.change(&mut redis, 200);

@@ -82,6 +82,28 @@ fn a_result_and_its_rows_come_from_the_cache_until_the_table_changes() {
 }
 
 #[test]
+fn postgres_can_use_its_indexes_for_tags_and_ranges() {
+    let postgres = Postgres::start(&format!(
+        "{ITEMS}; INSERT INTO items SELECT id, 'C' || id, id, NULL, id FROM generate_series(1, 5000) id;
+         CREATE INDEX by_colour ON items (lower(colour)); CREATE INDEX by_price ON items (price);
+         CREATE INDEX by_about ON items (about); ANALYZE"
+    ));
+    let daemon = set_up(Daemon::builder(), &postgres.bucket("items", "items", ""));
+    let (mut cache, mut sql) = (redis(&daemon, 0), postgres.session());
+    cache.ask("FT.CREATE items SCHEMA colour TAG price NUMERIC about TAG CASESENSITIVE");
+    for (query, bound, index) in [
+        ("@colour:{c7}", "'c7'", "by_colour"),
+        ("@price:[6.5 (8]", "'7', '8'", "by_price"),
+        ("@about:{7}", "'7'", "by_about"),
+    ] {
+        assert_eq!(keys(&mut cache, "items", query), "[1 7]");
+        let text = sql.run("SELECT query FROM pg_stat_activity WHERE query LIKE 'SELECT n::text%'");
+        let plan = sql.run(&format!("DEALLOCATE ALL; PREPARE q AS {text}; EXPLAIN EXECUTE q({bound}, '10')"));
+        assert!(plan.contains(index) && !plan.contains("Seq Scan"), "{plan}");
+    }
+}
+
+#[test]
 fn several_tables_and_plain_keys_share_one_port() {
     let postgres = Postgres::start(&format!(
         "{ITEMS}; CREATE TABLE users (id int PRIMARY KEY, name text); INSERT INTO users VALUES (1, 'ann')"

@@ -78,6 +78,22 @@ fn what_a_site_or_a_script_writes_is_found() {
 }
 
 #[test]
+fn a_key_that_is_evicted_from_the_disk_is_no_longer_found() {
+    let daemon = server()
+        .config("[[bucket]]\nname = 'small'\nredis = '127.0.0.1:0'\ndisk = '2M'\nwhen-disk-full = 'evict'")
+        .start();
+    let mut redis = nmdb_tests::postgres::redis(&daemon, 1);
+    create(&mut redis);
+    run_all(&mut redis, (0..2000).map(|at| format!("HSET item:{at} price {at} rest {}", "x".repeat(3000))));
+    wait_until("the keys are evicted", || {
+        let replies = redis.ask_all(&["DBSIZE", "FT.SEARCH items * LIMIT 0 0 TIMEOUT 0", "DBSIZE"]);
+        let [before, found, after] = [0, 1, 2].map(|at| replies[at].trim_matches(['[', ']']).parse::<u32>().unwrap());
+        assert!(before >= found && found >= after, "{replies:?}");
+        before < 1500
+    });
+}
+
+#[test]
 fn an_index_follows_a_swap_and_a_flush_and_leaves_nothing_behind() {
     let daemon = server().memcached().start();
     let mut redis = Redis::connect(daemon.redis());

@@ -71,8 +71,9 @@ impl Executor {
                     Err(refusal) => Err(refusal.into()),
                 }
             }
-            Progress::Refused(refusal) => Err(refusal.into()),
-            Progress::Unsupported(refusal) => {
+            // A partition says `CrossSlot` of a key that no span can have.
+            Progress::Refused(refusal) if refusal.kind != RefusalKind::CrossSlot => Err(refusal.into()),
+            Progress::Refused(refusal) | Progress::Unsupported(refusal) => {
                 self.forward_span(caller.client, wire, request, refusal, caller.may_forward)
             }
         };

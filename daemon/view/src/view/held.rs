@@ -34,7 +34,7 @@ impl View<'_> {
         if self.is_row(&name.key) {
             let message =
                 "a command on rows of a table cannot span partitions; give their keys one {hash tag}, or split it";
-            return Err(Halt::refuse(RefusalKind::Malformed, message));
+            return Err(Halt::refuse(RefusalKind::CrossSlot, message));
         }
         Ok(())
     }

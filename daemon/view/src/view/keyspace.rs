@@ -33,6 +33,11 @@ pub struct Expiries {
 }
 
 impl View<'_> {
+    /// Refuses if the bucket's keys cannot be listed.
+    pub fn admit_listing(&self) -> Result<(), Halt> {
+        ask_source!(self.admit_listing())
+    }
+
     /// Looks at about `count` keys from `cursor` on, and returns the next cursor and the keys that
     /// pass the filter. Cursor 0 starts and ends a scan; a count of `usize::MAX` lists everything.
     pub fn scan(&mut self, cursor: u64, count: usize, filter: &Filter<'_>) -> Result<(u64, Vec<Vec<u8>>), Halt> {
@@ -83,7 +88,7 @@ impl View<'_> {
         count: usize,
         filter: &Filter<'_>,
     ) -> Result<Rc<RefCell<Listing>>, Halt> {
-        ask_source!(self.admit_listing())?;
+        self.admit_listing()?;
         let (run, pattern) = (&mut self.run, filter.pattern.map(<[u8]>::to_vec));
         run.need = run.need.max(run.core.need_of_all());
         let request =
