@@ -14,7 +14,7 @@ PAGE := daemon/services/src/web/page/page.js
 IN_GUEST := --config 'target."cfg(unix)".runner = "$(CURDIR)/tests/run-guest-tests"'
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
-.PHONY: build run cluster test test-guest carrier-costs lint bench soak soak-guest soak-cluster soak-upgrade fuzz deb check-install fixtures install
+.PHONY: build run cluster test test-threads test-guest carrier-costs lint bench soak soak-guest soak-cluster soak-upgrade fuzz deb check-install fixtures install
 
 build:
 	scripts/setup build
@@ -36,7 +36,16 @@ test:
 	scripts/setup build test
 	cargo build --workspace
 	cargo test --workspace --no-fail-fast -- $(ARGS)
+	$(MAKE) test-threads ARGS="$(or $(ARGS),$(THREADED))"
 	$(MAKE) test-guest
+
+# The whole-system tests with I/O threads. `make test` runs those that depend on how sockets are served.
+THREADED := access:: applications:: carriers:: classic:: client:: large_values:: lifecycle:: memcached:: mirrors:: \
+	near_cache:: pressure:: protocol_cases:: redis::blocking redis::messages cluster::tls cluster::queues
+test-threads:
+	scripts/setup build test
+	cargo build --workspace
+	NMDB_IO_THREADS=2 cargo test --workspace --test system -- $(ARGS)
 
 # The tests that need TIPC, SCTP, RDMA or systemd.
 test-guest:
@@ -55,7 +64,8 @@ lint:
 	git ls-files '*/src/*lib.rs' '*/src/*main.rs' | xargs cargo run --quiet --package nmdb-cycles
 	git grep -lE '^#!/.*\b(ba)?sh$$' -- ':!*.md' ':!*.rs' | xargs shellcheck
 	git ls-files '*.lua' | xargs luacheck --std lua51
-	$(HOME)/.cache/nmdb/python/bin/ruff check --no-cache tests/clients
+	$(HOME)/.cache/nmdb/python/bin/ruff check --no-cache tests/clients tools/python
+	$(HOME)/.cache/nmdb/python/bin/mypy --strict --cache-dir /dev/null tools/python
 	rubocop --lint --cache false --disable-pending-cops tests/clients
 	phpcs --standard=PSR12 --extensions=php tests/clients
 	cd tests/clients && NODE_PATH=$(NODE_MODULES) $(NODE_MODULES)/.bin/eslint .

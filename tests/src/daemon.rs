@@ -124,6 +124,8 @@ impl Builder {
         default("-d", self.directory.as_ref());
         default("-t", "0".as_ref());
         default("-u", "0".as_ref());
+        let threads = std::env::var_os("NMDB_IO_THREADS").filter(|_| self.programs.is_none());
+        threads.into_iter().for_each(|count| default("--io-threads", &count));
         // The daemon opens these carriers wherever the kernel has them. Keep clear of other servers.
         if socket(AddressFamily::Inet, SockType::Stream, SockFlag::SOCK_CLOEXEC, SockProtocol::Sctp).is_ok() {
             default("-s", "0".as_ref());

@@ -1,8 +1,9 @@
-//! A C program against `libnmdb`, linked both ways.
+//! A C program against `libnmdb`, linked both ways, and the Python package on it.
 
 use std::path::Path;
 use std::process::Command;
 
+use nmdb_tests::peers::installed;
 use nmdb_tests::{Daemon, artifact, repository, run};
 
 fn compiler(program: &Path) -> Command {
@@ -35,4 +36,17 @@ fn the_static_library_links_with_what_pkg_config_names() {
     let needed = template.lines().find_map(|line| line.strip_prefix("Libs.private:")).unwrap();
     run(compiler(&daemon.scratch("client")).arg(artifact("libnmdb.a")).args(needed.split_whitespace()));
     run(Command::new(daemon.scratch("client")).args(["tcp", &daemon.tcp().port().to_string()]));
+}
+
+#[test]
+fn the_python_package_installs_with_pip_and_runs() {
+    let daemon = Daemon::start();
+    let (python, target) = (|| Command::new(installed("python/bin/python")), daemon.scratch("packages"));
+    let mut pip = python();
+    pip.args("-m pip install --no-index --no-build-isolation --target".split(' ')).arg(&target);
+    run(pip.arg(repository("tools/python")).env("NMDB_LIBRARY", artifact("libnmdb.so")));
+    assert!(target.join("nmdb/py.typed").exists());
+    let mut program = python();
+    program.arg(repository("tests/clients/nmdb_package.py")).arg(daemon.tcp().port().to_string());
+    run(program.env("PYTHONPATH", target));
 }

@@ -100,3 +100,24 @@ fn damage_before_the_tail_stops_the_start_until_the_rest_is_salvaged() {
     daemon.restart();
     assert_eq!(surviving_keys(&daemon), [0, 1, 2, 3, 5, 6, 7, 8, 9]);
 }
+
+#[test]
+fn hits_are_answered_while_the_file_system_is_frozen() {
+    let Some(disk) = nmdb_tests::Disk::new(256) else { return };
+    let daemon = Daemon::builder().redis().directory(disk.path("database")).start();
+    let [mut reader, mut writer] = [(); 2].map(|()| nmdb_tests::redis::Redis::connect(daemon.redis()));
+    assert_eq!(writer.ask("SET cached value"), "OK");
+    let freeze = |flag: &str| nmdb_tests::run(std::process::Command::new("fsfreeze").arg(flag).arg(disk.path("")));
+    freeze("--freeze");
+    // A failure must not leave it frozen, since nothing could end the daemon then.
+    let while_frozen = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+        writer.send_line("SET held up");
+        (0..100).for_each(|_| assert_eq!(reader.ask("GET cached"), "value"));
+        writer.0.get_ref().set_nonblocking(true).unwrap();
+        assert!(writer.0.get_ref().peek(&mut [0]).is_err(), "a write was acknowledged that the kernel does not have");
+        writer.0.get_ref().set_nonblocking(false).unwrap();
+    }));
+    freeze("--unfreeze");
+    while_frozen.unwrap();
+    assert_eq!(writer.hear(), "OK");
+}

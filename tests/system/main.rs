@@ -28,6 +28,7 @@ mod mirrors;
 mod model;
 mod monitoring;
 mod names;
+mod near_cache;
 mod postgres;
 mod pressure;
 mod protocol_cases;

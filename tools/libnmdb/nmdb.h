@@ -38,6 +38,14 @@ int nmdb_add_sctp_server(nmdb_t *db, const char *host, int port);
 int nmdb_add_rdma_server(nmdb_t *db, const char *host, int port);
 int nmdb_add_unix_server(nmdb_t *db, const char *path);
 
+/*
+ * Has nmdb_get keep up to bytes_max bytes of what it reads, or nothing with 0,
+ * as at first. The servers tell when a key changes. A handle always reads its
+ * own writes, and whatever fails, never a value that was replaced more than
+ * staleness_ms ago. Returns 1, or 0 if a server is reached by datagrams.
+ */
+int nmdb_near_cache(nmdb_t *db, size_t bytes_max, unsigned int staleness_ms);
+
 /* The value's size; -1 if the key is missing; -2 on error or if it doesn't fit. */
 ssize_t nmdb_get(nmdb_t *db, const unsigned char *key, size_t key_size,
                  unsigned char *value, size_t capacity);

@@ -1,4 +1,4 @@
-//! The event loop's end of the journal: one `pwrite` to the page cache for each turn, never a sync.
+//! The end of the journal that is appended to: one `pwrite` to the page cache for each turn, never a sync.
 
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -10,6 +10,7 @@ use crate::Sequence;
 /// One turn's entries, on their way to the database thread.
 pub struct Batch {
     pub(super) segment: Arc<Segment>,
+    offset: u64,
     pub(super) header: Header,
     pub(super) bytes: Vec<u8>,
 }
@@ -23,6 +24,12 @@ impl Batch {
         let mut bytes = Vec::with_capacity(HEADER_BYTES + capacity);
         bytes.resize(HEADER_BYTES, 0);
         bytes
+    }
+
+    /// After an error the batch must still go to the database thread, which writes it again.
+    pub fn write(&mut self) -> io::Result<()> {
+        self.segment.name.seal(self.header, &mut self.bytes);
+        self.segment.file.write_all_at(&self.bytes, self.offset)
     }
 
     pub fn entries(&self) -> &[u8] {
@@ -73,9 +80,15 @@ impl Appender {
         self.stated < synced.min(self.last) && self.has_room()
     }
 
-    /// Writes a buffer from `Batch::buffer` whose last entry has the sequence `last`. After an
-    /// error the batch must still go to the database thread, which writes it again.
-    pub fn append(&mut self, mut bytes: Vec<u8>, last: Sequence, synced: Sequence) -> (Batch, io::Result<()>) {
+    /// Places and writes a batch in one go.
+    pub fn append(&mut self, bytes: Vec<u8>, last: Sequence, synced: Sequence) -> (Batch, io::Result<()>) {
+        let mut batch = self.place(bytes, last, synced);
+        let written = batch.write();
+        (batch, written)
+    }
+
+    /// Gives a buffer from `Batch::buffer`, whose last entry has the sequence `last`, its place in the journal.
+    pub fn place(&mut self, bytes: Vec<u8>, last: Sequence, synced: Sequence) -> Batch {
         if self.offset > 0
             && self.offset + bytes.len() as u64 > self.segment.capacity
             && let Some(spare) = self.spare.take()
@@ -83,10 +96,9 @@ impl Appender {
             (self.segment, self.offset) = (spare, 0);
         }
         let header = Header { after: self.last, last, synced: synced.min(self.last) };
-        self.segment.name.seal(header, &mut bytes);
-        let written = self.segment.file.write_all_at(&bytes, self.offset);
+        let offset = self.offset;
         self.offset += bytes.len() as u64;
         (self.last, self.stated) = (last, header.synced);
-        (Batch { segment: Arc::clone(&self.segment), header, bytes }, written)
+        Batch { segment: Arc::clone(&self.segment), offset, header, bytes }
     }
 }

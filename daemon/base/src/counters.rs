@@ -87,6 +87,8 @@ counters! {
     connections_dropped: "Connections closed because they held buffers that others were waiting for.",
     redis_connections: "Connections that have sent a Redis command other than a plain GET or SET.",
     requests_forwarded: "Requests that were forwarded to the node that has their keys.",
+    copy_hits: "Reads of another node's hot key that were answered from a copy.",
+    copies_recalled: "Times that a write had to wait for other nodes to give up their copies of a key.",
     logins_failed: "Logins with a wrong password.",
     postgres_queries: "Queries for rows that were sent to PostgreSQL.",
     postgres_loads: "Keys in those queries.",

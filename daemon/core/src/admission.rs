@@ -47,7 +47,7 @@ struct SlotTable {
     permits: [SlotPermit; Slot::COUNT],
     /// Uses of each slot.
     heat: [u32; Slot::COUNT],
-    /// The keys in each that transactions keep others from.
+    /// The keys in each that transactions keep others from, or that other nodes have copies of.
     locks: [u32; Slot::COUNT],
     flushes_wait: bool,
     /// What would wait is refused.
@@ -266,7 +266,7 @@ impl Admission {
         counts.for_each(|count| *count = count.saturating_add_signed(change));
     }
 
-    /// Whether a service may delete in the slot: it is served, and no transaction holds a key of it.
+    /// Whether a service may delete in the slot: it is served, and no key of it is held by a transaction or copied.
     pub fn is_free(&self, slot: Slot) -> bool {
         self.is_served(slot) && self.slots.as_ref().is_none_or(|table| table.locks[usize::from(slot.0)] == 0)
     }

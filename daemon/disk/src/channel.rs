@@ -12,6 +12,7 @@ use crossbeam_channel::{Receiver, Sender, TrySendError};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use crate::message::{Job, Report};
+use crate::writer::{Writer, Written};
 
 /// Lists of jobs, and of reports, that can be on their way.
 const CHANNEL_LENGTH: usize = 64;
@@ -21,6 +22,7 @@ const GATHER_BYTES: usize = 256 << 10;
 pub struct WorkerEnd {
     pub jobs: Receiver<Vec<Job>>,
     pub reports: Sender<Vec<Report>>,
+    pub batches: Receiver<Written>,
     pub wake: Arc<EventFd>,
 }
 
@@ -35,13 +37,18 @@ pub struct LoopEnd {
     pub thread: Option<JoinHandle<nmdb_backend::Result<()>>>,
 }
 
-pub fn channel() -> Result<(LoopEnd, WorkerEnd)> {
+pub fn channel() -> Result<(LoopEnd, Writer, WorkerEnd)> {
     let (jobs, job_receiver) = crossbeam_channel::bounded(CHANNEL_LENGTH);
     let (report_sender, reports) = crossbeam_channel::bounded(CHANNEL_LENGTH);
     let flags = EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC;
     let wake = Arc::new(EventFd::from_flags(flags).context("cannot make an eventfd")?);
-    let worker = WorkerEnd { jobs: job_receiver, reports: report_sender, wake: Arc::clone(&wake) };
-    Ok((LoopEnd { jobs, reports, wake, outbox: Vec::new(), gathered_bytes: 0, is_urgent: false, thread: None }, worker))
+    let (writer, batches) = Writer::new(Arc::clone(&wake));
+    let worker = WorkerEnd { jobs: job_receiver, reports: report_sender, batches, wake: Arc::clone(&wake) };
+    Ok((
+        LoopEnd { jobs, reports, wake, outbox: Vec::new(), gathered_bytes: 0, is_urgent: false, thread: None },
+        writer,
+        worker,
+    ))
 }
 
 impl LoopEnd {
@@ -51,7 +58,7 @@ impl LoopEnd {
 
     pub fn push(&mut self, job: Job) {
         match &job {
-            Job::Appended { batch, failure: None, wants_sync: false } => self.gathered_bytes += batch.bytes(),
+            Job::Appended { bytes, wants_sync: false } => self.gathered_bytes += bytes,
             Job::Acknowledged(_) => {}
             _ => self.is_urgent = true,
         }

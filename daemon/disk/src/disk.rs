@@ -1,4 +1,4 @@
-//! The event loop's end: it appends to the journal, and knows how far the database thread has got.
+//! The event loop's end: it places batches in the journal, and knows how far the database thread has got.
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
@@ -14,9 +14,13 @@ use crate::channel::{LoopEnd, channel};
 use crate::message::{DiskEvent, DiskFigures, Job, Progress, Report};
 use crate::readers::{Fetched, Readers, Results, Tag};
 use crate::worker::Worker;
+use crate::writer::{Outcome, Writer};
 
 pub struct Disk {
     channel: LoopEnd,
+    writer: Writer,
+    /// What the writer says of an earlier appender's batches no longer counts.
+    appenders_lost: u64,
     readers: Arc<Readers>,
     loaded: Receiver<Results>,
     read_times: Histogram,
@@ -70,7 +74,7 @@ pub fn open(mut database: Database, queue_bytes_max: usize) -> Result<(Disk, Wor
     let appender = database.start_journal().map_err(|error| error.to_string());
     let (fullness, is_at_limit) = (database.fullness().map(|full| full.to_string()), database.is_at_limit());
     let failure = appender.as_ref().err().cloned().inspect(|cause| log::error!("the journal fails: {cause}"));
-    let ((channel, worker_end), format) = (channel()?, database.directory.format());
+    let ((channel, writer, worker_end), format) = (channel()?, database.directory.format());
     let (readers, loaded) = Readers::new(database.store_reader(), worker_end.wake.clone());
     let figures = DiskFigures { keyspaces: database.best_census().keyspaces.clone(), ..DiskFigures::default() };
     let disk = Disk {
@@ -78,6 +82,8 @@ pub fn open(mut database: Database, queue_bytes_max: usize) -> Result<(Disk, Wor
         loaded,
         read_times: Histogram::default(),
         channel,
+        writer,
+        appenders_lost: 0,
         progress: Progress {
             synced: last,
             touched,
@@ -104,8 +110,9 @@ pub fn open(mut database: Database, queue_bytes_max: usize) -> Result<(Disk, Wor
 }
 
 impl Disk {
-    /// Gives the worker its thread.
+    /// Gives the worker its thread, and the journal's writer too.
     pub fn spawn(&mut self, worker: Worker) -> Result<()> {
+        self.writer.spawn()?;
         self.readers.allow_threads(worker.readers_max());
         let thread = std::thread::Builder::new().name("database".into()).spawn(|| worker.run());
         self.channel.thread = Some(thread.context("cannot start a thread")?);
@@ -179,22 +186,30 @@ impl Disk {
         if self.queued_bytes() + entered_bytes < self.queue_bytes_max { Room::Now } else { Room::Later }
     }
 
-    /// Writes a batch whose last entry has the sequence `last`, unless there is a [`failure`](Self::failure).
+    /// Has a batch written whose last entry has the sequence `last`, unless there is a [`failure`](Self::failure).
     pub fn append(&mut self, bytes: Vec<u8>, last: Sequence, wants_sync: bool) {
         let Ok(appender) = &mut self.appender else { return };
-        let (batch, written) = appender.append(bytes, last, self.progress.synced);
-        let failure = written.err().map(|error| format!("cannot write to it: {error}"));
+        let batch = appender.place(bytes, last, self.progress.synced);
         self.appended_bytes += batch.bytes() as u64;
         self.appended = last;
-        self.channel.push(Job::Appended { batch, failure: failure.clone(), wants_sync });
-        match failure {
-            Some(cause) => self.give_up_appender(cause),
-            None => self.written = last,
+        self.channel.push(Job::Appended { bytes: batch.bytes(), wants_sync });
+        self.writer.write(self.appenders_lost, batch);
+        self.hear_writer();
+    }
+
+    fn hear_writer(&mut self) {
+        while let Ok(Outcome { appender, result }) = self.writer.outcomes.try_recv() {
+            match result {
+                _ if appender != self.appenders_lost => {}
+                Ok(last) => self.written = last,
+                Err(cause) => self.give_up_appender(cause),
+            }
         }
     }
 
     fn give_up_appender(&mut self, cause: String) {
         if std::mem::replace(&mut self.appender, Err(cause)).is_ok() {
+            self.appenders_lost += 1;
             self.channel.push(Job::Repair);
         }
     }
@@ -221,8 +236,9 @@ impl Disk {
 
     /// Takes in what the database thread has reported, and returns what is left to act on.
     pub fn receive(&mut self) -> Vec<DiskEvent> {
-        let mut events = Vec::new();
-        for report in self.channel.receive() {
+        let (mut events, reports) = (Vec::new(), self.channel.receive());
+        self.hear_writer();
+        for report in reports {
             match report {
                 Report::Progress(progress) => {
                     if let Some(cause) = &progress.failure {
@@ -263,6 +279,7 @@ impl Disk {
     pub fn suspend(&mut self) -> bool {
         let works = self.appender.is_ok();
         if works {
+            self.appenders_lost += 1;
             self.appender = Err("it is being rewritten to match the primary's".into());
         }
         works

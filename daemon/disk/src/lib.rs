@@ -9,6 +9,7 @@ mod message;
 mod question;
 mod readers;
 mod worker;
+mod writer;
 
 pub use disk::{Contents, Disk, Purpose, Room, open};
 pub use message::{Counted, DiskEvent, DiskFigures, Job, MirrorJob, Progress, Rewritten};

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use nmdb_backend::Amount;
-use nmdb_backend::journal::{Appender, Batch, Segment};
+use nmdb_backend::journal::{Appender, Segment};
 use nmdb_backend::{Catalog, KeyspaceId, Sequence};
 use nmdb_base::Histogram;
 
@@ -14,10 +14,9 @@ use crate::question::{Answer, Answerer, Question};
 use crate::readers::Wanted;
 
 pub enum Job {
-    /// A batch that the loop has written to the journal, or failed to.
+    /// The journal's writer has a batch of this size, and passes it on once it has written it, or failed to.
     Appended {
-        batch: Batch,
-        failure: Option<String>,
+        bytes: usize,
         wants_sync: bool,
     },
     /// The loop has given up its appender, and waits for a new one.

@@ -231,7 +231,8 @@ impl Worker {
     fn take(&mut self, job: Job) -> Result<()> {
         let now = self.now.instant;
         match job {
-            Job::Appended { batch, failure, wants_sync } => {
+            Job::Appended { wants_sync, .. } => {
+                let Ok((batch, failure)) = self.channel.batches.recv() else { return Ok(()) };
                 self.database.take_in(batch.entries())?;
                 if !batch.entries().is_empty() {
                     self.written_at = now;

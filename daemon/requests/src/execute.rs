@@ -9,11 +9,11 @@ use nmdb_backend::Watermarks;
 use nmdb_commands::{Client, Password, Sink, Tenant, count_request, may_span};
 use nmdb_core::{Core, Elsewhere, Halt, Reach, Ticket, unavailable};
 use nmdb_transport::wire::Wire;
-use nmdb_transport::{Call, Carrier, Refusal, RefusalKind, Reply};
+use nmdb_transport::{Call, Carrier, Refusal, RefusalKind, Reply, Request, Scope};
 use nmdb_view::{Engine, Origin};
 
 use crate::hold::{Delegated, SourceCommit};
-use crate::router::{Foreign, Promise, Router, cross_slot};
+use crate::router::{Foreign, Promise, Router, cross_slot, follows_redirects};
 use crate::sampler::Sampler;
 
 /// Requests and replies above this size draw on the budget for buffers.
@@ -183,6 +183,11 @@ impl Executor {
                             out,
                         );
                     }
+                    Halt::Elsewhere(_) if may_forward && self.answer_from_copy(client, wire, request, out) => {
+                        sample.into_iter().for_each(|sample| self.sampler.record(sample, client, &call.request));
+                        client.end_request(None);
+                        return Outcome::Replied(need);
+                    }
                     Halt::Elsewhere(elsewhere) if may_forward => self.forward(client, wire, request, elsewhere),
                     Halt::Elsewhere(elsewhere) if elsewhere.reach != Reach::One => Err(cross_slot().into()),
                     halt => Err(halt),
@@ -227,6 +232,25 @@ impl Executor {
         // It counts where and when it is answered.
         *self.messages(client.carrier) -= u64::from(!matches!(outcome, Outcome::Replied(_)));
         outcome
+    }
+
+    /// Returns whether the request reads a hot key of another node, and is answered.
+    fn answer_from_copy<W: Wire>(
+        &mut self,
+        client: &Client,
+        wire: &mut W,
+        Incoming { call, echo, .. }: &Incoming<'_, W>,
+        out: &mut Vec<u8>,
+    ) -> bool {
+        let (Request::Get { key }, Some(router)) = (call.request, &self.router) else { return false };
+        let is_forwarded = wire.dialect(echo).is_some_and(|dialect| !follows_redirects(client, dialect));
+        if !is_forwarded || call.scope == Scope::CacheOnly || !client.preamble.is_empty() {
+            return false;
+        }
+        let mut router = router.borrow_mut();
+        let reply = router.read_copy(&self.engine.core, client, key);
+        self.engine.core.counters_mut().copy_hits += u64::from(reply.is_some());
+        reply.map(|reply| wire.encode(echo, reply, out)).is_some()
     }
 
     #[cold]

@@ -24,5 +24,5 @@ pub use pipeline::{Next, Pipeline};
 pub use pool::{BLOCKED_BYTES_FREE, RequestPool, Served, Standalone};
 pub use protocols::AnyWire;
 pub use replies::ReplyQueue;
-pub use router::{Foreign, Promise, Router, cross_slot};
+pub use router::{Foreign, Promise, Router, cross_slot, follows_redirects};
 pub use sampler::{KeyName, Sample, Sampled, Sampler};

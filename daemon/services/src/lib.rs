@@ -11,6 +11,7 @@ mod delayed_flush;
 mod memory;
 mod migrations;
 mod monitor;
+mod near;
 mod notices;
 mod peers;
 mod postgres;

@@ -20,6 +20,7 @@ use crate::delayed_flush::DelayedFlush;
 use crate::memory::Heap;
 use crate::migrations::Migrations;
 use crate::monitor::Monitor;
+use crate::near::NearCaches;
 use crate::notices::Notices;
 use crate::postgres::{self, Postgres};
 use crate::quota::{Quota, Quotas};
@@ -89,6 +90,7 @@ impl Services {
         all.push(Box::new(Compression::new(settings.compress)));
         // It comes after all that writes keys, and sends those in the same turn.
         all.push(Box::new(Sites::start(settings.sites, settings.replication.is_managed, cx)?));
+        all.push(Box::<NearCaches>::default());
         all.push(Box::new(Monitor::new(cx.core())));
         Ok(Self { all, store_name: settings.store_name, statuses: StatusRequests::default(), heap: Heap::new() })
     }

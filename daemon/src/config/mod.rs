@@ -26,6 +26,8 @@ use options::Options;
 pub use settings::Settings;
 use values::{Backend, Size, Text};
 
+const HOT_KEYS_MAX: usize = 1024;
+const IO_THREADS_MAX: usize = 16;
 const MEMORY_BYTES_MIN: usize = 1 << 20;
 const VALUE_BYTES_MAX: usize = 512 << 20;
 
@@ -48,6 +50,8 @@ pub struct Config {
     pub disk_bytes_max: Option<u64>,
     pub write_timeout: Duration,
     pub connections_max: usize,
+    pub io_threads: usize,
+    pub hot_keys_max: usize,
     /// The default bucket comes first.
     pub buckets: Vec<BucketConfig>,
     pub replication: ReplicationSettings,
@@ -138,6 +142,13 @@ impl Config {
         ensure!(options.max_connections != Some(0), "--max-connections must be 1 or more");
         let store = options.backend.map_or(store::STORES.first(), |Text(Backend(kind))| kind);
         let buckets = bucket::buckets(options, memory)?;
+        let hot_keys_max = options.hot_keys.unwrap_or(64);
+        ensure!(hot_keys_max <= HOT_KEYS_MAX, "--hot-keys must be at most {HOT_KEYS_MAX}");
+        let io_threads = options.io_threads.unwrap_or(0);
+        ensure!(
+            io_threads <= IO_THREADS_MAX,
+            "--io-threads must be at most {IO_THREADS_MAX}; one loop cannot keep more busy"
+        );
         Ok(Self {
             directory: options.database.clone().unwrap_or_else(|| "database".into()),
             store,
@@ -148,6 +159,8 @@ impl Config {
             write_timeout: options
                 .write_timeout
                 .map_or(Duration::from_secs(10), |Text(time)| time.min(Duration::from_hours(24))),
+            io_threads,
+            hot_keys_max,
             connections_max: options.max_connections.unwrap_or(20_000),
             replication: replication::settings(options, &buckets)?,
             sites: sites::settings(options)?,

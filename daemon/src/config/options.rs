@@ -134,6 +134,9 @@ pub struct Options {
     /// In a cluster, reach the other nodes at their --tls listeners, and trust the authorities in this PEM file
     #[arg(long, value_name = "FILE")]
     pub peer_ca: Option<PathBuf>,
+    /// In a cluster, keep copies of up to this many keys whose reads are forwarded most, or of none with 0 [default: 64]
+    #[arg(long, value_name = "N")]
+    pub hot_keys: Option<usize>,
     /// Serve the memcached protocols
     #[arg(long, action = Append, value_name = "ADDR:PORT")]
     pub memcached: Option<Many<Endpoint>>,
@@ -162,6 +165,9 @@ pub struct Options {
     /// Connections beyond this are closed at once [default: 20000]
     #[arg(long, value_name = "N")]
     pub max_connections: Option<usize>,
+    /// Threads that read and write the clients' connections, and do their TLS, beside the one that runs requests [default: 0]
+    #[arg(long, value_name = "N")]
+    pub io_threads: Option<usize>,
 
     /// Follow the primary at this address: HOST:PORT or rdma://HOST:PORT
     #[arg(long, value_name = "ADDR:PORT")]

@@ -86,6 +86,7 @@ impl Server {
     pub fn start(config: &Config, signals: Signals) -> Result<Self> {
         let (disk, identity) = startup::open_disk(config)?;
         let mut reactor = Reactor::new().context("cannot start the event loop")?;
+        reactor.start_threads(config.io_threads).context("cannot start the I/O threads")?;
         reactor.limit_spare_buffers(2 * config.budget.buffers);
         let disk_watch = disk.as_ref().map(|disk| reactor.watch(disk.fd())).transpose()?;
         let executor = startup::executor(config, disk)?;

@@ -78,6 +78,7 @@ pub fn services(config: &Config, identity: Identity, listeners: &Listeners, reac
         listeners: listeners.announced(reactor),
         serves_tipc: config.buckets[0].serves_tipc(),
         peer_ca: config.replication.peer_ca.clone(),
+        hot_keys_max: config.hot_keys_max,
     };
     ServicesSettings {
         store_name: config.store.map_or("null", |store| store.name),

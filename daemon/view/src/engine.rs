@@ -9,6 +9,7 @@ use nmdb_transport::Scope;
 
 use crate::blocked::{Place, Unblocked};
 use crate::job::Jobs;
+use crate::loans::Loans;
 use crate::locks::Locks;
 use crate::mounts::{Mount, Mounts};
 use crate::run::Run;
@@ -90,6 +91,10 @@ impl Engine {
 
     pub fn locks(&mut self) -> (&mut Locks, &mut Core) {
         (&mut self.workspace.locks, &mut self.core)
+    }
+
+    pub fn loans(&mut self) -> (&mut Loans, &mut Core) {
+        (&mut self.workspace.loans, &mut self.core)
     }
 
     pub fn is_wanted(&self, lock_name: &[u8]) -> bool {

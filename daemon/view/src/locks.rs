@@ -17,7 +17,21 @@ pub enum Barred {
 
 /// The same on every node. No bucket's name has a NUL.
 pub fn lock_name(bucket: &str, database: u8, key: &[u8]) -> Vec<u8> {
-    [bucket.as_bytes(), &[0, database], key].concat()
+    let mut name = Vec::with_capacity(bucket.len() + 2 + key.len());
+    write_lock_name(&mut name, bucket, database, key);
+    name
+}
+
+pub fn write_lock_name(name: &mut Vec<u8>, bucket: &str, database: u8, key: &[u8]) {
+    name.clear();
+    [bucket.as_bytes(), &[0, database], key].iter().for_each(|part| name.extend_from_slice(part));
+}
+
+/// The bucket's name, the `SELECT` number and the key.
+pub fn split_lock_name(name: &[u8]) -> Option<(&str, u8, &[u8])> {
+    let (bucket, rest) = name.split_at(name.iter().position(|&byte| byte == 0)?);
+    let [_, database, key @ ..] = rest else { return None };
+    Some((str::from_utf8(bucket).ok()?, *database, key))
 }
 
 struct Lock {

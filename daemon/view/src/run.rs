@@ -106,13 +106,24 @@ impl Run<'_> {
         }
         let (has_keys_here, may_be_stale) =
             (std::mem::replace(&mut self.has_keys_here, true), self.stale_ok && !self.means_to_write);
-        if self.core.admission_mut().admit_key(key, has_keys_here, may_be_stale)? && !self.passes_locks {
+        if self.core.admission_mut().admit_key(key, has_keys_here, may_be_stale)? {
             let name = lock_name(self.own_bucket().name(), self.database, key);
-            if self.workspace.locks.bar(&name, is_write, || self.core.waker(self.ticket)) {
+            if !self.passes_locks && self.workspace.locks.bar(&name, is_write, || self.core.waker(self.ticket)) {
                 return Err(Halt::Park);
+            } else if is_write {
+                self.await_copies(key)?;
             }
         }
         if is_write { self.core.admission().admit_role_write() } else { Ok(()) }
+    }
+
+    /// A key is written only once no other node answers for it from a copy.
+    pub(crate) fn await_copies(&mut self, key: &[u8]) -> Result<(), Halt> {
+        if self.workspace.loans.is_empty() {
+            return Ok(());
+        }
+        let name = lock_name(self.own_bucket().name(), self.database, key);
+        if self.workspace.loans.bar(&name, || self.core.waker(self.ticket)) { Err(Halt::Park) } else { Ok(()) }
     }
 
     #[inline]

@@ -11,6 +11,7 @@ use crate::count::Counting;
 use crate::cursor::Cursors;
 use crate::effects::Effects;
 use crate::listing::Listing;
+use crate::loans::Loans;
 use crate::locks::Locks;
 use crate::pauses::Pauses;
 use crate::tasks::Tasks;
@@ -36,6 +37,7 @@ pub struct Workspace {
     pub tasks: Tasks,
     pub pauses: Pauses,
     pub locks: Locks,
+    pub loans: Loans,
 }
 
 /// A stamp for a bucket that is shared with other sites.

@@ -10,12 +10,21 @@ use todc_utils::linearizability::history::{self, Action};
 use todc_utils::specifications::Specification;
 
 const KEYS: u8 = 64;
+/// One more key is read so often, and written so seldom, that the nodes which forward it keep copies.
+const HOT_KEY: u8 = KEYS;
+const HOT_WRITE_PAUSE: Duration = Duration::from_millis(400);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Access {
     /// No two write the same value, and 0 is an absent key.
     Write(u64),
     Read(u64),
+}
+
+impl Access {
+    fn of_read(found: Option<Vec<u8>>) -> Self {
+        Self::Read(found.map_or(0, |bytes| u64::from_be_bytes(bytes.try_into().expect("a value that was written"))))
+    }
 }
 
 struct Register;
@@ -46,7 +55,8 @@ struct Operation {
 
 pub struct History(Vec<Operation>);
 
-/// Runs `meanwhile` while two clients start from each endpoint: one that routes, and one that is forwarded.
+/// Runs `meanwhile` while two clients start from each endpoint: one that routes, and one that is forwarded. A third
+/// reads the hot key.
 pub fn record(endpoints: &[String], meanwhile: impl FnOnce()) -> History {
     let (start, is_running) = (Instant::now(), &AtomicBool::new(true));
     std::thread::scope(|scope| {
@@ -54,7 +64,8 @@ pub fn record(endpoints: &[String], meanwhile: impl FnOnce()) -> History {
         let spawn = |((endpoint, routes), id)| {
             scope.spawn(move || work(String::as_str(endpoint), routes, id, start, is_running))
         };
-        let threads: Vec<_> = clients.map(spawn).collect();
+        let mut threads: Vec<_> = clients.map(spawn).collect();
+        threads.extend(endpoints.iter().map(|at| scope.spawn(move || read_hot_key(at, start, is_running))));
         let ran = std::panic::catch_unwind(std::panic::AssertUnwindSafe(meanwhile));
         is_running.store(false, Ordering::Relaxed);
         ran.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
@@ -65,16 +76,17 @@ pub fn record(endpoints: &[String], meanwhile: impl FnOnce()) -> History {
 fn work(endpoint: &str, routes: bool, id: u32, start: Instant, is_running: &AtomicBool) -> Vec<Operation> {
     let options = Options { routes, timeout: Duration::from_secs(2), ..Options::default() };
     let (mut client, mut operations) = (None, Vec::new());
-    let now = || start.elapsed();
+    let (now, mut hot_write_at) = (|| start.elapsed(), Duration::ZERO);
     for value in (u64::from(id) << 32..).take_while(|_| is_running.load(Ordering::Relaxed)) {
         std::thread::sleep(Duration::from_millis(10));
         client = client.or_else(|| Client::connect_with(endpoint, options.clone()).ok());
         let Some(client) = &mut client else { continue };
-        let (key, called) = (fastrand::u8(..KEYS), now());
+        let is_hot = id == 1 && now() > hot_write_at;
+        let (key, called) = (if is_hot { HOT_KEY } else { fastrand::u8(..KEYS) }, now());
+        hot_write_at = if is_hot { called + HOT_WRITE_PAUSE } else { hot_write_at };
         let name = format!("register:{key}");
-        let outcome = if fastrand::bool() {
-            let read = |bytes: Vec<u8>| u64::from_be_bytes(bytes.try_into().expect("a value that was written"));
-            client.get(&name).ok().map(|found| (Access::Read(found.map_or(0, read)), now()))
+        let outcome = if fastrand::bool() && !is_hot {
+            client.get(&name).ok().map(|found| (Access::of_read(found), now()))
         } else {
             let level = if fastrand::u8(..8) == 0 { Level::Sync } else { Level::Async };
             match client.execute(Command::Set { key: name.as_bytes(), value: &value.to_be_bytes() }, level) {
@@ -84,6 +96,26 @@ fn work(endpoint: &str, routes: bool, id: u32, start: Instant, is_running: &Atom
             }
         };
         operations.extend(outcome.map(|(access, returned)| Operation { key, access, called, returned }));
+    }
+    operations
+}
+
+/// Of each run of reads with one result it keeps the first and the last, which say as much as all of them.
+fn read_hot_key(endpoint: &str, start: Instant, is_running: &AtomicBool) -> Vec<Operation> {
+    let options = Options { routes: false, timeout: Duration::from_secs(2), ..Options::default() };
+    let (mut client, mut operations, name) = (None, Vec::<Operation>::new(), format!("register:{HOT_KEY}"));
+    while is_running.load(Ordering::Relaxed) {
+        std::thread::sleep(Duration::from_millis(20));
+        client = client.or_else(|| Client::connect_with(endpoint, options.clone()).ok());
+        for _ in 0..10 {
+            let called = start.elapsed();
+            let Some(Ok(found)) = client.as_mut().map(|client| client.get(&name)) else { break };
+            let access = Access::of_read(found);
+            if operations.last_chunk::<2>().is_some_and(|last| last.iter().all(|it| it.access == access)) {
+                operations.pop();
+            }
+            operations.push(Operation { key: HOT_KEY, access, called, returned: start.elapsed() });
+        }
     }
     operations
 }

@@ -114,6 +114,8 @@ fn histories_are_linearizable(seed: u64, mirrors: usize, faults: &[Fault]) {
                 }
             }
             cluster.wait_until_whole(mirrors);
+            let has_hits = |daemon: &Daemon| daemon.status()["counters"]["copy_hits"] != 0;
+            nmdb_tests::wait_until("a hot key is copied", || cluster.nodes.iter().any(|node| has_hits(&node.daemon)));
         };
         let (counters, history) = Counters::record(&addresses, || record(&addresses, &mut inflict_all));
         println!("{} operations were answered, and {} transactions", history.answered(), counters.committed());

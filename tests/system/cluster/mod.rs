@@ -6,6 +6,7 @@ mod etcd_access;
 mod failing_disk;
 mod failover;
 mod faults;
+mod hot_keys;
 mod listing;
 mod monitoring;
 mod queues;

@@ -30,9 +30,9 @@ fn a_cluster_of_the_first_release_is_upgraded_one_node_at_a_time_while_it_serves
     let redis = |cluster: &Cluster, at: usize| Redis::connect(cluster.nodes[at].daemon.address("redis-forward", "tcp"));
     assert_eq!(redis(&cluster, 0).ask_all(&["SET a 1", "SET b 2"]), ["OK", "OK"]);
     let history = record(&addresses, || {
-        for at in 0..4 {
+        for (at, address) in addresses.iter().enumerate() {
             if [0, 1].map(|partition| cluster.primary(partition)).contains(&at) {
-                cluster.operate(&format!("switchover {}", addresses[at]));
+                cluster.operate(&format!("switchover {address}"));
                 cluster.wait_until_whole(1);
             }
             cluster.nodes[at].upgrade();

@@ -15,6 +15,11 @@ impl Client {
     }
 
     pub fn get_at(&mut self, level: Level, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        if level > Level::Cache
+            && let Some(read) = self.read_near(key)
+        {
+            return Ok(read);
+        }
         if self.options().stale_reads {
             // Only FETCH carries that flag.
             return Ok(self.fetch_at(level, key)?.map(|fetched| fetched.value));

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crate::cluster::Router;
 use crate::error::is_timeout;
+use crate::near::{Near, NearCache, NearCounts};
 use crate::server::{Server, only_answer};
 use crate::{Answer, Command, Endpoint, Error, Level, Link, Operation, Options, Result, sharding};
 
@@ -31,6 +32,7 @@ pub struct Client {
     router: Option<Router>,
     /// It has TLS, and the cluster has not named a listener with TLS for every partition.
     is_forwarded: bool,
+    near: Option<Near>,
     options: Options,
 }
 
@@ -51,19 +53,23 @@ impl Client {
         }
         let mut server = Server::new(endpoints);
         server.connect(&options)?;
-        let mut client = Self { servers: vec![server], router: None, is_forwarded: false, options };
+        let mut client = Self { servers: vec![server], router: None, is_forwarded: false, near: None, options };
         client.find_cluster();
         Ok(client)
     }
 
     /// A client without servers, which spreads keys over those added as the original libnmdb does.
     pub fn sharded(options: Options) -> Self {
-        Self { servers: Vec::new(), router: None, is_forwarded: false, options }
+        Self { servers: Vec::new(), router: None, is_forwarded: false, near: None, options }
     }
 
     /// Connects to one more server. This moves most keys, so add all servers before the first command.
     /// For a classic client, as for the original, a server on a datagram carrier may start later.
     pub fn add_shard(&mut self, endpoint: Endpoint) -> Result<()> {
+        if let Some(near) = &mut self.near {
+            require_stream(&endpoint)?;
+            *near = Near::new(near.limits());
+        }
         let may_be_absent = self.options.classic && !endpoint.carrier().is_stream();
         let connect_timeout = if may_be_absent { Duration::ZERO } else { self.options.connect_timeout };
         let is_absent = |cause: &io::Error| is_timeout(cause) || cause.kind() == io::ErrorKind::ConnectionRefused;
@@ -82,6 +88,33 @@ impl Client {
         Ok(())
     }
 
+    /// Has [`get`](Self::get) keep what it reads, or with `None` no longer. It takes a second connection to each server.
+    pub fn set_near_cache(&mut self, limits: Option<NearCache>) -> Result<()> {
+        if limits.is_some() {
+            self.endpoints().try_for_each(require_stream)?;
+        }
+        self.near = limits.map(Near::new);
+        Ok(())
+    }
+
+    pub fn near_counts(&self) -> NearCounts {
+        self.near.as_ref().map(Near::counts).unwrap_or_default()
+    }
+
+    /// `None` if the key is to be read in the usual way.
+    #[inline]
+    pub(crate) fn read_near(&mut self, key: &[u8]) -> Option<Option<Vec<u8>>> {
+        self.near.as_mut()?.get(key).or_else(|| {
+            let server = &self.servers[self.route(&Command::Get { key }).ok()?];
+            let endpoint = self.router.as_ref().and_then(|router| router.primary_of(key));
+            self.near.as_mut()?.fetch(key, endpoint.unwrap_or(server.endpoint()), &self.options)
+        })
+    }
+
+    fn expect(&mut self, command: &Command<'_>) {
+        self.near.iter_mut().for_each(|near| near.expect(command));
+    }
+
     pub fn options(&self) -> &Options {
         &self.options
     }
@@ -97,6 +130,7 @@ impl Client {
 
     /// Runs one command. A refusal is an error.
     pub fn execute(&mut self, command: Command<'_>, level: Level) -> Result<Answer> {
+        self.expect(&command);
         self.find_cluster();
         if let Some(router) = self.router.as_mut().filter(|_| command.key().is_some()) {
             return only_answer(router.run(&[Operation { command, level }], &self.options)?);
@@ -110,12 +144,14 @@ impl Client {
         if self.servers.is_empty() {
             return Err(no_server());
         }
+        self.expect(&command);
         self.servers.iter_mut().map(|server| server.run_one(command.into(), &self.options)).collect()
     }
 
     /// Runs many operations without waiting for each reply, and returns their answers in order, refusals
     /// among them. After an error, any of the operations may have taken effect.
     pub fn pipeline(&mut self, operations: &[Operation<'_>]) -> Result<Vec<Answer>> {
+        operations.iter().for_each(|operation| self.expect(&operation.command));
         self.find_cluster();
         if let Some(router) = &mut self.router {
             let has_key = |operation: &Operation<'_>| operation.command.key().is_some();
@@ -185,6 +221,12 @@ impl Client {
             (count, None) => Err(Error::Usage(format!("this command needs one server, but the client has {count}"))),
         }
     }
+}
+
+fn require_stream(endpoint: &Endpoint) -> Result<()> {
+    let refusal =
+        || Error::Usage(format!("a near cache needs a stream to each server, but {endpoint} takes datagrams"));
+    endpoint.carrier().is_stream().then_some(()).ok_or_else(refusal)
 }
 
 fn no_server() -> Error {

@@ -1,6 +1,9 @@
-//! The functions that add a server to a handle.
+//! The functions that set a handle up: its servers, and its near cache.
 
-use std::ffi::{CStr, c_char, c_int};
+use std::ffi::{CStr, c_char, c_int, c_uint};
+use std::time::Duration;
+
+use nmdb_client::NearCache;
 
 use crate::Handle;
 
@@ -46,4 +49,10 @@ pub extern "C" fn nmdb_add_tipc_server(db: Handle<'_>, instance: c_int) -> c_int
 pub unsafe extern "C" fn nmdb_add_unix_server(db: Handle<'_>, path: *const c_char) -> c_int {
     // SAFETY: the caller's promises.
     add(db, unsafe { text(path) }.map(|path| format!("unix://{path}")))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn nmdb_near_cache(db: Handle<'_>, bytes_max: usize, staleness_ms: c_uint) -> c_int {
+    let limits = NearCache { bytes_max, staleness: Duration::from_millis(staleness_ms.into()) };
+    db.is_some_and(|db| db.set_near_cache((bytes_max > 0).then_some(limits)).is_ok()).into()
 }

@@ -13,6 +13,7 @@ pub mod udp;
 pub mod unix;
 pub mod wait;
 
+use std::borrow::Borrow;
 use std::io;
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
@@ -76,25 +77,26 @@ pub trait Channel: Send {
     }
 }
 
-impl Channel for Socket {
+/// A socket of its own, or one that is shared with a thread that only asks about it.
+impl<S: Borrow<Socket> + Send> Channel for S {
     fn read(&mut self, buffer: &mut Vec<u8>, max: usize) -> io::Result<usize> {
-        sys::receive(self, buffer, max)
+        sys::receive((*self).borrow(), buffer, max)
     }
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.send_with_flags(bytes, libc::MSG_NOSIGNAL)
+        (*self).borrow().send_with_flags(bytes, libc::MSG_NOSIGNAL)
     }
 
     fn socket(&self) -> Option<&Socket> {
-        Some(self)
+        Some(self.borrow())
     }
 
     fn plain_socket(&self) -> Option<RawFd> {
-        Some(self.as_raw_fd())
+        Some(self.borrow().as_raw_fd())
     }
 }
 
-fn has_arrived(socket: &Socket, bytes: usize) -> bool {
+pub fn has_arrived(socket: &Socket, bytes: usize) -> bool {
     sys::queued_bytes(socket, Queue::Unread).is_ok_and(|unread| unread >= bytes) || has_hung_up(socket.as_fd())
 }
 

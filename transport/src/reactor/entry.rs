@@ -9,7 +9,8 @@ use socket2::Socket;
 use super::libevent::{EventLoop, Interest, Token};
 use super::outlet::Outlet;
 use super::pool::Pool;
-use super::stream::Stream;
+use super::stream::{Stream, StreamId};
+use super::threads::{Remote, Threads};
 use crate::Carrier;
 use crate::carrier::{Channel, is_transient};
 
@@ -36,6 +37,8 @@ pub struct Entry {
     /// Comes first, because it must be dropped before the channel closes its socket.
     interests: Option<Interests>,
     pub channel: Box<dyn Channel>,
+    /// Only if a thread has its socket.
+    pub remote: Option<Box<Remote>>,
     pub phase: Phase,
     /// Ticks until a stream that is no longer open is aborted.
     pub ticks_left: u32,
@@ -61,6 +64,7 @@ impl Entry {
             stream: Stream::new(carrier),
             interests: channel.socket().map(watch).transpose()?,
             channel,
+            remote: None,
             phase: Phase::Open,
             ticks_left: 0,
             ended: false,
@@ -123,6 +127,30 @@ impl Entry {
         }
         self.blocked = self.stream.unsent() > 0 || self.channel.has_output();
         Ok(())
+    }
+
+    /// In place of a write, for a stream that a thread has. It also allows the next read. Returns whether the last of the
+    /// output has gone that an earlier flush could not finish.
+    #[inline]
+    pub fn hand_over(&mut self, threads: &mut Threads, id: StreamId) -> bool {
+        let Some(remote) = &mut self.remote else { return false };
+        let read = if self.ended || remote.is_reading { None } else { self.stream.next_read() };
+        threads.exchange(id, remote, &mut self.stream, read);
+        let was_blocked = mem::replace(&mut self.blocked, self.stream.unsent() > 0);
+        if self.phase == Phase::Closing && !self.blocked {
+            threads.close(id, remote);
+        }
+        was_blocked && !self.blocked && self.phase == Phase::Open
+    }
+
+    /// Takes in what its thread has done. Returns whether the last of its output has gone with that.
+    #[inline]
+    pub fn note_progress(&mut self, written: u64, input: &[u8], pool: &mut Pool) -> bool {
+        let Some(remote) = &mut self.remote else { return false };
+        remote.is_reading &= input.is_empty();
+        self.stream.append_input(input, pool);
+        let chunk = remote.note_written(written);
+        chunk > 0 && self.finish_write(Ok(chunk)).is_ok() && !self.blocked
     }
 
     /// Returns whether the stream lives on.

@@ -20,6 +20,8 @@ pub enum Token {
     Watch(usize),
     /// One of the descriptors of the RDMA hub.
     Rdma(usize),
+    /// The I/O threads have something to tell.
+    Threads,
     Tick,
     Timeout,
 }

@@ -3,7 +3,7 @@
 //! One thread owns a [`Reactor`] and works in turns: [`Reactor::poll`] waits and reads, the owner consumes input and
 //! appends output, and [`Reactor::flush`] writes. Nothing blocks but the wait. A busy stream costs one read and one
 //! write in a turn and no allocation; an idle one holds no buffer. With io_uring a turn's reads share one system
-//! call, and so do its writes.
+//! call, and so do its writes. With [threads](Reactor::start_threads) the owner's thread makes neither.
 
 mod entry;
 mod files;
@@ -15,12 +15,14 @@ mod rdma;
 mod ring;
 mod stream;
 mod streams;
+mod threads;
 
 use std::io;
 use std::mem;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use self::files::FileLimit;
@@ -37,6 +39,7 @@ use self::libevent::{EventLoop, Interest, Token};
 use self::listener::{Listener, Source};
 use self::rdma::Rdma;
 use self::streams::Streams;
+use self::threads::Threads;
 use crate::Endpoint;
 use crate::carrier::datagram::{DatagramSocket, RETRY_INTERVAL};
 use crate::carrier::{Channel, has_hung_up, is_transient, tcp, tipc, tls, unix};
@@ -105,6 +108,16 @@ impl Reactor {
             ready: Vec::new(),
             event_loop,
         })
+    }
+
+    /// From now on, the reads, writes and TLS of the sockets that it accepts are done by this many threads.
+    pub fn start_threads(&mut self, count: usize) -> io::Result<()> {
+        self.streams.threads = (count > 0).then(|| Threads::start(count, &self.event_loop)).transpose()?;
+        Ok(())
+    }
+
+    fn adopt(&mut self, channel: Box<dyn Channel>, carrier: crate::Carrier) -> io::Result<StreamId> {
+        self.streams.insert(&self.event_loop, channel, carrier)
     }
 
     pub fn listen(&mut self, endpoint: &Endpoint) -> Result<ListenerId, ListenError> {
@@ -211,7 +224,9 @@ impl Reactor {
     /// It may return early with none. The timeout is measured on the kernel's coarse clock, in steps of 1 to 10 ms.
     pub fn poll(&mut self, mut timeout: Duration, events: &mut Vec<Event>) {
         self.streams.begin_turn();
-        if self.streams.is_due() {
+        if self.streams.is_due()
+            || !timeout.is_zero() && self.streams.threads.as_mut().is_some_and(|it| !it.may_sleep())
+        {
             timeout = Duration::ZERO;
         } else if self.datagram_sockets().any(|socket| socket.backlog_bytes() > 0) {
             timeout = timeout.min(RETRY_INTERVAL);
@@ -220,7 +235,7 @@ impl Reactor {
             self.tick.fire_after(TICK);
             self.ticking = true;
         }
-        let mut ready = mem::take(&mut self.ready);
+        let (mut ready, mut was_rung) = (mem::take(&mut self.ready), false);
         self.event_loop.wait(timeout, &mut ready);
         for &token in &ready {
             match token {
@@ -229,12 +244,14 @@ impl Reactor {
                 Token::Listener(index) => self.serve_listener(ListenerId(index)),
                 Token::Watch(index) => self.streams.events.push(Event::Ready(WatchId(index))),
                 Token::Rdma(index) => self.rdma.serve(index),
+                Token::Threads => was_rung = true,
                 Token::Tick => self.tick(),
                 Token::Timeout => {}
             }
         }
         self.ready = ready;
         self.streams.read_all();
+        self.streams.hear_threads(was_rung);
         self.rdma.deliver(&self.event_loop, &mut self.streams);
         self.streams.end_turn(events);
     }
@@ -247,11 +264,12 @@ impl Reactor {
                 if socket.as_raw_fd() as u64 >= self.file_limit.first_reserved() {
                     return Ok(None);
                 }
+                let socket = Arc::new(socket);
                 let channel: Box<dyn Channel> = match tls {
-                    Some(tls) => Box::new(tls.accept(socket)?),
-                    None => Box::new(socket),
+                    Some(tls) => Box::new(tls.accept(Arc::clone(&socket))?),
+                    None => Box::new(Arc::clone(&socket)),
                 };
-                let stream = self.streams.insert(&self.event_loop, channel, endpoint.carrier())?;
+                let stream = self.streams.accept(&self.event_loop, (channel, socket), endpoint.carrier())?;
                 Ok(Some(Event::Accepted { stream, listener: id, peer: peer.as_socket() }))
             });
             match accepted {
@@ -309,7 +327,7 @@ impl Reactor {
 
     /// The address that the peer has reached, if the stream is of IP. It costs a system call.
     pub fn local_address(&self, id: StreamId) -> Option<std::net::SocketAddr> {
-        self.streams.entry(id)?.channel.socket()?.local_addr().ok()?.as_socket()
+        socket2::SockRef::from(&self.streams.entry(id)?.channel.descriptor()?).local_addr().ok()?.as_socket()
     }
 
     /// Whether this much input waits unread, or else the stream's end. It costs a system call or two.

@@ -120,6 +120,13 @@ impl Stream {
         Some(self.read_size.min(self.input_limit)).filter(|&bytes| bytes > 2 * DEFAULT_INPUT_LIMIT).unwrap_or(0)
     }
 
+    /// For a thread: what the next read may surely bring, and what with the read-ahead.
+    #[inline]
+    pub(super) fn next_read(&self) -> Option<[usize; 2]> {
+        let limits = [self.input_assured, self.input_limit].map(|limit| limit.saturating_sub(self.input().len()));
+        (limits[0] > 0).then_some(limits)
+    }
+
     /// Makes room for a read, and returns the buffer and how much to append, which may be nothing.
     pub(super) fn prepare_read(&mut self, pool: &mut Pool, read_ahead: &mut usize) -> (&mut Vec<u8>, usize) {
         let held = self.input().len();
@@ -127,7 +134,21 @@ impl Stream {
         let ahead = self.read_size.min(self.input_limit - held).saturating_sub(assured).min(*read_ahead);
         *read_ahead -= ahead;
         let allowed = (assured + ahead).min(TURN_BYTES_MAX);
-        let room = self.read_size.min(allowed);
+        self.make_room(self.read_size.min(allowed), pool);
+        let max = allowed.min(self.input.capacity() - self.input.len());
+        (&mut self.input, max)
+    }
+
+    /// For what a thread has read.
+    #[inline]
+    pub(super) fn append_input(&mut self, bytes: &[u8], pool: &mut Pool) {
+        self.make_room(bytes.len(), pool);
+        self.input.extend_from_slice(bytes);
+    }
+
+    #[inline]
+    fn make_room(&mut self, room: usize, pool: &mut Pool) {
+        let held = self.input().len();
         if self.input.capacity() - self.input.len() < room {
             if held + room > self.input.capacity() && held + room <= LARGEST_BYTES {
                 let mut larger = pool.take(held + room);
@@ -136,13 +157,11 @@ impl Stream {
             } else {
                 self.input.drain(..self.consumed);
                 if held + room > self.input.capacity() {
-                    self.input.reserve_exact((2 * (held + room)).min(self.input_limit) - held);
+                    self.input.reserve_exact((2 * (held + room)).min(self.input_limit).max(held + room) - held);
                 }
             }
             self.consumed = 0;
         }
-        let max = allowed.min(self.input.capacity() - self.input.len());
-        (&mut self.input, max)
     }
 
     pub(super) fn note_read(&mut self, bytes: usize) {

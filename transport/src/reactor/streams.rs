@@ -6,6 +6,9 @@
 use std::collections::VecDeque;
 use std::io;
 use std::mem;
+use std::sync::Arc;
+
+use socket2::Socket;
 
 use super::Event;
 use super::entry::{Entry, Phase};
@@ -13,6 +16,7 @@ use super::libevent::EventLoop;
 use super::pool::Pool;
 use super::ring::{Direction, Ring, Transfer};
 use super::stream::{Stream, StreamId};
+use super::threads::{Absent, Item, Threads};
 use crate::Carrier;
 use crate::carrier::{Channel, is_transient};
 
@@ -50,6 +54,7 @@ pub struct Streams {
     /// Those that the last flush left with output.
     pub blocked: Vec<StreamId>,
     pub events: Vec<Event>,
+    pub threads: Option<Threads>,
 }
 
 impl Streams {
@@ -66,6 +71,46 @@ impl Streams {
         let slot = &mut self.slots[index as usize];
         slot.entry = Some(entry);
         Ok(StreamId { index, generation: slot.generation })
+    }
+
+    /// As `insert`, but a thread gets the channel if there are any.
+    pub fn accept(
+        &mut self,
+        events: &EventLoop,
+        (channel, socket): (Box<dyn Channel>, Arc<Socket>),
+        carrier: Carrier,
+    ) -> io::Result<StreamId> {
+        if self.threads.is_none() {
+            return self.insert(events, channel, carrier);
+        }
+        let id = self.insert(events, Box::new(Absent(socket)), carrier)?;
+        if let (Some(entry), Some(threads)) = (find(&mut self.slots, id), &mut self.threads) {
+            entry.remote = Some(Box::new(threads.adopt(id, channel, carrier)));
+            entry.touch(id.index, &mut self.touched);
+        }
+        Ok(id)
+    }
+
+    /// Takes in what the threads have read and written.
+    pub fn hear_threads(&mut self, was_rung: bool) {
+        let Some(mut threads) = self.threads.take() else { return };
+        threads.receive(was_rung, |id, item, bytes| {
+            let Some(entry) = find(&mut self.slots, id) else { return };
+            entry.touch(id.index, &mut self.touched);
+            match item {
+                Item::Progress { written } => {
+                    if entry.note_progress(written, bytes, &mut self.pool) && entry.phase == Phase::Open {
+                        self.events.push(Event::Drained(id));
+                    }
+                    if !bytes.is_empty() {
+                        self.finish_read(id.index, Ok(bytes.len()));
+                    }
+                }
+                Item::Ended => self.finish_read(id.index, Ok(0)),
+                _ => self.remove(id.index),
+            }
+        });
+        self.threads = Some(threads);
     }
 
     pub fn buffered_bytes(&self) -> usize {
@@ -109,6 +154,9 @@ impl Streams {
         let slot = &mut self.slots[index as usize];
         let Some(entry) = slot.entry.take() else { return };
         self.bytes -= entry.counted_bytes;
+        if let Some((threads, remote)) = self.threads.as_mut().zip(entry.remote) {
+            threads.abort(StreamId { index, generation: slot.generation }, &remote);
+        }
         self.events.push(Event::Closed(StreamId { index, generation: slot.generation }));
         slot.generation = slot.generation.wrapping_add(1);
         self.retired.push(index);
@@ -118,6 +166,11 @@ impl Streams {
     pub fn begin_turn(&mut self) {
         self.free.extend(self.retired.drain(..mem::take(&mut self.reported)));
         self.read_ahead_left = self.read_ahead;
+    }
+
+    /// Makes the read-ahead last for all turns together, instead of for each.
+    pub fn keep_read_ahead_used(&mut self) {
+        self.read_ahead = self.read_ahead_left;
     }
 
     /// Whether the next turn has work without waiting.
@@ -241,8 +294,14 @@ impl Streams {
         let mut touched = mem::take(&mut self.touched);
         self.blocked.clear();
         for index in touched.drain(..) {
-            let Some(entry) = &mut self.slots[index as usize].entry else { continue };
+            let Slot { generation, entry: Some(entry) } = &mut self.slots[index as usize] else { continue };
             entry.touched = false;
+            if let Some(threads) = self.threads.as_mut().filter(|_| entry.remote.is_some()) {
+                let id = StreamId { index, generation: *generation };
+                self.events.extend(entry.hand_over(threads, id).then_some(Event::Drained(id)));
+                self.settle(index, Ok(()));
+                continue;
+            }
             let joins_batch = batched && !entry.blocked && entry.stream.unsent() > 0;
             if joins_batch && let Some(socket) = entry.channel.plain_socket() {
                 self.transfers.push(Transfer::new(index, socket, entry.stream.lend_output()));
@@ -253,6 +312,7 @@ impl Streams {
         }
         self.touched = touched;
         self.run_transfers(Direction::Send);
+        self.threads.iter_mut().for_each(|threads| threads.send(self.read_ahead));
     }
 
     fn settle(&mut self, index: u32, written: io::Result<()>) {

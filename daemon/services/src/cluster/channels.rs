@@ -9,6 +9,7 @@ use super::state::ClusterState;
 use crate::peers::{Framing, PeerStream};
 
 /// What a LINK request names.
+pub const COPY_PROTOCOL: &str = "copy/1";
 pub const FORWARD_PROTOCOL: &str = "forward/1";
 pub const MOVE_PROTOCOL: &str = "move/1";
 pub const RELAY_PROTOCOL: &str = "relay/1";

@@ -1,10 +1,11 @@
 //! A `--managed` server's part in its cluster.
 //!
 //! The [`ClusterState`] holds the layout, and tells the core which slots may be served. The rest runs once in a turn,
-//! and does what needs sockets or takes long: forwarding, transactions, listings, slot moves and surveys.
+//! and does what needs sockets or takes long: forwarding, copies of hot keys, transactions, listings, slot moves and surveys.
 
 mod admin;
 mod channels;
+mod copies;
 mod cut;
 mod forward;
 mod listing;
@@ -31,10 +32,11 @@ use nmdb_mirror::replication::NodeId;
 use nmdb_requests::Executor;
 use nmdb_transport::reactor::{Datagrams, Event, ListenerId, StreamId};
 use nmdb_transport::{Endpoint, Refusal};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use self::admin::ManagerRequests;
-use self::channels::{Channels, FORWARD_PROTOCOL, MOVE_PROTOCOL, RELAY_PROTOCOL, TRANSACTION_PROTOCOL};
+use self::channels::{COPY_PROTOCOL, Channels, FORWARD_PROTOCOL, MOVE_PROTOCOL, RELAY_PROTOCOL, TRANSACTION_PROTOCOL};
+use self::copies::{Borrower, Lender};
 use self::cut::Cut;
 use self::forward::{Receiver, Sender};
 use self::listing::{Listings, SHARE_COMMAND};
@@ -53,6 +55,8 @@ pub struct ClusterSettings {
     pub listeners: Vec<Listener>,
     pub serves_tipc: bool,
     pub peer_ca: Option<PathBuf>,
+    /// How many keys of other nodes it may keep copies of.
+    pub hot_keys_max: usize,
 }
 
 pub struct Cluster {
@@ -62,6 +66,8 @@ pub struct Cluster {
     channels: Channels,
     sender: Sender,
     receiver: Receiver,
+    borrower: Borrower,
+    lender: Lender,
     relay: Relay,
     listings: Listings,
     moves: Moves,
@@ -82,7 +88,7 @@ impl Cluster {
         cx: &mut Context<'_>,
     ) -> Self {
         let (state, now) = (
-            Rc::new(RefCell::new(ClusterState::new(id, settings.listeners, settings.peer_ca))),
+            Rc::new(RefCell::new(ClusterState::new(id, settings.listeners, settings.peer_ca, settings.hot_keys_max))),
             cx.core().now().instant,
         );
         state.borrow_mut().publish(cx.core());
@@ -94,6 +100,8 @@ impl Cluster {
             channels: Channels::new(password, cx.core().budget().message_bytes_max),
             sender: Sender::default(),
             receiver: Receiver::default(),
+            borrower: Borrower::default(),
+            lender: Lender::default(),
             relay: Relay::default(),
             listings: Listings::default(),
             moves: Moves::default(),
@@ -113,7 +121,9 @@ impl Cluster {
             &mut Parts { engine: &mut cx.executor.engine, state, reactor: cx.reactor, channels: &mut self.channels };
         self.transactions.follow_role(parts);
         self.transactions.serve(parts, cx.turn);
-        state.is_vacated = parts.state.leaving.as_ref().is_some_and(|slots| self.transactions.vacate(parts, slots));
+        self.lender.serve(parts, cx.turn);
+        let mut vacate = |slots| self.transactions.vacate(parts, slots) & self.lender.vacate(parts, slots);
+        state.is_vacated = state.leaving.as_ref().is_some_and(&mut vacate);
         self.cut.serve(cx.executor.core(), state, &mut self.transactions);
         if self.cut.is_running() {
             cx.turn.wake_within(BACKGROUND_PERIOD);
@@ -202,6 +212,7 @@ impl Service for Cluster {
         if self.sender.serve(core, state, cx.reactor, &mut self.channels) {
             cx.turn.wake_within(forward::RETRY);
         }
+        self.borrower.serve(state, cx.reactor, &mut self.channels, cx.turn.is_tick);
         if !self.listings.is_idle() {
             // What it answers, or asks of other nodes, is taken up in the next turn.
             cx.turn.wake_within(self.listings.serve(core, state).unwrap_or_default());
@@ -218,7 +229,8 @@ impl Service for Cluster {
         let core = cx.executor.core();
         self.receiver.release(core, cx.reactor);
         self.moves.confirm(core, state, cx.reactor);
-        state.settle(core.now().instant, self.moves.is_established(core, state));
+        let term = state.led().filter(|_| self.moves.is_established(core, state)).map(|led| led.epoch);
+        state.settle(core.now().instant, term.is_some_and(|epoch| self.lender.has_outwaited_forerunner(core, epoch)));
         if self.moves.has_layout_to_note(core, state) {
             cx.turn.wake_within(Duration::ZERO);
         }
@@ -227,7 +239,7 @@ impl Service for Cluster {
     }
 
     fn speaks(&self, protocol: &[u8]) -> Option<Access> {
-        [FORWARD_PROTOCOL, MOVE_PROTOCOL, RELAY_PROTOCOL, TRANSACTION_PROTOCOL]
+        [COPY_PROTOCOL, FORWARD_PROTOCOL, MOVE_PROTOCOL, RELAY_PROTOCOL, TRANSACTION_PROTOCOL]
             .iter()
             .any(|name| name.as_bytes() == protocol)
             .then_some(Access::Operator)
@@ -237,6 +249,7 @@ impl Service for Cluster {
         let channel = self.channels.accept(stream);
         match str::from_utf8(protocol) {
             Ok(FORWARD_PROTOCOL) => self.receiver.accept(channel),
+            Ok(COPY_PROTOCOL) => self.lender.accept(channel),
             Ok(RELAY_PROTOCOL) => self.relay.accept(channel),
             Ok(TRANSACTION_PROTOCOL) => self.transactions.accept(channel),
             _ => self.moves.accept(channel),
@@ -246,5 +259,11 @@ impl Service for Cluster {
     fn report(&self, executor: &Executor, _: Range<usize>, report: &mut Value) {
         report["cluster"] = admin::status(&self.state.borrow());
         report["cluster"]["transactions"] = self.transactions.status(&executor.engine.core);
+        report["cluster"]["hot_keys"] =
+            json!({ "copied": self.state.borrow().hot_keys.copy_count(), "lent": self.lender.loan_count() });
+    }
+
+    fn memory_bytes(&self) -> usize {
+        self.state.borrow().hot_keys.memory_bytes()
     }
 }

@@ -12,6 +12,7 @@ use nmdb_core::{Core, SlotPermit, SlotState};
 use nmdb_mirror::cluster::{Doubt, Duty, Layout, Listener, Memory, MoveState, Partition, Slots, Survey, Tenure, Usage};
 use nmdb_mirror::replication::NodeId;
 
+use super::copies::HotKeys;
 use super::forward::Outbox;
 use super::tenure::TenureNote;
 
@@ -53,6 +54,7 @@ pub struct ClusterState {
     /// With this, other nodes are reached over TLS where they have it.
     pub peer_ca: Option<PathBuf>,
     pub outbox: Outbox,
+    pub hot_keys: HotKeys,
     pub outgoing: Option<(u64, MoveState)>,
     pub load: Usage,
     /// The latest survey. It is taken away to ask for a fresh one.
@@ -60,7 +62,7 @@ pub struct ClusterState {
 }
 
 impl ClusterState {
-    pub fn new(id: NodeId, listeners: Vec<Listener>, peer_ca: Option<PathBuf>) -> Self {
+    pub fn new(id: NodeId, listeners: Vec<Listener>, peer_ca: Option<PathBuf>, hot_keys_max: usize) -> Self {
         Self {
             id,
             layout: Layout::default(),
@@ -84,6 +86,7 @@ impl ClusterState {
             listeners,
             peer_ca,
             outbox: Outbox::default(),
+            hot_keys: HotKeys::new(hot_keys_max),
             outgoing: None,
             load: Usage::default(),
             survey: None,

@@ -9,7 +9,6 @@ use serde_bytes::ByteBuf;
 use super::View;
 use super::collections::Holding;
 use super::pages::halt;
-use crate::run::Located;
 use crate::span::{Fact, IDS_AT_ONCE, Name, Wish, Write};
 use crate::stored::{stage_amended, write_at_level};
 
@@ -69,9 +68,7 @@ impl View<'_> {
             Wish::Lock(_) => return Ok(None),
             Wish::Record(name) => {
                 self.enter(name)?;
-                let located = self.locate(&name.key, false)?;
-                let is_cache_only =
-                    matches!(located, Located::At(at) if self.run.core.is_cache_only(self.run.bucket, at));
+                let is_cache_only = self.is_evictable(&name.key)?;
                 let record = self.get(&name.key)?.map(|found| ByteBuf::from(found.record.to_vec()));
                 *bytes += name.key.len() + record.as_ref().map_or(0, |record| record.len());
                 Fact::Record { name: name.clone(), record, is_cache_only }
@@ -110,6 +107,7 @@ impl View<'_> {
         match write {
             Write::Record { name, record, keeps_version, is_stored } => {
                 self.enter(name)?;
+                self.run.await_copies(&name.key)?;
                 let record = record.as_ref().map(|bytes| Record::decode(bytes).ok_or_else(garbled)).transpose()?;
                 let is_stored = is_stored.unwrap_or(self.run.level() > Level::Cache);
                 self.run.check_sizes(

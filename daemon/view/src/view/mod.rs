@@ -148,6 +148,12 @@ impl<'a> View<'a> {
         Ok(resolve(&mut self.run, located, key)?.map(|found| found.record))
     }
 
+    /// Whether the key's record is in the cache alone, and so may go without a write.
+    pub fn is_evictable(&mut self, key: &[u8]) -> Result<bool, Halt> {
+        let located = self.locate(key, false)?;
+        Ok(matches!(located, Located::At(at) if self.run.core.is_cache_only(self.run.bucket, at)))
+    }
+
     /// Whether an existing key was read since it was cached, and for how many seconds it has been idle.
     pub fn usage(&mut self, key: &[u8]) -> Result<Option<(bool, u32)>, Halt> {
         Ok(match self.locate(key, false)? {
@@ -311,7 +317,8 @@ impl<'a> View<'a> {
         if self.span.is_some() {
             return Err(refuse_in_span("flush, or change what all keys share"));
         }
-        self.run.core.admission().admit_flush(self.run.is_unaware)
+        self.run.core.admission().admit_flush(self.run.is_unaware)?;
+        if self.run.workspace.loans.bar_flush() { Err(Halt::Stall) } else { Ok(()) }
     }
 
     pub fn watch(&mut self, key: &[u8]) -> Result<Watch, Halt> {

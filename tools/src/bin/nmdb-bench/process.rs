@@ -25,6 +25,12 @@ pub fn cpu_seconds(pid: u32) -> Result<f64> {
     Ok(seconds(clock_getcpuclockid(Pid::from_raw(pid.cast_signed()))?)? + children_ticks / ticks_per_second)
 }
 
+/// That of its first thread alone.
+pub fn main_thread_cpu_seconds(pid: u32) -> Result<f64> {
+    let figures = read(pid, &format!("task/{pid}/schedstat"))?;
+    Ok(figures.split_whitespace().next().context("the kernel keeps no schedstat")?.parse::<f64>()? / 1e9)
+}
+
 pub fn thread_cpu_seconds() -> Result<f64> {
     seconds(ClockId::CLOCK_THREAD_CPUTIME_ID)
 }

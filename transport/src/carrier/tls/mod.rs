@@ -63,20 +63,20 @@ impl Acceptor {
         Self::load(&self.chain, &self.key)
     }
 
-    pub fn accept(&self, socket: Socket) -> io::Result<Session> {
+    pub fn accept(&self, socket: Arc<Socket>) -> io::Result<Session> {
         Ok(Session::new(socket, ServerConnection::new(self.config.clone()).map_err(io::Error::other)?.into()))
     }
 }
 
 pub struct Session {
-    socket: Socket,
+    socket: Arc<Socket>,
     connection: Connection,
     /// The last read left plain text, or the end of the stream, inside rustls.
     has_input: bool,
 }
 
 impl Session {
-    fn new(socket: Socket, mut connection: Connection) -> Self {
+    fn new(socket: Arc<Socket>, mut connection: Connection) -> Self {
         connection.set_buffer_limit(None);
         Self { socket, connection, has_input: false }
     }
@@ -88,7 +88,7 @@ impl Session {
             .with_safe_default_protocol_versions()
             .map(|builder| builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
             .and_then(|config| ClientConnection::new(Arc::new(config), name));
-        Ok(Self::new(socket, connection.map_err(io::Error::other)?.into()))
+        Ok(Self::new(Arc::new(socket), connection.map_err(io::Error::other)?.into()))
     }
 
     /// Blocks until the server has proved who it is.
@@ -114,7 +114,7 @@ impl Session {
     }
 
     fn receive_records(&mut self) -> io::Result<usize> {
-        let count = self.connection.read_tls(&mut self.socket)?;
+        let count = self.connection.read_tls(&mut &*self.socket)?;
         if let Err(error) = self.connection.process_new_packets() {
             // The alert tells the peer why, if it can still be sent.
             let _ = self.send_records();

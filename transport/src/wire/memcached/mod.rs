@@ -93,6 +93,40 @@ impl Memcached {
         }
         (line_bytes, parsed)
     }
+
+    fn encode_any(&mut self, echo: &Echo<'_>, reply: Reply<'_>, out: &mut Vec<u8>) {
+        let outcome = match reply {
+            Reply::Memcached(Part::Value { key, item }) => return text::put_value(echo, key, item, out),
+            Reply::Memcached(Part::Stat { name, value }) => {
+                return match echo {
+                    Echo::Binary(echo) => binary::put_stat(echo, name, value, out),
+                    _ => text::put_stat(name, value, out),
+                };
+            }
+            Reply::Memcached(Part::Prefixes { lines }) => {
+                return match echo {
+                    Echo::Binary(echo) => binary::put_stat(echo, "detailed", &format!("{lines}END\r\n"), out),
+                    _ => out.extend_from_slice(lines.as_bytes()),
+                };
+            }
+            Reply::Memcached(Part::Listed(listed)) => return text::put_listed(listed, out),
+            Reply::Memcached(Part::Outcome(outcome)) => *outcome,
+            Reply::Item(item) => Outcome { item, ..Outcome::default() },
+            Reply::Bytes(value) => Outcome { item: Item { value, ..Item::default() }, ..Outcome::default() },
+            Reply::Stored { version } => Outcome { item: Item { version, ..Item::default() }, ..Outcome::default() },
+            Reply::NotFound => Status::NotFound.into(),
+            Reply::Conflict => Status::Changed.into(),
+            _ => Status::Done.into(),
+        };
+        match echo {
+            Echo::Text(echo) => {
+                self.awaits_login &= !echo.is_login();
+                text::encode(echo, &outcome, out);
+            }
+            Echo::Meta(echo) => meta::encode(echo, &outcome, out),
+            Echo::Binary(echo) => binary::encode(echo, &outcome, out),
+        }
+    }
 }
 
 /// The shared request that does all that `command` asks, and whose reply tells all that `echo` needs.
@@ -154,6 +188,12 @@ impl Wire for Memcached {
             if let Some((key, echo, used)) = text::plain_get(input).filter(|&(.., used)| used <= limits.request_bytes) {
                 self.line = LineFinder::default();
                 return Some((Call::on_bucket(Request::Get { key }), Echo::Text(echo), used));
+            } else if let Some((request @ Request::Set { value, .. }, echo, used)) = text::plain_set(input)
+                && !self.awaits_login
+                && !is_oversized(value.len(), used, limits)
+            {
+                self.line = LineFinder::default();
+                return Some((Call::on_bucket(request), Echo::Text(echo), used));
             } else if !input.starts_with(b"set ") {
                 return None;
             }
@@ -168,38 +208,13 @@ impl Wire for Memcached {
         text::encode_around(echo, item, out)
     }
 
-    #[inline]
+    #[inline(always)]
     fn encode(&mut self, echo: &Echo<'_>, reply: Reply<'_>, out: &mut Vec<u8>) {
-        let outcome = match reply {
-            Reply::Memcached(Part::Value { key, item }) => return text::put_value(echo, key, item, out),
-            Reply::Memcached(Part::Stat { name, value }) => {
-                return match echo {
-                    Echo::Binary(echo) => binary::put_stat(echo, name, value, out),
-                    _ => text::put_stat(name, value, out),
-                };
+        match (echo, reply) {
+            (Echo::Text(echo), Reply::Stored { .. }) if echo.is_answered_store() => {
+                out.extend_from_slice(b"STORED\r\n")
             }
-            Reply::Memcached(Part::Prefixes { lines }) => {
-                return match echo {
-                    Echo::Binary(echo) => binary::put_stat(echo, "detailed", &format!("{lines}END\r\n"), out),
-                    _ => out.extend_from_slice(lines.as_bytes()),
-                };
-            }
-            Reply::Memcached(Part::Listed(listed)) => return text::put_listed(listed, out),
-            Reply::Memcached(Part::Outcome(outcome)) => *outcome,
-            Reply::Item(item) => Outcome { item, ..Outcome::default() },
-            Reply::Bytes(value) => Outcome { item: Item { value, ..Item::default() }, ..Outcome::default() },
-            Reply::Stored { version } => Outcome { item: Item { version, ..Item::default() }, ..Outcome::default() },
-            Reply::NotFound => Status::NotFound.into(),
-            Reply::Conflict => Status::Changed.into(),
-            _ => Status::Done.into(),
-        };
-        match echo {
-            Echo::Text(echo) => {
-                self.awaits_login &= !echo.is_login();
-                text::encode(echo, &outcome, out);
-            }
-            Echo::Meta(echo) => meta::encode(echo, &outcome, out),
-            Echo::Binary(echo) => binary::encode(echo, &outcome, out),
+            _ => self.encode_any(echo, reply, out),
         }
     }
 

@@ -10,6 +10,7 @@ use super::{
 use super::{Parse, Parsed, Stop, is_oversized, meta};
 use crate::wire::text::{digits, ends_with_http_version, is_http, put_line, put_number, trim_line};
 use crate::wire::{Limits, Tag};
+use crate::{Condition, Request};
 use crate::{Expiry, Item, Refusal, RefusalKind};
 
 /// A longer line closes the connection, unless it lists keys to get.
@@ -49,6 +50,11 @@ enum Form {
 impl Echo<'_> {
     pub(super) fn is_login(&self) -> bool {
         self.form == Form::Login
+    }
+
+    #[inline(always)]
+    pub(super) fn is_answered_store(&self) -> bool {
+        self.form == Form::Store && !self.noreply
     }
 
     pub(super) fn tag(&self) -> Tag {
@@ -185,6 +191,33 @@ pub(super) fn plain_get(input: &[u8]) -> Option<(&[u8], Echo<'_>, usize)> {
     (!key.is_empty() && end.starts_with(b"\r\n")).then_some((key, echo, key.len() + "get \r\n".len()))
 }
 
+/// A whole `set` in the form that clients write: single spaces, and numbers of a few digits without a sign.
+#[inline(always)]
+pub(super) fn plain_set(input: &[u8]) -> Option<(Request<'_>, Echo<'_>, usize)> {
+    let rest = input.strip_prefix(b"set ")?;
+    let (key, rest) = rest.split_at(memchr::memchr3(b' ', b'\r', b'\n', &rest[..rest.len().min(KEY_BYTES_MAX + 1)])?);
+    let (flags, rest) = plain_number(rest)?;
+    let (seconds, rest) = plain_number(rest)?;
+    let (length, rest) = plain_number(rest)?;
+    let (noreply, rest) = rest.strip_prefix(b" noreply").map_or((false, rest), |rest| (true, rest));
+    let (value, rest) = rest.strip_prefix(b"\r\n")?.split_at_checked(length as usize)?;
+    let used = input.len() - rest.strip_prefix(b"\r\n")?.len();
+    let request = Request::Set { key, value, flags, expiry: expiry(seconds.into()), condition: Condition::Always };
+    (!key.is_empty()).then_some((request, Echo { form: Form::Store, key, noreply }, used))
+}
+
+/// A space and up to nine digits, and what follows them.
+#[inline(always)]
+fn plain_number(input: &[u8]) -> Option<(u32, &[u8])> {
+    let [b' ', first @ b'0'..=b'9', rest @ ..] = input else { return None };
+    let (mut number, mut rest) = (u32::from(first - b'0'), rest);
+    for _ in 1..9 {
+        let [digit @ b'0'..=b'9', after @ ..] = rest else { break };
+        (number, rest) = (10 * number + u32::from(digit - b'0'), after);
+    }
+    Some((number, rest))
+}
+
 #[inline]
 fn parse_get<'a>(line: Line<'a>, name: &[u8], mut keys: Words<'a>) -> Parse<'a> {
     let form = if name.ends_with(b"s") { Form::GetWithVersion } else { Form::Get };
@@ -262,6 +295,9 @@ pub(super) fn read_as_login(parsed: &mut Parsed<'_>) {
 pub(super) fn peek<'a>(input: &'a [u8], mut key: impl FnMut(&'a [u8])) -> Option<usize> {
     if let Some((name, _, used)) = plain_get(input) {
         key(name);
+        return Some(used);
+    } else if let Some((_, echo, used)) = plain_set(input) {
+        key(echo.key);
         return Some(used);
     }
     let line_bytes = memchr::memchr(b'\n', &input[..input.len().min(LINE_BYTES_MAX)])? + 1;

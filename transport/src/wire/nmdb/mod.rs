@@ -2,6 +2,7 @@
 
 mod batch;
 mod client;
+pub mod near;
 mod server;
 
 pub use batch::{Batch, Step};

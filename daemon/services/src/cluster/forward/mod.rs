@@ -12,12 +12,12 @@ use std::time::Duration;
 use nmdb_backend::Slot;
 use nmdb_commands::{Card, Client, is_multi_get};
 use nmdb_core::{Core, Elsewhere, Halt, Reach, unavailable};
-use nmdb_requests::{Foreign, Promise, Router, cross_slot};
+use nmdb_requests::{Foreign, Promise, Router, cross_slot, follows_redirects};
 use nmdb_transport::wire::Dialect;
 use nmdb_transport::wire::memcached::Command;
 use nmdb_transport::wire::nmdb::{Fields, put_blob};
 use nmdb_transport::wire::resp::OwnedArguments;
-use nmdb_transport::{Refusal, RefusalKind, Request};
+use nmdb_transport::{Refusal, RefusalKind, Reply, Request};
 use nmdb_view::Unblocked;
 
 pub use self::receiver::Receiver;
@@ -177,7 +177,7 @@ impl Router for ClusterState {
         let (bucket, budget) = (core.bucket(client.bucket).name(), core.budget());
         let dialect = match dialect {
             None => return Err(redirect(self, elsewhere, bucket, "nmdb", client.is_tls).into()),
-            Some(Dialect::Redis { .. }) if !client.is_unaware => {
+            Some(dialect) if follows_redirects(client, dialect) => {
                 return Err(redirect(self, elsewhere, bucket, "redis", client.is_tls).into());
             }
             Some(dialect) => dialect,
@@ -211,6 +211,10 @@ impl Router for ClusterState {
         self.outbox.push(forwarded);
         core.counters_mut().requests_forwarded += 1;
         Ok(promise)
+    }
+
+    fn read_copy(&mut self, core: &Core, client: &Client, key: &[u8]) -> Option<Reply<'_>> {
+        self.hot_keys.read(core.bucket(client.bucket).name(), client.database, key)
     }
 }
 

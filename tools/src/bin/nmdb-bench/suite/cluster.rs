@@ -16,17 +16,19 @@ pub struct Cluster {
     /// The nodes' own listeners and their `--redis-forward` ones, by partition.
     pub addresses: Vec<String>,
     pub forwarding: Vec<SocketAddr>,
+    pub pids: Vec<u32>,
     _processes: Vec<Server>,
 }
 
 impl Cluster {
-    pub fn start(suite: &Suite, etcd: &Server, count: usize) -> Result<Self> {
-        let location = ["--etcd", &format!("http://{}", etcd.address()), "--cluster", &format!("of-{count}")];
+    pub fn start(suite: &Suite, etcd: &Server, count: usize, flags: &[&str]) -> Result<Self> {
+        let location = ["--etcd", &format!("http://{}", etcd.address()), "--cluster", &fastrand::u64(..).to_string()];
         let (mut nodes, mut processes) = (Vec::new(), Vec::new());
         for _ in 0..count {
             let [forwarding] = free_addresses()?;
-            let node = suite.nmdb(Durability::Async, &["--managed", "--redis-forward", &forwarding.to_string()])?;
-            nodes.push((node.address().to_string(), forwarding));
+            let own = ["--managed", "--redis-forward", &forwarding.to_string()];
+            let node = suite.nmdb(Durability::Async, &[&own, flags].concat())?;
+            nodes.push((node.address().to_string(), forwarding, node.pid()));
             processes.extend([suite.manager(&location, node.address())?, node]);
         }
         let cli = |words: &[&str]| {
@@ -42,8 +44,8 @@ impl Cluster {
         }
         let status = cli(&["create", "--mirrors", "0"])?;
         ensure!(status.is_object(), "the cluster was not created");
-        nodes.sort_by_key(|(address, _)| (0..count).find(|&at| status["partitions"][at]["primary"] == *address));
-        let (addresses, forwarding) = nodes.into_iter().unzip();
-        Ok(Self { addresses, forwarding, _processes: processes })
+        nodes.sort_by_key(|(address, ..)| (0..count).find(|&at| status["partitions"][at]["primary"] == *address));
+        let (addresses, forwarding, pids) = nodes.into_iter().collect();
+        Ok(Self { addresses, forwarding, pids, _processes: processes })
     }
 }

@@ -17,7 +17,7 @@ const CLIENTS: usize = 4;
 pub fn run(suite: &mut Suite) -> Result<()> {
     let etcd = suite.etcd()?;
     for (count, times) in [(2, 1.7), (3, 2.0)] {
-        let cluster = Cluster::start(suite, &etcd, count)?;
+        let cluster = Cluster::start(suite, &etcd, count, &[])?;
         let addresses = &cluster.addresses;
         let keys: Vec<_> = (0..KEYS).map(u32::to_be_bytes).collect();
         let sets = keys.iter().map(|key| nmdb_client::Command::Set { key, value: &[b'v'; 100] }.into());

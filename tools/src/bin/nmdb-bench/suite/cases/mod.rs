@@ -5,6 +5,7 @@ mod cold;
 mod collections;
 mod durable;
 mod hits;
+mod hot_keys;
 mod instructions;
 mod latency;
 mod limit;
@@ -19,6 +20,7 @@ mod scale;
 mod sites;
 mod speed;
 mod stored;
+mod threads;
 mod transfers;
 
 use anyhow::Result;
@@ -34,6 +36,7 @@ pub struct Group {
 pub const GROUPS: &[Group] = &[
     Group { name: "instructions", about: "instructions per request, against their bounds", run: instructions::run },
     Group { name: "standard", about: "GET and cache-only SET at depths 32 and 1", run: speed::standard },
+    Group { name: "threads", about: "the loop's CPU and all CPU for a GET, with I/O threads", run: threads::run },
     Group { name: "sync", about: "sync SET at depths 32 and 1", run: durable::sync },
     Group { name: "async", about: "a minute of async SET, and all-new keys", run: durable::sustained },
     Group { name: "values", about: "4 KiB and 1 MiB values", run: speed::large_values },
@@ -50,6 +53,7 @@ pub const GROUPS: &[Group] = &[
         about: "a standby site at 100 ms: the link's bytes, the lag, the source's rate",
         run: sites::run,
     },
+    Group { name: "hot-keys", about: "the near cache, and copies at the nodes that forward", run: hot_keys::run },
     Group { name: "transfers", about: "transactions across two partitions, beside PostgreSQL", run: transfers::run },
     Group { name: "scale", about: "CPU per request with 10 million keys and 10,000 connections", run: scale::run },
     Group { name: "outside", about: "CPU per request under valkey-benchmark", run: outside::run },

@@ -20,7 +20,7 @@ const ACCOUNTS: usize = 100_000;
 
 pub fn run(suite: &mut Suite) -> Result<()> {
     let (etcd, postgres) = (suite.etcd()?, Postgres::start(suite)?);
-    let cluster = Cluster::start(suite, &etcd, 2)?;
+    let cluster = Cluster::start(suite, &etcd, 2, &[])?;
     postgres.execute(&[
         &format!("CREATE TABLE accounts AS SELECT id, 0::bigint AS balance FROM generate_series(0, {ACCOUNTS}) id"),
         "ALTER TABLE accounts ADD PRIMARY KEY (id)",
