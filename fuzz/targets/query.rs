@@ -25,7 +25,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         let (plan, mut pages) = (Rc::new(plan), MemoryPages::default());
         let mut index = Index::create(&schema, Home::default(), &mut pages).unwrap();
         let all = VALUES.map(|json| (json.as_bytes(), Indexed::of(&schema, Source::Json(json.as_bytes()), 0)));
-        index.update(&all).unwrap();
+        index.update(&all, usize::MAX).unwrap();
         let mut scan = Scan::new((schema.clone(), plan.clone()), 0, usize::MAX, Box::new(|_| true));
         while !scan.step(&mut index).unwrap() {}
         let is_match = |bytes| plan.filter.matches(&schema, &Document::new(bytes, 0));

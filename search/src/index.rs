@@ -12,8 +12,8 @@ use crate::schema::Schema;
 
 const HEAD_PAGE: u64 = 0;
 const ROOT_PAGE: u64 = 1;
-/// An update ends with the key that takes it past either of these.
-const UPDATE_SIZE: Size = Size { count: 1024, bytes: 256 << 10 };
+/// An update ends with the key that takes it past this.
+const UPDATE_BYTES_MAX: usize = 256 << 10;
 
 pub struct Index<'a> {
     pub(crate) schema: &'a Schema,
@@ -125,8 +125,9 @@ impl<'a> Index<'a> {
         Ok(Indexed::Nothing)
     }
 
-    /// Brings some of the first of these distinct keys up to date, and at least one. Returns what it had of those.
-    pub fn update(&mut self, keys: &[(&[u8], Indexed)]) -> Result<Vec<Indexed>> {
+    /// Brings some of the first of these distinct keys up to date, and at least one: as many as change about `entries_max` entries.
+    /// Returns what it had of those.
+    pub fn update(&mut self, keys: &[(&[u8], Indexed)], entries_max: usize) -> Result<Vec<Indexed>> {
         let has_failures = !self.ranks(&(vec![FAILURES]..vec![FIRST_FIELD]))?.is_empty();
         let parts = if has_failures { &[DOCUMENTS, FAILURES, UNREAD][..] } else { &[DOCUMENTS] };
         let held: Vec<_> =
@@ -145,7 +146,7 @@ impl<'a> Index<'a> {
             }
             bytes += if let Indexed::Document(document) = &old { document.len() } else { 0 };
             olds.push(old);
-            if changes.len() as u64 >= UPDATE_SIZE.count || bytes as u64 >= UPDATE_SIZE.bytes {
+            if changes.len() >= entries_max || bytes >= UPDATE_BYTES_MAX {
                 break;
             }
         }

@@ -121,7 +121,7 @@ fn a_scan_finds_what_the_index_had_at_its_start_however_that_changes_meanwhile()
     let (mut index, mut model) = (Index::create(&schema, HOME, &mut pages).unwrap(), BTreeMap::new());
     let change = |index: &mut Index<'_>, model: &mut BTreeMap<_, _>, random: &mut fastrand::Rng| {
         let (key, new) = (random.u32(..3000).to_string().into_bytes(), random_document(&schema, random));
-        let old = index.update(&[(&key, new.clone())]).unwrap().remove(0);
+        let old = index.update(&[(&key, new.clone())], 1).unwrap().remove(0);
         assert_eq!(old, model.insert(key.clone(), new).unwrap_or_default());
         (key, old)
     };
@@ -142,6 +142,6 @@ fn a_scan_finds_what_the_index_had_at_its_start_however_that_changes_meanwhile()
         let found: Vec<_> = scan.into_share().into_results(&plan).rows.into_iter().map(|row| row.key.0).collect();
         assert!(found == wanted, "{query}: {} in place of {}", found.len(), wanted.len());
     }
-    model.keys().for_each(|key| drop(index.update(&[(key, Indexed::Nothing)]).unwrap()));
+    model.keys().for_each(|key| drop(index.update(&[(key, Indexed::Nothing)], 1).unwrap()));
     assert_eq!(index.census().unwrap(), crate::Census::default());
 }

@@ -89,7 +89,7 @@ fn duration<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Duratio
 
 fn one_or_more<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
     #[derive(Deserialize)]
-    #[serde(untagged, expecting = "a column's name, or a list of them")]
+    #[serde(untagged, expecting = "key must be a column's name, or a list of them")]
     enum Names {
         One(String),
         More(Vec<String>),

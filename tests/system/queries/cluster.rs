@@ -48,6 +48,7 @@ fn random_queries_agree_with_a_model_while_slots_move_and_after_a_failover() {
     cluster.nodes[lost].daemon.kill();
     wait_until("the mirror has taken over", || !keys(&mut redis, "items", "*").starts_with("-CLUSTERDOWN"));
     model.check(&mut redis, 5);
+    assert!(cluster.nodes.iter().all(|node| !node.daemon.log().contains("built anew")));
 
     assert_eq!(
         redis.ask_all(&["FT.CREATE other SCHEMA a TAG", "FT.DROPINDEX items DD", "FT._LIST"]),

@@ -28,6 +28,7 @@ fn random_queries_agree_with_a_model_after_changes_expiry_and_kills_with_a_cache
             daemon.restart();
             redis = Redis::connect(daemon.redis());
             model.check(&mut redis, 4);
+            assert!(!daemon.log().contains("built anew"));
         }
         await_info(&mut redis, "items", "num_docs", model.items.len());
     }
@@ -57,6 +58,7 @@ fn a_promoted_mirror_and_a_restored_backup_have_the_index() {
     primary.kill();
     operate(&mirror, &["promote", "--force"]);
     model.check(&mut other, 5);
+    assert!(!mirror.log().contains("built anew"));
     model.change(&mut other, 200);
     model.check(&mut other, 5);
 }

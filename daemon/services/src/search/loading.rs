@@ -88,7 +88,10 @@ impl PageStore for Pages<'_> {
         let (is_cold, mut has_all, mut last) =
             (self.core.bucket(self.bucket).may_store_more(self.keyspace), true, None);
         for number in numbers.take_while(|_| is_cold).filter(|&number| last.replace(number) != Some(number)) {
-            has_all &= self.core.preload_page(self.ticket, &self.address(home, number)).map_err(stop)?;
+            // A page that is cached counts as used now, or the loaded ones might push it out before its turn.
+            let key = home.page(number).encode();
+            has_all &= self.core.find_cached(self.bucket, self.core.key(self.keyspace, &key), true).is_some()
+                || self.core.preload_page(self.ticket, &self.address(home, number)).map_err(stop)?;
         }
         if has_all { Ok(()) } else { Err(stop(Halt::Park)) }
     }

@@ -75,6 +75,11 @@ impl Trees {
             let Note { id, name, schema, keyspace, built_slots, epoch } = note;
             let made_in = core.catalog().epochs().iter().rfind(|it| it.number == epoch[0]);
             let is_damaged = made_in.is_none_or(|it| it.id != epoch[1]);
+            if is_damaged && schema.is_some() {
+                log::warn!(
+                    "the index {name:?} is built anew, since the log is not known to be whole since it was made"
+                );
+            }
             let (home, keyspace) = (home(id), KeyspaceId(keyspace));
             match schema.map(Rc::new) {
                 Some(schema) => {

@@ -19,6 +19,10 @@ use crate::service::Turn;
 
 /// Fewer marked keys wait for a tick or a query, since the keys of one batch share the pages that they change.
 const BATCH_KEYS: usize = 256;
+/// A batch changes up to this many entries. If pages must be loaded, it is one for every so many bytes of the cache, so
+/// that its pages do not push each other out.
+const BATCH_ENTRIES: usize = 1024;
+const CACHE_BYTES_PER_ENTRY: usize = 16 << 10;
 const PACE: Pace = Pace { records: 1024, bytes: 256 << 10 };
 /// A build says in the log how far it is whenever it has got this many slots further.
 const NOTED_SLOTS: u16 = 128;
@@ -55,6 +59,8 @@ pub struct Upkeep {
     recovery: Option<Walk>,
     build: Option<Build>,
     batch: Option<Batch>,
+    /// About as many keys as the last batches have had room for.
+    batch_keys: usize,
     /// So many trees are still to be looked at for keys that have expired.
     unswept: usize,
     /// A query wants even a few marked keys indexed, or waits for a tree.
@@ -75,6 +81,7 @@ impl Upkeep {
             recovery,
             build,
             batch,
+            batch_keys: BATCH_KEYS,
             unswept: 0,
             is_hurried: false,
             is_awaited: false,
@@ -150,11 +157,12 @@ impl Upkeep {
             has_more |= self.choose_batch(core)?;
         }
         let Some(batch) = &self.batch else { return Ok(has_more) };
-        let (keys, only) = (&batch.keys[..batch.keys.len().min(self.loading.keys(BATCH_KEYS))], batch.tree);
+        let (keys, only) = (&batch.keys[..batch.keys.len().min(self.loading.keys(self.batch_keys))], batch.tree);
         let outcome = index_keys((core, &mut self.loading.ticket), self.bucket, &mut self.trees.live, keys, only);
         let Some((done, olds)) = self.loading.end_try(core, outcome).map_err(|refusal| refusal.to_string())? else {
             return Ok(!self.loading.is_parked());
         };
+        self.batch_keys = if done < keys.len() { done } else { BATCH_KEYS.min(self.batch_keys + done.div_ceil(8)) };
         match (only, &mut self.build) {
             (None, _) => core.marks_mut(self.bucket).remove_first(done),
             (Some(tree), Some(build)) if build.tree == tree => drop(build.keys.drain(..done)),
@@ -254,6 +262,10 @@ fn index_keys(
     only: Option<u64>,
 ) -> Result<(usize, Vec<Changed>), Halt> {
     let (mut done, mut changed, retry_ms) = (keys.len(), Vec::new(), core.now().unix_ms + PAUSE.as_millis() as u64);
+    let own = core.bucket(bucket);
+    let is_cold = own.keyspace(INDEXES_NUMBER).is_some_and(|pages| own.may_store_more(pages));
+    let entries_max =
+        if is_cold { (own.cache().bytes() / CACHE_BYTES_PER_ENTRY).clamp(64, BATCH_ENTRIES) } else { BATCH_ENTRIES };
     for tree in trees.iter_mut().filter(|tree| only.is_none_or(|id| id == tree.home.id)) {
         let places: Vec<_> = (0..done).filter(|&at| tree.schema.covers(&keys[at])).collect();
         let own: Vec<_> = places.iter().map(|&at| &*keys[at]).collect();
@@ -263,7 +275,7 @@ fn index_keys(
         let mut records = Records::load((core, ticket), (bucket, tree.keyspace), own.iter().copied())?;
         let documents = documents(&mut records, &tree.schema, &own, retry_ms)?;
         let olds = Pages::open(core, ticket, bucket, INDEXES_NUMBER)
-            .and_then(|mut pages| Index::open(&tree.schema, tree.home, &mut pages)?.update(&documents))
+            .and_then(|mut pages| Index::open(&tree.schema, tree.home, &mut pages)?.update(&documents, entries_max))
             .map_err(halt);
         if let (Err(Halt::Refuse(refusal)), 1) = (&olds, keys.len()) {
             log::warn!("the index {:?} is built anew; {refusal}", tree.name);
