@@ -94,15 +94,16 @@ MINUTES ?= 20
 soak-cluster:
 	NMDB_SOAK_MINUTES=$(MINUTES) $(MAKE) soak ARGS=cluster::soak::
 
-# A rolling upgrade from release 1.0.0, which is built from its commit.
+# A rolling upgrade and a package's upgrade from release 1.0.0, which is built from its commit.
 FIRST_RELEASE := 3b2b34a5d2b2020345dbc9e99fab70d8632cf058
 OLD := $(abspath $(dir $(RELEASE))1.0.0)
 soak-upgrade:
-	scripts/setup build test
+	scripts/setup build test guest
 	test -d $(OLD) || { mkdir -p $(OLD) && git archive $(FIRST_RELEASE) | tar -x -C $(OLD); }
-	cd $(OLD) && cargo build --target-dir target --bin nmdb --bin nmdb-manager
+	cd $(OLD) && cargo build --target-dir target && scripts/build-deb target/debug -Znone
 	cargo build --workspace
 	NMDB_OLD_RELEASE=$(OLD)/target/debug cargo test --workspace --test system -- --ignored --nocapture cluster::upgrade::
+	$(MAKE) test-guest ARGS="--ignored the_package_upgrades"
 
 # Ten minutes for each parser, and for the quick format. ARGS="60 resp" gives one parser a minute.
 fuzz:
@@ -114,8 +115,8 @@ deb: build
 	scripts/build-deb $(RELEASE)
 
 check-install:
-	scripts/setup build
-	scripts/check-install
+	scripts/setup build test deb
+	scripts/check-install $(ARGS)
 
 # Once for each release: the databases and the backup that all later ones must open.
 fixtures:

@@ -1,7 +1,7 @@
 //! The Debian package and its units under a real systemd, with all its hardening.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use nmdb_tests::carriers::{fresh_instance, rdma_host, run};
 use nmdb_tests::conformance::client;
@@ -19,18 +19,26 @@ impl Drop for Service {
     }
 }
 
+fn package() -> PathBuf {
+    artifact(&format!("nmdb_{}_amd64.deb", env!("CARGO_PKG_VERSION")))
+}
+
+fn install(package: &Path) -> Service {
+    assert!(Path::new("/run/in-guest").exists(), "this test installs files, so it runs only in the guest");
+    let service = Service;
+    // Other packages' triggers, such as that of the manual's index, take minutes under emulation.
+    run(&format!("dpkg --no-triggers --force-confold --install {}", package.display()));
+    service
+}
+
 fn property(name: &str) -> String {
     run(&format!("systemctl show --value --property {name} nmdb")).trim().into()
 }
 
 #[test]
 fn the_package_serves_tipc_and_rdma_unprivileged_and_comes_back_after_a_crash() {
-    assert!(Path::new("/run/in-guest").exists(), "this test installs files, so it runs only in the guest");
     let (instance, rdma) = (fresh_instance(), format!("{}:26011", rdma_host()));
-    let package = artifact(&format!("nmdb_{}_amd64.deb", env!("CARGO_PKG_VERSION")));
-    let _service = Service;
-    // Other packages' triggers, such as that of the manual's index, take minutes under emulation.
-    run(&format!("dpkg --no-triggers --install {}", package.display()));
+    let _service = install(&package());
     assert_eq!(property("UnitFileState"), "enabled");
     let files = fs::read_to_string("/var/lib/dpkg/info/nmdb.list").unwrap();
     for file in
@@ -85,4 +93,24 @@ fn the_package_serves_tipc_and_rdma_unprivileged_and_comes_back_after_a_crash() 
 
     run("systemctl stop nmdb");
     assert_eq!(property("Result"), "success");
+}
+
+#[test]
+#[ignore = "it needs the package of release 1.0.0"]
+fn the_package_upgrades_the_first_release_with_its_data_and_settings() {
+    let old = package().with_file_name("../1.0.0/target/debug/nmdb_1.0.0_amd64.deb");
+    if !old.exists() {
+        return println!("skipped: `make soak-upgrade` runs this");
+    }
+    let _old_service = install(&old);
+    fs::write("/etc/nmdb/nmdb.toml", "journal-size = \"64M\"\ntcp-port = 26055\n").unwrap();
+    run("systemctl restart nmdb");
+    let server = || client("127.0.0.1:26055");
+    server().set_sync("colour", "green").unwrap();
+
+    let _service = install(&package());
+    assert_eq!(server().status().unwrap()["version"], "1.0.0");
+    run("systemctl restart nmdb");
+    assert_eq!(server().status().unwrap()["version"], env!("CARGO_PKG_VERSION"));
+    assert_eq!(run("/usr/bin/nmdb-cli -s 127.0.0.1:26055 get colour").trim(), "green");
 }

@@ -12,6 +12,7 @@ use nmdb_tests::{Builder, Daemon, repository, run, value, wait_for_within};
 
 const STORES: [&str; 2] = ["sled", "fjall"];
 const PROFILES: usize = 3000;
+const ELEMENTS: usize = 1000;
 const GENES: usize = 500;
 /// Several of sled's chunks, and too long to be compressed.
 const LARGE_BYTES: usize = 70_000;
@@ -60,6 +61,44 @@ fn write_stored(daemon: &Daemon) {
     }
 }
 
+/// What release 1.1.0 has added: collections in pages, functions and indexes.
+fn write_collections(daemon: &Daemon) {
+    let mut redis = Redis::connect(daemon.redis());
+    let library = "#!lua name=kept\nredis.register_function('answer', function() return 42 end)";
+    assert_eq!(redis.call(&["FUNCTION", "LOAD", library]).to_string(), "kept");
+    let mut write = |line: &str| assert!(!redis.ask(line).starts_with('-'), "{line}");
+    ["FT.CREATE shop PREFIX 1 item: SCHEMA price NUMERIC", "RPUSH short a b", "HSET item:1 price 5"].map(&mut write);
+    for n in 1..=ELEMENTS {
+        write(&format!("RPUSH list element-{n}"));
+        write(&format!("SADD set element-{n}"));
+        write(&format!("ZADD ranking {n} element-{n}"));
+        write(&format!("HSET fields element-{n} {n}"));
+        write(&format!("XADD stream {n}-0 field {n}"));
+    }
+    ["XGROUP CREATE stream workers 0", "XREADGROUP GROUP workers one COUNT 2 STREAMS stream >"].map(write);
+}
+
+#[track_caller]
+fn assert_holds_collections(daemon: &Daemon) {
+    let (mut redis, count) = (Redis::connect(daemon.redis()), ELEMENTS.to_string());
+    let lengths = ["LLEN list", "SCARD set", "ZCARD ranking", "HLEN fields", "XLEN stream"];
+    assert_eq!(redis.ask_all(&lengths), [&count[..]; 5]);
+    for (line, reply) in [
+        ("LRANGE short 0 -1", "[a b]"),
+        ("LINDEX list 700", "element-701"),
+        ("SISMEMBER set element-700", "1"),
+        ("ZRANK ranking element-700", "699"),
+        ("HGET fields element-700", "700"),
+        ("XRANGE stream 700 700", "[[700-0 [field 700]]]"),
+        ("XPENDING stream workers", "[2 1-0 2-0 [[one 2]]]"),
+        ("FCALL answer 0", "42"),
+        ("FT.SEARCH shop @price:[1,9] NOCONTENT TIMEOUT 30000", "[1 item:1]"),
+    ] {
+        let words: Vec<_> = line.split(' ').map(|word| word.replace(',', " ")).collect();
+        assert_eq!(redis.call(&Vec::from_iter(words.iter().map(String::as_str))).to_string(), reply, "{line}");
+    }
+}
+
 fn write_journaled(daemon: &Daemon) {
     let mut client = daemon.client();
     let _ = client.store("expired", "v", Store { ttl: Some(Duration::from_millis(1)), ..Store::default() }).unwrap();
@@ -69,7 +108,7 @@ fn write_journaled(daemon: &Daemon) {
 }
 
 #[track_caller]
-fn assert_holds_everything(daemon: &Daemon) {
+fn assert_holds_strings_and_hashes(daemon: &Daemon) {
     let (mut client, mut redis) = (daemon.client(), Redis::connect(daemon.redis()));
     for number in (0..=PROFILES).step_by(50) {
         assert_eq!(client.get(format!("profile:{number}")).unwrap(), Some(profile(number).into()));
@@ -91,6 +130,12 @@ fn assert_holds_everything(daemon: &Daemon) {
 }
 
 fn assert_opens(release: &Path) {
+    let assert_holds_everything = |daemon: &Daemon| {
+        assert_holds_strings_and_hashes(daemon);
+        if !release.ends_with("1.0.0") {
+            assert_holds_collections(daemon);
+        }
+    };
     for store in STORES {
         let builder = builder(store);
         run(Command::new("tar")
@@ -125,6 +170,7 @@ fn fresh_fixtures_open() {
     for store in STORES {
         let mut daemon = builder(store).start();
         write_stored(&daemon);
+        write_collections(&daemon);
         daemon.stop();
         daemon.restart();
         let stopped_at = fs::read(daemon.directory().join("checkpoint")).unwrap()[..8].to_vec();
