@@ -1,5 +1,7 @@
 //! Man pages and shell completions, made from a program's own definition of its arguments.
 
+pub mod usage;
+
 use std::path::Path;
 use std::{fs, io, process};
 

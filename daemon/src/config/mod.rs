@@ -14,11 +14,12 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 pub use bucket::{BucketConfig, ListenerConfig, Protocol};
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
 use nmdb_backend::store::{self, StoreKind};
+use nmdb_config_file::ConfigFile;
 use nmdb_core::Budget;
 use nmdb_services::{ReplicationSettings, SitesSettings};
 use nmdb_transport::reactor::check_certificate;
@@ -69,7 +70,7 @@ pub struct Config {
 pub fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Action> {
     nmdb_manual::write_if_asked::<Options>();
     let arguments: Vec<_> = arguments.into_iter().collect();
-    let mut options = match Options::try_parse_from(&arguments) {
+    let mut options = match nmdb_manual::usage::try_parse_from::<Options>(&arguments) {
         Ok(options) => options,
         Err(usage) => {
             // As in the original, -h and a bad option both print to standard output and end with 1.
@@ -105,21 +106,8 @@ pub fn read(arguments: impl IntoIterator<Item = OsString>) -> Result<Action> {
 }
 
 fn read_file(path: &Path) -> Result<(Options, toml::Table)> {
-    let text = decode_text(std::fs::read(path)?)?.replace("\r\n", "\n").replace('\r', "\n");
-    Ok((toml::from_str(&text)?, text.parse()?))
-}
-
-/// UTF-8, or UTF-16 as Windows editors save it, without the byte order mark.
-fn decode_text(bytes: Vec<u8>) -> Result<String> {
-    let utf16 = |units: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16(&units.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
-    };
-    let text = match bytes.as_slice() {
-        [0xff, 0xfe, units @ ..] => utf16(units, u16::from_le_bytes),
-        [0xfe, 0xff, units @ ..] => utf16(units, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, text @ ..] | text => str::from_utf8(text).ok().map(str::to_owned),
-    };
-    text.ok_or_else(|| anyhow!("it is not UTF-8 text; save it as that"))
+    let file = ConfigFile::read(path)?;
+    Ok((file.parse()?, file.parse()?))
 }
 
 impl Config {
@@ -140,6 +128,10 @@ impl Config {
         // Other servers take 0 for no limit.
         ensure!(options.write_timeout != Some(Text(Duration::ZERO)), "--write-timeout must be longer than 0");
         ensure!(options.max_connections != Some(0), "--max-connections must be 1 or more");
+        ensure!(
+            options.database != Some(PathBuf::new()),
+            "`database` is empty; name a directory, or leave the key out"
+        );
         let store = options.backend.map_or(store::STORES.first(), |Text(Backend(kind))| kind);
         let buckets = bucket::buckets(options, memory)?;
         let hot_keys_max = options.hot_keys.unwrap_or(64);

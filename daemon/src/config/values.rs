@@ -38,7 +38,7 @@ impl<T: Parse> de::Visitor<'_> for TextVisitor<T> {
     type Value = Text<T>;
 
     fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("a string or a whole number")
+        formatter.write_str("text in quotes, or a whole number")
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Text<T>, E> {
@@ -81,7 +81,7 @@ impl<'de, T: Parse> de::Visitor<'de> for ManyVisitor<T> {
     type Value = Many<T>;
 
     fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("a string or a list of strings")
+        formatter.write_str("text in quotes, or a list of such in brackets")
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Many<T>, E> {

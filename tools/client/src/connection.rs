@@ -6,7 +6,7 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use nmdb_transport::wire::nmdb::{CLASSIC_BYTES_MAX, Garbled, ID_MASK, Response, feature, flag};
+use nmdb_transport::wire::nmdb::{CLASSIC_BYTES_MAX, DEFAULT_PORT, Garbled, ID_MASK, Response, feature, flag};
 
 use crate::error::is_timeout;
 use crate::{Answer, Command, Endpoint, Level, Link, Operation, Options, Refusal, RefusalKind};
@@ -41,6 +41,8 @@ pub struct Connection {
     link: Link,
     /// The server answered HELLO. An original one doesn't, and can't take pipelined requests either.
     greeted: bool,
+    /// Until then, the other end may be no nmdb listener at all.
+    has_answered: bool,
     pub is_in_cluster: bool,
     /// Its server's, for the time of an exchange.
     pub lookout: Option<Box<dyn Lookout>>,
@@ -57,6 +59,7 @@ impl Connection {
         let mut connection = Self {
             link,
             greeted: false,
+            has_answered: false,
             is_in_cluster: false,
             lookout: None,
             next_id: 1,
@@ -149,7 +152,10 @@ impl Connection {
         let mut replies = Replies { first_id: self.next_id, batch, answers: vec![None; batch.len()] };
         self.next_id = (self.next_id + batch.len() as u32) & ID_MASK;
         if self.link.is_stream() {
-            self.transfer_stream(&mut replies, timeout)?;
+            let has_answered = self.has_answered;
+            self.transfer_stream(&mut replies, timeout)
+                .map_err(|cause| if has_answered { cause } else { doubt_protocol(&cause) })?;
+            self.has_answered = true;
         } else {
             self.transfer_datagrams(&mut replies, timeout)?;
         }
@@ -249,6 +255,22 @@ fn is_repeatable(operation: &Operation<'_>) -> bool {
         operation.command,
         Get { .. } | Fetch { .. } | Stats | FirstKey | NextKey { .. } | Scan { .. } | Hello { .. }
     )
+}
+
+/// Redis, memcached, HTTP and TLS listeners meet an nmdb request with silence, other bytes, or by closing.
+fn doubt_protocol(cause: &io::Error) -> io::Error {
+    let other_cause = match cause.kind() {
+        _ if is_timeout(cause) => "the server is stalled",
+        io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe => {
+            "it needs tls://, or the server's `allow` or `max-connections` keeps this client out"
+        }
+        _ => "it needs tls://",
+    };
+    let message = format!(
+        "it took the connection, but gave no answer in the nmdb protocol ({cause}); if this port is for Redis, \
+         memcached or HTTP, use the server's `tcp-port` instead, {DEFAULT_PORT} by default; otherwise {other_cause}"
+    );
+    io::Error::new(cause.kind(), message)
 }
 
 fn invalid(error: Garbled) -> io::Error {

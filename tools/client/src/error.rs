@@ -41,7 +41,12 @@ impl Error {
 }
 
 fn list(failures: &[(Endpoint, io::Error)]) -> String {
-    failures.iter().map(|(endpoint, cause)| format!("{endpoint}: {cause}")).collect::<Vec<_>>().join("; nor ")
+    let causes: Vec<_> = failures.iter().map(|(endpoint, cause)| format!("{endpoint}: {cause}")).collect();
+    let remedy = match failures.iter().all(|(_, cause)| cause.kind() == io::ErrorKind::ConnectionRefused) {
+        true => "; start nmdb there, or check the address: nmdb listens only on loopback unless it is given another",
+        false => "",
+    };
+    causes.join("; nor ") + remedy
 }
 
 pub fn is_timeout(error: &io::Error) -> bool {

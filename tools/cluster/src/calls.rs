@@ -26,7 +26,9 @@ pub fn call<T>(runtime: &Runtime, request: impl Future<Output = Result<T, etcd_c
         Ok(Err(etcd_client::Error::GRpcStatus(status))) => {
             // Only a failure of the connection has a cause beneath it.
             match std::iter::successors(status.source(), |&cause| cause.source()).last() {
-                Some(cause) => bail!("cannot connect to etcd: {cause}"),
+                Some(cause) => {
+                    bail!("cannot connect to etcd: {cause}; check that it runs, and that --etcd is its client URL")
+                }
                 None => bail!("etcd fails: {}", status.message()),
             }
         }

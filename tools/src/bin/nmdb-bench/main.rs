@@ -64,7 +64,7 @@ fn run(command: Command) -> Result<()> {
 
 fn main() -> ExitCode {
     nmdb_manual::write_if_asked::<Command>();
-    let Err(error) = run(Command::parse()) else { return ExitCode::SUCCESS };
+    let Err(error) = run(nmdb_manual::usage::parse()) else { return ExitCode::SUCCESS };
     eprintln!("nmdb-bench: {error:#}");
     ExitCode::from(2)
 }

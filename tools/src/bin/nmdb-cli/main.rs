@@ -103,7 +103,7 @@ fn conclude(result: anyhow::Result<Exit>) -> Exit {
 
 fn main() -> ExitCode {
     nmdb_manual::write_if_asked::<Arguments>();
-    let Arguments { command, settings } = Arguments::parse();
+    let Arguments { command, settings } = nmdb_manual::usage::parse();
     let mut session = Session::new(settings);
     let result = match command {
         Some(command) => run(command, &mut session),

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use nmdb_backend::postgres::{Settings, setup};
+use nmdb_config_file::ConfigFile;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -87,7 +88,7 @@ struct Bucket {
 }
 
 fn alter(Tables { config, print }: &Tables, is_setup: bool) -> Result<Exit> {
-    let config: Config = toml::from_str(&std::fs::read_to_string(config)?)?;
+    let config: Config = ConfigFile::read(config)?.parse()?;
     let tables: Vec<_> = config.bucket.iter().filter_map(|one| Some((&one.name, one.postgres.as_ref()?))).collect();
     ensure!(!tables.is_empty(), "no bucket has a [bucket.postgres] table");
     for (name, settings) in tables {

@@ -74,7 +74,7 @@ fn run_line(line: &str, session: &mut Session) -> Result<Exit> {
     let mut words = shlex::split(line).context("a quote is not closed")?;
     let Some(verb) = words.first_mut() else { return Ok(Exit::Done) };
     verb.make_ascii_lowercase();
-    match Line::try_parse_from(words) {
+    match nmdb_manual::usage::try_parse_from(&words) {
         Ok(Line { command, json }) => {
             let usual = session.settings.json;
             session.settings.json |= json;

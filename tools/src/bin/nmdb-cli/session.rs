@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use nmdb_client::{Client, Options, read_password};
 use serde_json::Value;
 
@@ -71,7 +71,8 @@ impl Session {
 
 /// A time such as `250ms` or `1h 30m`. A bare number counts seconds.
 pub fn parse_duration(text: &str) -> Result<Duration> {
-    let duration = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text))?;
+    let duration = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    let duration = duration.ok().context("write a time like 500ms, 30s or 2h")?;
     anyhow::ensure!(!duration.is_zero(), "it must be longer than zero");
     Ok(duration)
 }

@@ -133,7 +133,7 @@ fn judge(etcd: &mut Etcd, memory: &Memory, doubted: &mut Option<(Memory, Doubt)>
 
 fn main() -> ExitCode {
     nmdb_manual::write_if_asked::<Arguments>();
-    let Arguments { mut location, node, host, password_file } = Arguments::parse();
+    let Arguments { mut location, node, host, password_file } = nmdb_manual::usage::parse();
     let password = password_file.as_deref().map(nmdb_client::read_password).transpose();
     let password = match location.access.check(&location.etcd).and_then(|()| Ok(password?)) {
         Ok(password) => password,

@@ -72,7 +72,8 @@ fn list(value: &Value) -> impl Iterator<Item = &Value> {
 pub fn run(order: &Order, etcd: &mut Etcd, session: &Session) -> Result<()> {
     order.check()?;
     change(etcd, session, |old, statuses| {
-        let mut settings = old.context("the cluster is no site")?.clone();
+        let mut settings =
+            old.context("the cluster is no site; `nmdb-cli cluster set --site NAME` makes it one")?.clone();
         let all = |field| statuses.iter().flat_map(move |status| list(&status["site"][field]));
         let id = |id: &Value| u32::try_from(id.as_u64()?).ok();
         match order.action {

@@ -12,7 +12,9 @@ pub fn folder(path: &Path) -> &Path {
 
 pub fn begin(path: &Path, prefix: &str) -> Result<NamedTempFile> {
     ensure!(!path.exists() || path.is_file(), "{} is not a regular file", path.display());
-    let draft = tempfile::Builder::new().prefix(prefix).tempfile_in(folder(path));
+    let folder = folder(path);
+    ensure!(folder.is_dir(), "cannot write {}: there is no folder {}; make it first", path.display(), folder.display());
+    let draft = tempfile::Builder::new().prefix(prefix).tempfile_in(folder);
     draft.with_context(|| format!("cannot write {}", path.display()))
 }
 

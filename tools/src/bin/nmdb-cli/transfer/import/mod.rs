@@ -132,6 +132,12 @@ fn import_path(path: &Path, sink: &mut Sink<'_>) -> Result<()> {
     if path.is_dir() {
         return leveldb::import(path, sink);
     }
+    let shown = path.display().to_string();
+    let is_address = shown.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    anyhow::ensure!(
+        path.exists() || !is_address,
+        "there is no such file; for a server, write redis://{shown} or memcached://{shown}"
+    );
     let mut file = BufReader::new(File::open(path)?);
     let start = file.fill_buf()?;
     if start.starts_with(tdb::MAGIC) {
