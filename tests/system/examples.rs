@@ -12,6 +12,17 @@ use nmdb_tests::{Daemon, artifact, repository, run};
 
 const MARK: &str = "<!-- tested -->\n```";
 
+/// Each starts with its language.
+pub fn blocks(page: &str) -> Vec<&str> {
+    page.split(MARK).skip(1).map(|rest| rest.split_once("```").unwrap().0).collect()
+}
+
+/// The commands of a `console` block, each with what it prints.
+pub fn steps(block: &str) -> impl Iterator<Item = (&str, &str)> {
+    let session = block.strip_prefix("console").expect("a block of sh or console");
+    session.split("\n$ ").skip(1).map(|step| step.split_once('\n').unwrap_or((step, "")))
+}
+
 fn try_page(page: &Path) -> usize {
     let text = fs::read_to_string(page).unwrap();
     if !text.contains(MARK) {
@@ -33,14 +44,13 @@ fn try_page(page: &Path) -> usize {
         bash.args(["-e", "-c", script]).current_dir(daemon.scratch(""));
         run(bash.env("PATH", &path).env("NMDB_SERVER", daemon.endpoint("tcp")).env("no_proxy", "127.0.0.1"))
     };
-    let blocks: Vec<_> = text.split(MARK).skip(1).map(|rest| rest.split_once("```").unwrap().0).collect();
+    let blocks = blocks(&text);
     for block in &blocks {
-        let Some(session) = block.strip_prefix("console") else {
-            shell(block.strip_prefix("sh\n").expect("a block of sh or console"));
+        if let Some(script) = block.strip_prefix("sh\n") {
+            shell(script);
             continue;
-        };
-        for step in session.split("\n$ ").skip(1) {
-            let (command, expected) = step.split_once('\n').unwrap_or((step, ""));
+        }
+        for (command, expected) in steps(block) {
             assert_eq!(shell(command).trim_end(), expected.trim_end(), "{}: {command}", page.display());
         }
     }
