@@ -143,7 +143,8 @@ install:
 		$(RELEASE)/$$program --write-manuals $(DESTDIR)$(PREFIX)/share || exit; \
 	done
 	install -m 644 -t $(DESTDIR)$(PREFIX)/share/man/man1 packaging/nmdb-stats.1
-	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/doc/nmdb docs/*
+	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/doc/nmdb docs/*.*
+	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/doc/nmdb/guides docs/guides/*
 	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/nmdb packaging/alerts.yml
 	install -D -m 644 systemd/nmdb.sysusers $(DESTDIR)$(PREFIX)/lib/sysusers.d/nmdb.conf
 	test -e $(DESTDIR)/etc/nmdb/nmdb.toml || install -D -m 644 systemd/nmdb.toml $(DESTDIR)/etc/nmdb/nmdb.toml
