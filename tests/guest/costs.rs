@@ -28,7 +28,7 @@ fn measure(daemon: &Daemon, carrier: &str, connections: u32, depth: u32) -> (f64
 }
 
 #[test]
-#[ignore = "prints the table in docs/carriers.md; run it with `make carrier-costs`"]
+#[ignore = "prints the table in docs/contributing.md; run it with `make carrier-costs`"]
 fn pipelining_divides_the_cost_of_a_request_on_every_carrier() {
     let daemon = daemon_on("rdma").start();
     println!(

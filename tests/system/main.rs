@@ -16,6 +16,7 @@ mod compression;
 mod crash;
 mod damage;
 mod disk_faults;
+mod docs;
 mod doctor;
 mod errors;
 mod examples;
