@@ -59,6 +59,26 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations: { summary: "PostgreSQL fails the bucket {{ $labels.bucket }} on {{ $labels.instance }}" }
+      - alert: NmdbSiteLinkDown
+        expr: nmdb_site_link_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "The link {{ $labels.link }} of {{ $labels.instance }} is down; nmdb-cli status names the cause" }
+      - alert: NmdbSiteLags
+        expr: nmdb_site_link_lag_seconds > 60 and nmdb_site_link_up == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "The link {{ $labels.link }} of {{ $labels.instance }} is over a minute behind" }
+      - alert: NmdbSiteProblem
+        expr: nmdb_site_problem == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "The site of {{ $labels.instance }} has a problem; nmdb-cli status names it" }
+      - alert: NmdbTransactionsInDoubt
+        expr: nmdb_transactions_in_doubt > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "Transactions in doubt keep keys locked on {{ $labels.instance }}; see nmdb-cli cluster status" }
       - alert: NmdbConfigNotInForce
         expr: nmdb_reload_failed == 1 or nmdb_restart_needed > 0
         for: 1h

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::process::Command;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::peers::installed;
 use crate::raw::{connect, read_until_closed};
@@ -30,15 +30,33 @@ pub fn get(daemon: &Daemon, path: &str) -> (u16, String) {
     exchange(daemon, &format!("GET {path} HTTP/1.1\r\nHost: nmdb\r\n\r\n"))
 }
 
-/// The status page's text in Chromium, once its charts move. It must load without an error, and from the daemon alone.
+/// The body of a path that answers JSON.
+#[track_caller]
+pub fn get_json(daemon: &Daemon, path: &str) -> Value {
+    serde_json::from_str(&get(daemon, path).1).expect("JSON")
+}
+
+pub fn page_url(daemon: &Daemon) -> String {
+    format!("http://{}/", daemon.address("metrics", "tcp"))
+}
+
+/// What the first daemon's page shows in Chromium when it opens, and after each step; `status_page.js` has their form.
+/// It must work without an error, fit its window, make no element of a name, and only read, from these daemons alone.
+#[track_caller]
+pub fn browse(daemons: &[&Daemon], steps: Value) -> Vec<Value> {
+    let mut node = Command::new("node");
+    node.env("NODE_PATH", installed("node/node_modules")).arg(repository("tests/clients/status_page.js"));
+    let seen: Value = serde_json::from_str(&run(node.arg(page_url(daemons[0])).arg(steps.to_string()))).expect("JSON");
+    let own: Vec<_> = daemons.iter().map(|daemon| format!("GET {}", page_url(daemon))).collect();
+    let is_own = |request: &Value| own.iter().any(|start| request.as_str().is_some_and(|it| it.starts_with(start)));
+    assert!(seen["requests"].as_array().expect("a list").iter().all(is_own), "{seen}");
+    let views = seen["views"].as_array().expect("a list");
+    assert!(seen["errors"] == json!([]) && views.iter().all(|it| it["images"] == 0 && it["overflow"] == 0), "{seen}");
+    views.clone()
+}
+
+/// The status page's text.
 #[track_caller]
 pub fn page_text(daemon: &Daemon) -> String {
-    let url = format!("http://{}/", daemon.address("metrics", "tcp"));
-    let mut node = Command::new("node");
-    node.env("NODE_PATH", installed("node/node_modules")).arg(repository("tests/clients/status_page.js")).arg(&url);
-    let seen: Value = serde_json::from_str(&run(&mut node)).expect("JSON");
-    let is_own = |request: &Value| request.as_str().is_some_and(|request| request.starts_with(&url));
-    assert!(seen["requests"].as_array().expect("a list").iter().all(is_own), "{seen}");
-    assert!(seen["errors"] == serde_json::json!([]) && seen["images"] == 0, "{seen}");
-    seen["text"].as_str().expect("text").into()
+    browse(&[daemon], json!([]))[0]["text"].as_str().expect("text").into()
 }

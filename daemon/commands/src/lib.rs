@@ -30,6 +30,6 @@ pub use hub::inbox::{Closing, Inbox, Inboxes};
 pub use hub::{Audience, Card, Hub, Message, RemoteWait};
 pub use memcached::FLUSH_NOTE_PREFIX;
 pub use password::Password;
-pub use redis::{acl::review_users, is_multi_get, key_positions, sync::SYNC_PROTOCOL};
+pub use redis::{acl::review_users, is_multi_get, key_positions, overview, sync::SYNC_PROTOCOL};
 pub use sink::Sink;
 pub use subject::{may_span, only_slot, with_subject};

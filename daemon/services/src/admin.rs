@@ -16,6 +16,9 @@ const OPTIONAL_COMMANDS: [(&[&str], &str); 2] = [
 #[derive(Deserialize)]
 struct Named {
     command: String,
+    /// For `status`: the store is not to count its keys.
+    #[serde(default)]
+    estimate: bool,
 }
 
 pub fn answer(services: &mut [Box<dyn Service>], statuses: &mut StatusRequests, cx: &mut Context<'_>) {
@@ -36,9 +39,9 @@ fn dispatch(
     Admin { asker, json }: &Admin,
     responder: &AdminResponder,
 ) -> Result<(), Refusal> {
-    let Named { command } = serde_json::from_slice(json).map_err(not_a_command)?;
+    let Named { command, estimate } = serde_json::from_slice(json).map_err(not_a_command)?;
     if command == "status" {
-        statuses.add(cx.core(), *asker, responder.clone());
+        statuses.add(cx.core(), *asker, estimate, responder.clone());
         return Ok(());
     }
     let request = AdminRequest { command: &command, asker: *asker, json, responder };

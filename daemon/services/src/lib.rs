@@ -37,4 +37,4 @@ pub use replication::{Identity, PeerPassword, RedisListener, ReplicationSettings
 pub use service::{Context, Service, Turn};
 pub use services::{Services, ServicesSettings};
 pub use sites::SitesSettings;
-pub use web::Http;
+pub use web::{DataListeners, Http};

@@ -1,5 +1,6 @@
 //! All services of a server, in the order in which they take their turns.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -43,6 +44,8 @@ pub struct ServicesSettings {
     /// The default bucket's listeners for the nmdb protocol.
     pub listening: Vec<Endpoint>,
     pub redis_listeners: Vec<RedisListener>,
+    /// Where the status page is served.
+    pub metrics: Option<SocketAddr>,
     /// Only on a managed server.
     pub cluster: Option<ClusterSettings>,
     /// By bucket: its configured classes if its values are compressed, its table, and its quota.
@@ -54,6 +57,7 @@ pub struct ServicesSettings {
 pub struct Services {
     all: Vec<Box<dyn Service>>,
     store_name: &'static str,
+    metrics: Option<SocketAddr>,
     statuses: StatusRequests,
     heap: Heap,
 }
@@ -92,7 +96,13 @@ impl Services {
         all.push(Box::new(Sites::start(settings.sites, settings.replication.is_managed, cx)?));
         all.push(Box::<NearCaches>::default());
         all.push(Box::new(Monitor::new(cx.core())));
-        Ok(Self { all, store_name: settings.store_name, statuses: StatusRequests::default(), heap: Heap::new() })
+        Ok(Self {
+            all,
+            store_name: settings.store_name,
+            metrics: settings.metrics,
+            statuses: StatusRequests::default(),
+            heap: Heap::new(),
+        })
     }
 
     #[inline]
@@ -153,6 +163,7 @@ impl Services {
     pub(crate) fn status(&self, executor: &Executor, asker: Asker, counted: Option<&Counted>) -> Value {
         let shown = asker.visible_buckets(executor.engine.core.buckets().len());
         let mut report = status::describe(&executor.engine.core, self.store_name, asker, counted);
+        report["metrics"] = self.metrics.map(|address| address.to_string()).into();
         self.all.iter().for_each(|service| service.report(executor, shown.clone(), &mut report));
         report
     }

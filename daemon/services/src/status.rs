@@ -18,9 +18,10 @@ struct StatusRequest {
 pub struct StatusRequests(Vec<StatusRequest>);
 
 impl StatusRequests {
-    pub fn add(&mut self, core: &mut Core, asker: Asker, responder: AdminResponder) {
+    pub fn add(&mut self, core: &mut Core, asker: Asker, may_estimate: bool, responder: AdminResponder) {
         let mut shown = core.buckets()[asker.visible_buckets(core.buckets().len())].iter();
-        let must_count = shown.any(|bucket| bucket.keyspaces().any(|keyspace| bucket.may_store_more(keyspace)));
+        let must_count =
+            !may_estimate && shown.any(|bucket| bucket.keyspaces().any(|keyspace| bucket.may_store_more(keyspace)));
         self.0.push(StatusRequest { asker, responder, count: must_count.then(|| core.count_stored(true)) });
     }
 

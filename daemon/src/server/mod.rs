@@ -91,11 +91,12 @@ impl Server {
         let disk_watch = disk.as_ref().map(|disk| reactor.watch(disk.fd())).transpose()?;
         let executor = startup::executor(config, disk)?;
         let listeners = Listeners::open(&mut reactor, config)?;
-        let settings = startup::services(config, identity, &listeners, &reactor);
+        let http = startup::http(config, &listeners, &mut reactor)?;
+        let settings = startup::services(config, identity, &listeners, http.as_ref(), &reactor);
         let mut parts = Parts { executor, reactor, turn: Turn::default() };
         Ok(Self {
             services: Services::start(settings, &mut parts.lend())?,
-            http: config.metrics.map(|address| Http::listen(&mut parts.reactor, address)).transpose()?,
+            http,
             listeners,
             sessions: Sessions::new(config.budget.buffers),
             datagrams: Datagrams::default(),
@@ -253,8 +254,10 @@ impl Server {
                     return self.sessions.open(cx.executor.core(), cx.reactor, stream, client, wire);
                 }
             }
-            (None, Some(http)) if listener == http.listener() && peer.is_some() && self.listeners.admits(0, peer) => {
-                return http.accept(cx, stream);
+            (None, Some(http)) if listener == http.listener() && self.listeners.admits(0, peer) => {
+                if let Some(peer) = peer {
+                    return http.accept(cx, stream, peer.ip());
+                }
             }
             (None, _) => {}
         }

@@ -123,6 +123,7 @@ impl Server {
             old.password = password;
             if index == 0 {
                 executor.core().send(PeerPassword(config.replication.password.clone()));
+                self.http.iter_mut().for_each(|http| http.set_peer_password(&config.replication.password));
             }
         }
         left

@@ -6,7 +6,8 @@ use nmdb_base::{Now, since_boot};
 use nmdb_core::{BucketSettings, Core, CoreSettings};
 use nmdb_disk::Disk;
 use nmdb_requests::Executor;
-use nmdb_services::{ClusterSettings, Identity, ServicesSettings};
+use nmdb_services::{ClusterSettings, DataListeners, Http, Identity, ServicesSettings};
+use nmdb_transport::Carrier;
 use nmdb_transport::reactor::{FileLimit, Reactor};
 
 use super::listeners::Listeners;
@@ -73,7 +74,24 @@ pub fn executor(config: &Config, disk: Option<Disk>) -> Result<Executor> {
     Ok(executor)
 }
 
-pub fn services(config: &Config, identity: Identity, listeners: &Listeners, reactor: &Reactor) -> ServicesSettings {
+pub fn http(config: &Config, listeners: &Listeners, reactor: &mut Reactor) -> Result<Option<Http>> {
+    let data_listeners = DataListeners {
+        has_tcp: listeners.for_peers(reactor).iter().any(|endpoint| endpoint.carrier() == Carrier::Tcp),
+        has_tls: config.buckets[0].listeners.iter().any(|listener| listener.tls.is_some()),
+    };
+    config
+        .metrics
+        .map(|address| Http::listen(reactor, address, data_listeners, &config.replication.password))
+        .transpose()
+}
+
+pub fn services(
+    config: &Config,
+    identity: Identity,
+    listeners: &Listeners,
+    http: Option<&Http>,
+    reactor: &Reactor,
+) -> ServicesSettings {
     let cluster = || ClusterSettings {
         listeners: listeners.announced(reactor),
         serves_tipc: config.buckets[0].serves_tipc(),
@@ -88,6 +106,7 @@ pub fn services(config: &Config, identity: Identity, listeners: &Listeners, reac
         sites: config.sites.clone(),
         listening: listeners.for_peers(reactor),
         redis_listeners: listeners.of_redis(reactor),
+        metrics: http.map(Http::address),
         cluster: config.replication.is_managed.then(cluster),
         compress: config.buckets.iter().map(|bucket| bucket.compress.clone()).collect(),
         quotas: config.buckets.iter().map(|bucket| bucket.quota).collect(),

@@ -2,23 +2,35 @@
 
 use nmdb_tests::cluster::Cluster;
 use nmdb_tests::mirrors::run_json;
-use nmdb_tests::web::{get, page_text};
+use nmdb_tests::web::{browse, get};
 use nmdb_tests::{Daemon, run, tool, wait_until};
 use serde_json::json;
 
 #[test]
 fn the_page_top_and_doctor_know_the_cluster() {
-    let cluster = Cluster::with_nodes(2, || Daemon::builder().metrics());
+    let mut cluster = Cluster::with_nodes(2, || Daemon::builder().metrics());
     cluster.operate("create --mirrors 0");
     let daemon = &cluster.nodes[0].daemon;
-    let (page, top) = (page_text(daemon), run(daemon.cli().args(["top", "--interval", "10ms"])));
+    let top = run(daemon.cli().args(["top", "--interval", "10ms"]));
     for node in &cluster.nodes {
-        assert!(page.contains(&format!("{}\tnone\t8192", node.address)), "{page}");
         assert!(top.contains(&format!("{}  8192", node.address)), "{top}");
     }
     assert!(get(daemon, "/metrics").1.contains("\nnmdb_cluster_slots 8192\n"));
     let findings = run(tool("nmdb-cli").args(["doctor", "--etcd", &cluster.url, "--", "-b", "null", "--managed"]));
     assert!(findings.contains(&format!("{} is healthy", cluster.url)), "{findings}");
+
+    cluster.nodes[1].daemon.kill();
+    let rows: Vec<_> = cluster.nodes.iter().map(|node| format!("{}\tnone\t8192", node.address)).collect();
+    let down = format!("is down: its primary {} does not serve its 8192 slots", cluster.nodes[1].address);
+    let steps = json!([{ "await": rows }, { "width": 360, "await": [down, "\tserving\t"] }]);
+    let alarms = browse(&[&cluster.nodes[0].daemon], steps)[2]["alarms"].take();
+    let has_row = alarms
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter_map(|it| it.as_str())
+        .any(|it| it.contains("\tDOWN\t") && it.contains(&rows[1]));
+    assert!(has_row && !alarms.to_string().contains(&cluster.nodes[0].address), "{alarms}");
 }
 
 #[test]

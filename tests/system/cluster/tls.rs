@@ -85,7 +85,7 @@ fn plain_connections(daemon: &Daemon) -> usize {
 #[test]
 fn a_cluster_is_switched_to_tls_one_node_at_a_time_while_it_serves() {
     let certificate = Certificate::new();
-    let mut cluster = Cluster::with_nodes(4, || certificate.node());
+    let mut cluster = Cluster::with_nodes(4, || certificate.node().metrics());
     cluster.operate("create --mirrors 1");
     let ca = certificate.file("certificate");
     for step in 0..4 {
@@ -101,6 +101,10 @@ fn a_cluster_is_switched_to_tls_one_node_at_a_time_while_it_serves() {
         wait_until("all peers have TLS", || node.daemon.status()["cluster"]["peers_without_tls"] == json!([]));
         assert_eq!(certificate.ask(&tls_port(&node.daemon, "redis-forward"), "mget a b"), ["3", "3"]);
     }
+    wait_until("the status page reaches the other nodes", || {
+        let nodes = nmdb_tests::web::get_json(&cluster.nodes[0].daemon, "/details.json")["nodes"].take();
+        nodes.as_array().unwrap().iter().filter(|node| node["page"].is_string()).count() == 3
+    });
     cluster
         .nodes
         .iter()

@@ -22,6 +22,7 @@ mod lcs;
 mod memory;
 mod migrate;
 mod monitor;
+pub mod overview;
 mod pubsub;
 mod replication;
 mod saving;

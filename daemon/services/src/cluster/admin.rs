@@ -266,7 +266,15 @@ pub fn slots(core: &Core, state: &ClusterState, bucket: usize) -> Value {
 pub fn status(state: &ClusterState) -> Value {
     let describe = |partition @ Partition { id, epoch, primary, slots, .. }: &Partition| {
         let mirrors: Vec<_> = partition.in_sync().map(|mirror| &mirror.address).collect();
-        json!({ "id": id, "epoch": epoch, "primary": primary.address, "mirrors": mirrors, "slots": slots.len() })
+        let node = |node: &Member| json!({ "address": node.address, "route": node.route(state.peer_ca.as_deref()) });
+        json!({
+            "id": id,
+            "epoch": epoch,
+            "primary": primary.address,
+            "mirrors": mirrors,
+            "slots": slots.len(),
+            "nodes": partition.nodes().map(node).collect::<Value>(),
+        })
     };
     let moves = state.layout.partitions.iter().filter_map(|source| {
         let Move { to, slots, is_closing, .. } = source.outgoing.as_ref()?;

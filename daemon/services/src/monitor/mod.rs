@@ -1,7 +1,8 @@
-//! What operators watch: latencies, and each bucket's hottest keys, slowest requests and largest values.
+//! What operators watch: latencies, and each bucket's commands, hottest keys, slowest requests and largest values.
 //!
 //! A request that is not sampled costs one countdown. Nothing here waits for the disk.
 
+mod commands;
 mod largest;
 mod top;
 
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use nmdb_backend::Sequence;
 use nmdb_base::Histogram;
+use nmdb_commands::overview;
 use nmdb_commands::queries::{Adjust, Adjustment, KeyHeat};
 use nmdb_core::{Core, Query};
 use nmdb_requests::{Executor, KeyName};
@@ -140,7 +142,11 @@ impl Service for Monitor {
         self.tops.iter_mut().for_each(|top| top.tick(cx.core()));
     }
 
-    fn report(&self, executor: &Executor, _: Range<usize>, report: &mut Value) {
+    fn report(&self, executor: &Executor, shown: Range<usize>, report: &mut Value) {
+        for (index, tenant) in executor.tenants()[shown].iter().enumerate() {
+            report["buckets"][index]["redis_errors"] =
+                overview::error_replies(&tenant.hub).values().sum::<u64>().into();
+        }
         let pairs = latencies(executor).into_iter().zip(&self.earlier[0]);
         let quantiles = pairs.zip(LATENCIES).map(|((all, earlier), (name, _))| {
             let recent = all.since(earlier);

@@ -1,12 +1,14 @@
 //! A bucket's hottest keys and slowest requests, from samples, and the `top` report.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use nmdb_core::Core;
 use nmdb_requests::{KeyName, Sample, Sampled};
 use serde_json::{Value, json};
 
+use super::commands::Commands;
 use super::largest::Largest;
 
 /// The length of each list in the report.
@@ -40,6 +42,7 @@ pub struct Top {
     /// The slowest first.
     slowest: Vec<Slow>,
     largest: Largest,
+    commands: Commands,
 }
 
 impl Top {
@@ -51,12 +54,14 @@ impl Top {
             halved_at: now,
             slowest: Vec::new(),
             largest: Largest::default(),
+            commands: Commands::new(now),
         }
     }
 
     pub fn record(&mut self, Sampled { sample: Sample { began, weight }, time, command, name, .. }: Sampled) {
         // To ask how hot a key is does not make it so.
         name.iter().filter(|_| command != "object|freq").for_each(|name| self.heat(name, weight.into()));
+        self.commands.record(command, time, weight);
         let rank = self.slowest.partition_point(|slow| slow.time >= time);
         self.slowest.insert(rank, Slow { time, command, name, at: began });
         self.slowest.truncate(LISTED);
@@ -87,28 +92,52 @@ impl Top {
                 candidate.own > 0
             });
         }
+        self.commands.tick(now.instant);
         self.largest.search(core, self.bucket);
     }
 
     pub fn report(&mut self, core: &Core) -> Value {
         let now = core.now().instant;
         self.candidates.sort_by_key(|candidate| Reverse(candidate.own));
-        let hot =
-            |candidate: &Candidate| listed(Some(&candidate.name), "share", candidate.own as f64 / self.weight as f64);
+        let mut counts = BTreeMap::new();
+        let hot = self.candidates.iter().filter_map(|Candidate { name, own, .. }| {
+            let kind = cached_type(core, self.bucket, name);
+            let count: &mut usize = counts.entry(kind).or_default();
+            *count += 1;
+            (*count <= LISTED).then(|| typed(kind, listed(Some(name), "share", *own as f64 / self.weight as f64)))
+        });
+        let hottest: Vec<_> = hot.collect();
         let slow = |slow: &Slow| {
             let mut entry = listed(slow.name.as_ref(), "seconds", slow.time.as_secs_f64());
             entry["command"] = slow.command.into();
             entry["age_s"] = (now - slow.at).as_secs().into();
             entry
         };
-        let large = |(bytes, name): (usize, KeyName)| listed(Some(&name), "bytes", bytes);
+        let large = self.largest.ask(now).into_iter();
+        let largest: Vec<_> =
+            large.map(|(kind, bytes, name)| typed(Some(kind), listed(Some(name), "bytes", bytes))).collect();
         json!({
             "name": core.bucket(self.bucket).name(),
-            "hottest": self.candidates.iter().take(LISTED).map(hot).collect::<Value>(),
+            "hottest": hottest[..hottest.len().min(LISTED)],
+            "hottest_by_type": hottest,
             "slowest": self.slowest.iter().map(slow).collect::<Value>(),
-            "largest": self.largest.ask(now).into_iter().map(large).collect::<Value>(),
+            "largest": largest[..largest.len().min(LISTED)],
+            "largest_by_type": largest,
+            "largest_partial": self.largest.why_partial(core, self.bucket),
+            "commands": self.commands.report(now),
         })
     }
+}
+
+/// `None` too for a key whose name was not kept whole.
+fn cached_type(core: &Core, bucket: usize, name: &KeyName) -> Option<&'static str> {
+    let bucket = core.bucket(bucket);
+    Some(bucket.cached(core.key(bucket.keyspace(name.database)?, name.key.as_bytes()))?.record.kind.name())
+}
+
+fn typed(kind: Option<&str>, mut entry: Value) -> Value {
+    entry["type"] = kind.into();
+    entry
 }
 
 fn listed(name: Option<&KeyName>, field: &str, figure: impl Into<Value>) -> Value {

@@ -3,20 +3,23 @@
 //! Nothing here blocks, and its connections, their size and age, and the rate of answers are all
 //! bounded, so no HTTP client can hold up the data.
 
+mod access;
+mod details;
+mod history;
+mod nodes;
 mod prometheus;
 mod site;
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use nmdb_commands::queries::Asker;
-use nmdb_core::{Answer, Counted};
+use nmdb_transport::Endpoint;
 use nmdb_transport::reactor::{Event, ListenerId, Reactor, StreamId};
-use nmdb_transport::{Carrier, Endpoint};
 
-use self::site::Response;
+pub use self::access::DataListeners;
+use self::site::{Response, Site};
 use crate::service::Context;
 use crate::services::Services;
 
@@ -29,11 +32,10 @@ const HEAD_BYTES_MAX: usize = 8 << 10;
 const HEADERS_MAX: usize = 64;
 /// Further requests wait for the next tick.
 const TICK_ANSWERS_MAX: usize = 2;
-/// The store is asked for its census this often.
-const CENSUS_PERIOD: Duration = Duration::from_secs(5);
 
 struct Connection {
     id: StreamId,
+    peer: IpAddr,
     opened: Instant,
     has_ended: bool,
 }
@@ -43,25 +45,38 @@ pub struct Http {
     /// The oldest first.
     connections: VecDeque<Connection>,
     answers_left: usize,
-    /// The store's census as last heard, since no report here waits for a count.
-    census: Option<Counted>,
-    /// One question at a time, however long the disk takes, and when the last was answered.
-    next_census: Option<Answer<Counted>>,
-    census_at: Option<Instant>,
+    address: SocketAddr,
+    site: Site,
 }
 
 impl Http {
-    pub fn listen(reactor: &mut Reactor, address: SocketAddr) -> Result<Self> {
+    /// `peer_password` is what this server logs in to the other nodes with.
+    pub fn listen(
+        reactor: &mut Reactor,
+        address: SocketAddr,
+        data_listeners: DataListeners,
+        peer_password: &[u8],
+    ) -> Result<Self> {
         let listener = reactor.listen(&Endpoint::Tcp(address))?;
-        log::info!("listening for metrics on {}", reactor.local_endpoint(listener));
-        Ok(Self {
+        let local = reactor.local_endpoint(listener);
+        log::info!("listening for metrics on {local}");
+        let mut http = Self {
             listener,
             connections: VecDeque::new(),
             answers_left: TICK_ANSWERS_MAX,
-            census: None,
-            next_census: None,
-            census_at: None,
-        })
+            address: if let Endpoint::Tcp(local) = local { local } else { address },
+            site: Site::new(data_listeners),
+        };
+        http.set_peer_password(peer_password);
+        Ok(http)
+    }
+
+    pub fn set_peer_password(&mut self, password: &[u8]) {
+        self.site.nodes.password = password.into();
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
     }
 
     pub fn listener(&self) -> ListenerId {
@@ -74,7 +89,10 @@ impl Http {
         let (Event::Input(id) | Event::Drained(id) | Event::Ended(id) | Event::Closed(id)) = event else {
             return false;
         };
-        let Some(index) = self.connections.iter().position(|connection| connection.id == id) else { return false };
+        let Some(index) = self.connections.iter().position(|connection| connection.id == id) else {
+            let (now, has_ended) = (cx.core().now().instant, matches!(event, Event::Ended(_) | Event::Closed(_)));
+            return self.site.nodes.handle(cx.reactor, now, id, has_ended);
+        };
         if event == Event::Closed(id) {
             self.connections.remove(index);
         } else {
@@ -84,27 +102,27 @@ impl Http {
         true
     }
 
-    pub fn accept(&mut self, cx: &mut Context<'_>, id: StreamId) {
+    pub fn accept(&mut self, cx: &mut Context<'_>, id: StreamId, peer: IpAddr) {
         let (opened, reactor) = (cx.core().now().instant, &mut *cx.reactor);
         if self.connections.len() == CONNECTIONS_MAX {
             self.connections.pop_front().into_iter().for_each(|oldest| reactor.abort(oldest.id));
         }
         reactor.stream(id).into_iter().for_each(|stream| stream.set_input_limit(HEAD_BYTES_MAX));
-        self.connections.push_back(Connection { id, opened, has_ended: false });
+        self.connections.push_back(Connection { id, peer, opened, has_ended: false });
     }
 
     fn serve(&mut self, cx: &mut Context<'_>, services: &Services, index: usize) {
-        let (executor, reactor) = (&*cx.executor, &mut *cx.reactor);
-        let Connection { id, has_ended, .. } = self.connections[index];
+        let (executor, reactor) = (&mut *cx.executor, &mut *cx.reactor);
+        let Connection { id, peer, has_ended, .. } = self.connections[index];
         let Some(stream) = reactor.stream(id).filter(|_| self.answers_left > 0) else { return };
         let (input, output) = stream.buffers();
         let mut headers = [httparse::EMPTY_HEADER; HEADERS_MAX];
         let mut request = httparse::Request::new(&mut headers);
         let response = match request.parse(input) {
             Ok(httparse::Status::Complete(_)) if matches!(request.method, Some("GET" | "HEAD")) => {
-                let report =
-                    || services.status(executor, Asker { bucket: 0, carrier: Carrier::Tcp }, self.census.as_ref());
-                site::answer(executor, report, request.path.and_then(|path| path.split('?').next()).unwrap_or_default())
+                // One that is not ready is asked for again at the next tick.
+                let Some(response) = self.site.answer(executor, services, &request, peer) else { return };
+                response
             }
             Ok(httparse::Status::Complete(_)) => Response::text("405 Method Not Allowed", "this site is read-only"),
             Ok(httparse::Status::Partial) if input.len() >= HEAD_BYTES_MAX => {
@@ -124,15 +142,9 @@ impl Http {
         while let Some(old) = self.connections.pop_front_if(|oldest| now - oldest.opened >= LIFETIME) {
             cx.reactor.abort(old.id);
         }
+        self.site.tick(cx, services);
         self.answers_left = TICK_ANSWERS_MAX;
         (0..self.connections.len()).for_each(|index| self.serve(cx, services, index));
-        if let Some(census) = self.next_census.as_ref().and_then(Answer::take) {
-            (self.census, self.next_census, self.census_at) = (Some(census), None, Some(now));
-        }
-        if self.next_census.is_none() && self.census_at.is_none_or(|at| now >= at + CENSUS_PERIOD) {
-            self.next_census =
-                Some(cx.core().ask(|database| Counted { keys: database.counted_keys(), is_exact: false }));
-        }
     }
 }
 
@@ -141,7 +153,7 @@ fn encode(Response { status, media_type, body }: &Response, has_body: bool, out:
         "HTTP/1.1 {status}\r\n\
          Content-Type: {media_type}; charset=utf-8\r\n\
          Content-Length: {}\r\n\
-         Content-Security-Policy: default-src 'self'; img-src data:\r\n\
+         Content-Security-Policy: default-src 'self'; img-src data:; form-action 'none'\r\n\
          X-Content-Type-Options: nosniff\r\n\
          Cache-Control: no-store\r\n\
          Allow: GET, HEAD\r\n\

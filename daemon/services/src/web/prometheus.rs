@@ -2,6 +2,7 @@
 //!
 //! The metrics' names and labels are a promise to programs that read them.
 
+use nmdb_commands::overview;
 use nmdb_requests::Executor;
 use serde_json::Value;
 
@@ -50,6 +51,16 @@ const SERVER: &[Field] = &[
     ("multicast_repairs_total", "/repairs", "Gaps in multicast that this mirror had repaired."),
     ("cluster_slots", "/cluster/slots", "Slots of this node's partition."),
     ("cluster_frozen_slots", "/cluster/frozen_slots", "Slots that wait for a hand-over."),
+    (
+        "transactions_committed_total",
+        "/cluster/transactions/committed",
+        "Transactions across partitions that committed.",
+    ),
+    ("transactions_retried_total", "/cluster/transactions/retried", "Times that one of those had to run again."),
+    ("transactions_failed_total", "/cluster/transactions/failed", "Transactions across partitions that failed."),
+    ("transactions_prepared", "/cluster/transactions/prepared", "Transactions that are prepared here, and hold locks."),
+    ("transactions_in_doubt", "/cluster/transactions/in_doubt_count", "Those of them whose outcome is overdue."),
+    ("site_problem", "/site/problem", "Whether this site has a problem other than a link's."),
     ("site_conflicts_total", "/site/conflicts", "Writes of other sites that have lost to a later one."),
     ("site_tombstones", "/site/tombstones", "Deleted keys that are remembered until all sites know of them."),
 ];
@@ -123,6 +134,19 @@ fn resident_bytes() -> Option<f64> {
     kilobytes.trim().parse().ok().map(|kilobytes: f64| kilobytes * 1024.0)
 }
 
+fn redis_families(text: &mut Text, executor: &Executor) {
+    let (mut calls, mut errors) = (Vec::new(), Vec::new());
+    for tenant in executor.tenants() {
+        let bucket = label("bucket", &executor.engine.core.bucket(tenant.bucket).name().into());
+        let sample =
+            |name, text: &str, count: u64| (format!("{{{bucket},{}}}", label(name, &text.into())), count as f64);
+        calls.extend(overview::command_calls(&tenant.hub).map(|(command, count)| sample("command", command, count)));
+        errors.extend(overview::error_replies(&tenant.hub).iter().map(|(code, count)| sample("code", code, *count)));
+    }
+    text.family("nmdb_redis_commands_total", "counter", "Calls of each Redis command.", calls);
+    text.family("nmdb_redis_errors_total", "counter", "Error replies to Redis clients, by their first word.", errors);
+}
+
 pub fn render(status: &Value, executor: &Executor) -> String {
     let mut text = Text::default();
     let plain = |value: f64| (String::new(), value);
@@ -137,6 +161,7 @@ pub fn render(status: &Value, executor: &Executor) -> String {
     text.fields(BUCKET, &labelled(&status["buckets"], "bucket", "name"));
     text.fields(MIRROR, &labelled(&status["mirrors"], "mirror", "address"));
     text.fields(SITE_LINK, &labelled(&status["site"]["links"], "link", "name"));
+    redis_families(&mut text, executor);
     for (name, help, value) in executor.engine.core.counters().all() {
         text.family(&format!("nmdb_{name}_total"), "counter", help, [plain(value as f64)]);
     }

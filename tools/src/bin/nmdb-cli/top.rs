@@ -115,6 +115,18 @@ fn summary(Reading { status, at, .. }: &Reading, earlier: &Reading) -> Vec<Strin
     parts.into_iter().flatten().collect()
 }
 
+/// Says where the list of the largest keys may lack some.
+fn partial_notes(top: &Value) -> Option<String> {
+    let note = |bucket: &Value| {
+        let cause = match bucket["largest_partial"].as_str()? {
+            "searching" => "the server is still looking through its cache; let top run longer",
+            _ => "it has only cached keys, and others may be on the disk; `redis-cli --memkeys` reads them all",
+        };
+        Some(format!("The list of the largest keys is partial for the bucket {}: {cause}.", text(&bucket["name"])))
+    };
+    items(&top["buckets"]).iter().filter_map(note).reduce(|notes, note| format!("{notes}\n{note}"))
+}
+
 fn lists(top: &Value, rows: usize) -> Vec<String> {
     let list = |name: &str, field: &str, figure: fn(&Value) -> String| {
         let of_bucket =
@@ -130,6 +142,7 @@ fn lists(top: &Value, rows: usize) -> Vec<String> {
     let lists = [
         list("hottest", "share", |entry| format!("{:.1}%", entry["share"].as_f64().unwrap_or(0.0) * 100.0)),
         list("largest", "bytes", |entry| size(&entry["bytes"])),
+        partial_notes(top),
         list("slowest", "seconds", |entry| format!("{} {}", time(&entry["seconds"]), text(&entry["command"]))),
     ];
     lists.into_iter().flatten().collect()
