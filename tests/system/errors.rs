@@ -5,7 +5,7 @@ use std::process::Command;
 
 use nmdb_tests::peers::Peer;
 use nmdb_tests::raw::free_address;
-use nmdb_tests::{Daemon, run, tool};
+use nmdb_tests::{Daemon, repository, run, tool};
 
 #[track_caller]
 fn assert_complains(command: &mut Command, phrases: &[&str]) {
@@ -120,7 +120,7 @@ fn the_port_of_another_protocol_is_named_as_the_likely_cause() {
 }
 
 #[test]
-fn a_wrong_address_or_path_gets_a_remedy() {
+fn a_wrong_address_path_or_role_gets_a_remedy() {
     let (daemon, nobody) = (Daemon::builder().start(), free_address());
     let server = daemon.tcp();
     let mistakes = [
@@ -129,6 +129,12 @@ fn a_wrong_address_or_path_gets_a_remedy() {
         (format!("nmdb-cli cluster status --cluster shop --etcd http://{nobody}"), "its client URL"),
         (format!("nmdb-cli -s {server} import {nobody}"), "write redis://127.0.0.1:"),
         (format!("nmdb-cli -s {server} backup {}", daemon.scratch("absent/file").display()), "there is no folder"),
+        (format!("nmdb-cli -s {server} import redis://{server}"), "for another protocol"),
+        (format!("nmdb-cli restore --check {}", repository("README.md").display()), "`nmdb-cli import` reads"),
+        (format!("nmdb-cli -s {server} switchover"), "start one with --mirror-of"),
+        (format!("nmdb-cli -s {server} site promote"), "start it with --site NAME"),
+        (format!("nmdb-cli -s {server} admin status"), r#"{"command": "status"}"#),
+        (format!("nmdb-bench run -s {nobody}"), "a server must be running"),
     ];
     for (words, remedy) in mistakes {
         assert_complains(&mut line(&words), &[remedy]);

@@ -119,7 +119,7 @@ pub fn buckets(options: &Options, memory_bytes: usize) -> Result<Vec<BucketConfi
     let mut buckets: Vec<BucketConfig> = Vec::new();
     for (bucket, share) in all.iter().zip(shares(&all, memory_bytes)?) {
         let name = &bucket.name;
-        ensure!(!name.is_empty(), "every [[bucket]] needs a name");
+        ensure!(!name.is_empty(), "every [[bucket]] needs a name; add a line like name = \"shop\"");
         ensure!(buckets.iter().all(|other| other.name != *name), "the bucket name {name:?} is taken; choose another");
         let compresses = bucket.postgres.is_none() && bucket.compress.or(options.compress).unwrap_or(false);
         let classes = bucket.compress_classes.as_ref().or(options.compress_classes.as_ref()).cloned();

@@ -33,6 +33,6 @@ pub fn call<T>(runtime: &Runtime, request: impl Future<Output = Result<T, etcd_c
             }
         }
         Ok(answer) => Ok(answer?),
-        Err(_) => bail!("etcd does not answer"),
+        Err(_) => bail!("etcd does not answer; check that it runs, and has a majority of its members"),
     }
 }

@@ -120,7 +120,8 @@ impl Service for Sites {
             return Ok(false);
         }
         request.asker.require_operator()?;
-        let local = self.site.local.as_ref().ok_or_else(|| refusal("this server is no site"))?;
+        let local =
+            self.site.local.as_ref().ok_or_else(|| refusal("this server is no site; start it with --site NAME"))?;
         if !is_order {
             return self.digests.add(core, local, request.parse()?, request.responder.clone()).map(|()| true);
         } else if self.site.is_managed() {

@@ -36,7 +36,9 @@ impl Order {
             Self::Promote { .. } => saved.settings.promote(local.origins())?,
             Self::Forget { name } => {
                 let peer = local.peers().find(|peer| peer.name == name);
-                saved.settings.forget([peer.ok_or_else(|| format!("this site knows no site named {name:?}"))?.id]);
+                saved.settings.forget([peer
+                    .ok_or_else(|| format!("this site knows no site named {name:?}; see `site` in the status"))?
+                    .id]);
             }
             Self::Leave => {
                 local::leave(core);

@@ -63,7 +63,7 @@ pub fn run(target: &Target, workload: &Workload) -> Result<Report> {
     ensure!(target.wait.is_none() || target.protocol == Protocol::Redis, "--wait needs --protocol redis");
     // The kernel would otherwise send an open loop's requests up to 50 µs late.
     nix::sys::prctl::set_timerslack(1)?;
-    let unreachable = || format!("cannot connect to {}", target.server);
+    let unreachable = || format!("cannot connect to {}, where a server must be running", target.server);
     match (&target.server, Ring::new()) {
         (&Endpoint::Tcp(address), Ok(ring)) => {
             measure(ring.connect(address, workload.connections).with_context(unreachable)?, target, workload)

@@ -177,7 +177,7 @@ fn get(target: &Target, session: &mut Session) -> Result<Outcome<Value>> {
 fn store(set: Set, session: &mut Session) -> Result<Outcome<Value>> {
     let mut value = set.value.into_vec();
     if value == b"-" {
-        ensure!(!session.at_prompt, "at the prompt, a value can't come from standard input");
+        ensure!(!session.at_prompt, "at the prompt, a value can't come from standard input; type it in quotes");
         value.clear();
         std::io::stdin().read_to_end(&mut value).context("cannot read the value from standard input")?;
     }

@@ -90,7 +90,7 @@ struct Bucket {
 fn alter(Tables { config, print }: &Tables, is_setup: bool) -> Result<Exit> {
     let config: Config = ConfigFile::read(config)?.parse()?;
     let tables: Vec<_> = config.bucket.iter().filter_map(|one| Some((&one.name, one.postgres.as_ref()?))).collect();
-    ensure!(!tables.is_empty(), "no bucket has a [bucket.postgres] table");
+    ensure!(!tables.is_empty(), "no bucket has a [bucket.postgres] table; add one with `url`, `table` and `key`");
     for (name, settings) in tables {
         let in_bucket = |cause: String| anyhow!("in the bucket {name:?}: {cause}");
         settings.check().map_err(in_bucket)?;

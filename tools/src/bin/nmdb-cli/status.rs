@@ -20,7 +20,8 @@ pub fn run(command: Command, session: &mut Session) -> Result<Exit> {
     let reply = match command {
         Command::Status => session.client()?.status()?,
         Command::Admin { request } => {
-            let request = serde_json::from_str(&request).context("the command is not JSON")?;
+            let request =
+                serde_json::from_str(&request).context(r#"the command is not JSON like '{"command": "status"}'"#)?;
             session.client()?.admin(&request)?
         }
     };

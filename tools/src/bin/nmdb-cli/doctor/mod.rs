@@ -103,7 +103,9 @@ fn read_config(Arguments { config, flags, .. }: &Arguments) -> Result<Result<Con
     if !output.status.success() {
         return Ok(Err(String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).trim().into()));
     }
-    serde_json::from_slice(&output.stdout).map(Ok).context("nmdb and nmdb-cli are of different releases")
+    serde_json::from_slice(&output.stdout)
+        .map(Ok)
+        .context("nmdb and nmdb-cli are of different releases; install both from the same one")
 }
 
 pub fn run(arguments: &Arguments, session: &Session) -> Result<Exit> {

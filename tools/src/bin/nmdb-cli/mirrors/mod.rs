@@ -71,6 +71,7 @@ fn follow(client: &mut Client, primary: &Endpoint, force: bool) -> Result<Value>
 }
 
 fn switchover(session: &mut Session, mirror: Option<String>) -> Result<Value> {
+    const NO_MIRROR: &str = "this server has no mirror in sync; start one with --mirror-of, or let it catch up";
     let status = session.client()?.status()?;
     let mirror = match mirror {
         Some(mirror) => mirror,
@@ -79,11 +80,14 @@ fn switchover(session: &mut Session, mirror: Option<String>) -> Result<Value> {
             let mirrors = status["mirrors"].as_array().into_iter().flatten();
             let best =
                 mirrors.filter(|mirror| mirror["state"] == "in_sync").min_by_key(|mirror| mirror["lag"].as_u64());
-            best.and_then(|mirror| mirror["address"].as_str()).context("this server has no mirror in sync")?.to_owned()
+            best.and_then(|mirror| mirror["address"].as_str()).context(NO_MIRROR)?.to_owned()
         }
     };
     let mut client = session.connect(&mirror)?;
     let state = client.status()?["mirror_state"].take();
-    ensure!(state == "in_sync", "{mirror} is not a mirror that is in sync with a live primary");
+    ensure!(
+        state == "in_sync",
+        "{mirror} is not a mirror that is in sync with a live primary; let it catch up, or use `promote` if the primary is dead"
+    );
     Ok(client.admin(&json!({ "command": "promote", "switchover": true }))?)
 }

@@ -89,7 +89,7 @@ pub fn run(order: &Order, etcd: &mut Etcd, session: &Session) -> Result<()> {
                 let name = order.name.as_deref().unwrap_or_default();
                 let ids: Vec<_> =
                     all("peers").filter(|peer| peer["name"] == name).filter_map(|peer| id(&peer["id"])).collect();
-                ensure!(!ids.is_empty(), "this site knows no site named {name:?}");
+                ensure!(!ids.is_empty(), "this site knows no site named {name:?}; see `site` in the status");
                 settings.forget(ids);
             }
             Action::Leave => settings = SiteSettings::default(),

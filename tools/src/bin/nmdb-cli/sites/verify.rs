@@ -99,7 +99,10 @@ pub fn run(session: &Session, servers: [&str; 2], statuses: &[Value; 2]) -> Resu
     let [ours, theirs] =
         statuses.each_ref().map(|it| serde_json::from_value::<Vec<String>>(it["site"]["buckets"].clone()));
     let (ours, theirs, mut compared, mut slot_count, mut named) = (ours?, theirs?, 0, 0, Vec::new());
-    ensure!(ours.iter().any(|bucket| theirs.contains(bucket)), "the two sites share no bucket");
+    ensure!(
+        ours.iter().any(|bucket| theirs.contains(bucket)),
+        "the two sites share no bucket; check their buckets' names and --site-buckets"
+    );
     for bucket in ours.iter().filter(|bucket| theirs.contains(bucket)) {
         let (mut slots, records) = compare(&mut sites, bucket, &Slots::share(0, 1))?;
         for _ in 1..TRIES {

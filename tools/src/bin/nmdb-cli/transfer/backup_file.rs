@@ -75,10 +75,12 @@ pub fn raise_format(file: &File) -> io::Result<()> {
 
 /// Visits every part before the end. Only an `Ok` shows that what was visited is undamaged.
 pub fn read(file: impl Read, mut visit: impl FnMut(Part, &[u8]) -> Result<()>) -> Result<()> {
+    const FOREIGN: &str =
+        "this is not an nmdb backup; `nmdb-cli import` reads the files of Redis and the original nmdb";
     const DAMAGED: &str = "the backup is damaged or cut short";
     let (mut file, mut line) = (BufReader::new(file), Vec::new());
     file.by_ref().take(64).read_until(b'\n', &mut line)?;
-    let version = line.strip_prefix(PREFIX.as_bytes()).context("this is not an nmdb backup")?.trim_ascii();
+    let version = line.strip_prefix(PREFIX.as_bytes()).context(FOREIGN)?.trim_ascii();
     let shown = version.escape_ascii();
     let is_known = (1..=FORMAT_VERSION).any(|known| version == known.to_string().as_bytes());
     ensure!(is_known, "the backup has format {shown}, and this release reads up to {FORMAT_VERSION}");

@@ -126,7 +126,9 @@ impl Connection {
     }
 
     fn receive(&mut self) -> Result<()> {
-        self.receive_within(self.timeout).with_context(|| format!("no answer from {}", self.name))
+        let received = self.receive_within(self.timeout);
+        let doubt = if self.offset() == 0 { ", whose port may be for another protocol" } else { "" };
+        received.with_context(|| format!("no answer from {}{doubt}", self.name))
     }
 
     fn receive_within(&mut self, timeout: Duration) -> io::Result<()> {

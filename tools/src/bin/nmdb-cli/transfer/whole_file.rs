@@ -11,7 +11,11 @@ pub fn folder(path: &Path) -> &Path {
 }
 
 pub fn begin(path: &Path, prefix: &str) -> Result<NamedTempFile> {
-    ensure!(!path.exists() || path.is_file(), "{} is not a regular file", path.display());
+    ensure!(
+        !path.exists() || path.is_file(),
+        "{} is not a regular file; give the path of a file to write",
+        path.display()
+    );
     let folder = folder(path);
     ensure!(folder.is_dir(), "cannot write {}: there is no folder {}; make it first", path.display(), folder.display());
     let draft = tempfile::Builder::new().prefix(prefix).tempfile_in(folder);

@@ -30,7 +30,7 @@ pub fn import(source: &Source, database: Option<u32>, sink: &mut Sink<'_>) -> Re
 fn import_server(redis: &mut Redis, chosen: Option<u32>, sink: &mut Sink<'_>) -> Result<()> {
     // Each of these would pass for a server with few keys or none.
     ensure!(!redis.is_sentinel(), "this is a Sentinel, which holds no keys; give the address of its primary");
-    ensure!(!redis.says("loading", "1"), "Redis is still loading its data");
+    ensure!(!redis.says("loading", "1"), "Redis is still loading its data; try again when it serves");
     let is_unfilled = redis.says("master_sync_in_progress", "1") || redis.says("master_link_down_since_seconds", "-1");
     ensure!(!is_unfilled, "this replica has not got its primary's data yet");
 
