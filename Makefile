@@ -10,7 +10,7 @@ RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
 QUICK := $(or $(CARGO_TARGET_DIR),target)/quick
 NODE_MODULES := $(HOME)/.cache/nmdb/node/node_modules
 BINARIES := nmdb nmdb-manager nmdb-cli nmdb-stats nmdb-bench
-PAGE := daemon/services/src/web/page/page.js
+PAGE := $(wildcard daemon/services/src/web/page/*.js)
 IN_GUEST := --config 'target."cfg(unix)".runner = "$(CURDIR)/tests/run-guest-tests"'
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
@@ -145,6 +145,6 @@ install:
 	install -m 644 -t $(DESTDIR)$(PREFIX)/share/man/man1 packaging/nmdb-stats.1
 	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/doc/nmdb docs/*.*
 	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/doc/nmdb/guides docs/guides/*
-	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/nmdb packaging/alerts.yml
+	install -D -m 644 -t $(DESTDIR)$(PREFIX)/share/nmdb packaging/alerts.yml packaging/grafana.json
 	install -D -m 644 systemd/nmdb.sysusers $(DESTDIR)$(PREFIX)/lib/sysusers.d/nmdb.conf
 	test -e $(DESTDIR)/etc/nmdb/nmdb.toml || install -D -m 644 systemd/nmdb.toml $(DESTDIR)/etc/nmdb/nmdb.toml

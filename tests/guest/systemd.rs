@@ -41,9 +41,14 @@ fn the_package_serves_tipc_and_rdma_unprivileged_and_comes_back_after_a_crash() 
     let _service = install(&package());
     assert_eq!(property("UnitFileState"), "enabled");
     let files = fs::read_to_string("/var/lib/dpkg/info/nmdb.list").unwrap();
-    for file in
-        ["share/man/man1/nmdb-cli-top.1.gz", "share/zsh/vendor-completions/_nmdb", "lib/libnmdb.so", "include/nmdb.h"]
-    {
+    for file in [
+        "share/man/man1/nmdb-cli-top.1.gz",
+        "share/zsh/vendor-completions/_nmdb",
+        "lib/libnmdb.so",
+        "include/nmdb.h",
+        "share/nmdb/alerts.yml",
+        "share/nmdb/grafana.json",
+    ] {
         assert!(files.contains(file), "{file}");
     }
     let defaults = fs::read_to_string("/etc/nmdb/nmdb.toml").unwrap();

@@ -75,7 +75,7 @@ export const nodeTiles = (status, nodes) =>
 function mirrorTable(status) {
   const lost = lostMirrors(status).map((address) => ({ address, state: "DOWN", sequence: "–", lag: "–", multicast: null }));
   return table("Mirrors", [...lost, ...status.mirrors], {
-    address: (mirror) => named(mirror.address),
+    address: (mirror) => mirror.address,
     state: (mirror) => spaced(mirror.state),
     sequence: (mirror) => mirror.sequence,
     lag: (mirror) => mirror.lag,
@@ -89,7 +89,7 @@ export const nodeTables = (status, nodes) => [
     partition: (partition) => partition.id,
     state: (partition) => partitionState(partition, nodes)[1],
     epoch: (partition) => partition.epoch,
-    primary: (partition) => named(partition.primary),
+    primary: (partition) => partition.primary,
     "mirrors in sync": (partition) => named(partition.mirrors.join(", ") || "none"),
     slots: (partition) => partition.slots,
   }, { health: (partition) => partitionState(partition, nodes)[0] }),
