@@ -67,7 +67,9 @@ fn write_collections(daemon: &Daemon) {
     let library = "#!lua name=kept\nredis.register_function('answer', function() return 42 end)";
     assert_eq!(redis.call(&["FUNCTION", "LOAD", library]).to_string(), "kept");
     let mut write = |line: &str| assert!(!redis.ask(line).starts_with('-'), "{line}");
-    ["FT.CREATE shop PREFIX 1 item: SCHEMA price NUMERIC", "RPUSH short a b", "HSET item:1 price 5"].map(&mut write);
+    ["FT.CREATE shop PREFIX 1 item: SCHEMA price NUMERIC", "RPUSH short a b", "HSET item:1 price 5"]
+        .into_iter()
+        .for_each(&mut write);
     for n in 1..=ELEMENTS {
         write(&format!("RPUSH list element-{n}"));
         write(&format!("SADD set element-{n}"));
@@ -75,7 +77,9 @@ fn write_collections(daemon: &Daemon) {
         write(&format!("HSET fields element-{n} {n}"));
         write(&format!("XADD stream {n}-0 field {n}"));
     }
-    ["XGROUP CREATE stream workers 0", "XREADGROUP GROUP workers one COUNT 2 STREAMS stream >"].map(write);
+    ["XGROUP CREATE stream workers 0", "XREADGROUP GROUP workers one COUNT 2 STREAMS stream >"]
+        .into_iter()
+        .for_each(write);
 }
 
 #[track_caller]

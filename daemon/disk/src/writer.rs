@@ -2,9 +2,10 @@
 //! file system, and the loop then goes on with the requests that need no write.
 
 use std::sync::Arc;
+use std::thread::Thread;
 
 use anyhow::{Context, Result};
-use crossbeam_channel::{Receiver, Sender};
+use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use nix::sys::eventfd::EventFd;
 use nmdb_backend::Sequence;
 use nmdb_backend::journal::Batch;
@@ -33,9 +34,10 @@ impl Appends {
             self.failure = batch.write().err().map(|error| (appender, format!("cannot write to it: {error}")));
         }
         let failure = self.failure.as_ref().map(|(_, cause)| cause.clone());
-        // Either fails only while the process ends.
+        // These fail only while the process ends.
         let _ = self.outcomes.send(Outcome { appender, result: failure.clone().map_or(Ok(batch.last()), Err) });
         let _ = self.batches.send((batch, failure));
+        let _ = self.wake.write(1);
     }
 }
 
@@ -43,7 +45,7 @@ impl Appends {
 pub struct Writer {
     /// Until there is a thread, the caller writes.
     appends: Option<Appends>,
-    orders: Option<Sender<(u64, Batch)>>,
+    orders: Option<(Sender<(u64, Batch)>, Thread)>,
     pub outcomes: Receiver<Outcome>,
 }
 
@@ -61,19 +63,24 @@ impl Writer {
     pub fn spawn(&mut self) -> Result<()> {
         let (sender, orders) = crossbeam_channel::unbounded();
         let Some(mut appends) = self.appends.take() else { return Ok(()) };
-        self.orders = Some(sender);
+        // It parks itself, because the channel's own wait would first spin, on a core that the loop may need.
         let work = move || {
-            for (appender, batch) in &orders {
-                appends.write(appender, batch);
-                let _ = appends.wake.write(1);
+            loop {
+                match orders.try_recv() {
+                    Ok((appender, batch)) => appends.write(appender, batch),
+                    Err(TryRecvError::Empty) => std::thread::park(),
+                    Err(TryRecvError::Disconnected) => return,
+                }
             }
         };
-        std::thread::Builder::new().name("journal".into()).spawn(work).map(drop).context("cannot start a thread")
+        let thread = std::thread::Builder::new().name("journal".into()).spawn(work).context("cannot start a thread")?;
+        self.orders = Some((sender, thread.thread().clone()));
+        Ok(())
     }
 
     pub fn write(&mut self, appender: u64, batch: Batch) {
         match (&self.orders, &mut self.appends) {
-            (Some(orders), _) => drop(orders.send((appender, batch))),
+            (Some((orders, thread)), _) => orders.send((appender, batch)).iter().for_each(|()| thread.unpark()),
             (None, appends) => appends.as_mut().expect("it has them until it has a thread").write(appender, batch),
         }
     }

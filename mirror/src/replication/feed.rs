@@ -55,7 +55,7 @@ pub struct MirrorStatus {
     pub address: String,
     pub state: MirrorState,
     pub sequence: u64,
-    /// How many groups it is behind.
+    /// How many groups its journal is behind.
     pub lag: u64,
     pub multicast: bool,
 }
@@ -160,7 +160,7 @@ impl Feed {
             _ if self.is_in_sync() => (MirrorState::InSync, self.ack.marks.cached.0),
             _ => (MirrorState::CatchingUp, self.ack.marks.cached.0),
         };
-        let lag = end.0.saturating_sub(sequence);
+        let lag = end.0.saturating_sub(sequence.min(self.ack.marks.written.0));
         Some(MirrorStatus { id, address, state, sequence, lag, multicast: self.takes_multicast() })
     }
 

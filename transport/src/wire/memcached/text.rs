@@ -186,16 +186,16 @@ pub(super) fn parse<'a>(input: &'a [u8], line_bytes: usize, limits: &Limits) -> 
 #[inline(always)]
 pub(super) fn plain_get(input: &[u8]) -> Option<(&[u8], Echo<'_>, usize)> {
     let rest = input.strip_prefix(b"get ")?;
-    let (key, end) = rest.split_at(memchr::memchr3(b' ', b'\r', b'\n', &rest[..rest.len().min(KEY_BYTES_MAX + 1)])?);
+    let (key, end) = plain_key(rest)?;
     let echo = Echo { form: Form::Get, key, noreply: false };
-    (!key.is_empty() && end.starts_with(b"\r\n")).then_some((key, echo, key.len() + "get \r\n".len()))
+    end.starts_with(b"\r\n").then_some((key, echo, key.len() + "get \r\n".len()))
 }
 
 /// A whole `set` in the form that clients write: single spaces, and numbers of a few digits without a sign.
 #[inline(always)]
 pub(super) fn plain_set(input: &[u8]) -> Option<(Request<'_>, Echo<'_>, usize)> {
     let rest = input.strip_prefix(b"set ")?;
-    let (key, rest) = rest.split_at(memchr::memchr3(b' ', b'\r', b'\n', &rest[..rest.len().min(KEY_BYTES_MAX + 1)])?);
+    let (key, rest) = plain_key(rest)?;
     let (flags, rest) = plain_number(rest)?;
     let (seconds, rest) = plain_number(rest)?;
     let (length, rest) = plain_number(rest)?;
@@ -203,7 +203,28 @@ pub(super) fn plain_set(input: &[u8]) -> Option<(Request<'_>, Echo<'_>, usize)> 
     let (value, rest) = rest.strip_prefix(b"\r\n")?.split_at_checked(length as usize)?;
     let used = input.len() - rest.strip_prefix(b"\r\n")?.len();
     let request = Request::Set { key, value, flags, expiry: expiry(seconds.into()), condition: Condition::Always };
-    (!key.is_empty()).then_some((request, Echo { form: Form::Store, key, noreply }, used))
+    Some((request, Echo { form: Form::Store, key, noreply }, used))
+}
+
+/// A key up to its first space or control character, and what follows it. It looks at eight bytes at a time, which for
+/// keys of the usual length is quicker than a call of `memchr`.
+#[inline(always)]
+fn plain_key(input: &[u8]) -> Option<(&[u8], &[u8])> {
+    const EACH: u64 = u64::MAX / 0xff;
+    let mut length = 0;
+    loop {
+        let Some(&word) = input.get(length..)?.first_chunk().filter(|_| length <= KEY_BYTES_MAX) else {
+            length += input[length..].iter().take(8).position(|&byte| byte <= b' ')?;
+            break;
+        };
+        let word = u64::from_le_bytes(word);
+        let below = word.wrapping_sub(EACH * u64::from(b'!')) & !word & (EACH * 0x80);
+        length += below.trailing_zeros() as usize / 8;
+        if below != 0 {
+            break;
+        }
+    }
+    input.split_at_checked(length).filter(|_| (1..=KEY_BYTES_MAX).contains(&length))
 }
 
 /// A space and up to nine digits, and what follows them.

@@ -1,6 +1,7 @@
 //! What I/O threads take off the thread that runs requests, and what they cost in all.
 //!
-//! All of a server's threads share one core, as everywhere in the suite, so only CPU time is compared.
+//! All of a server's threads share one core, as everywhere in the suite, so only CPU time is compared. Valkey is left
+//! out: its threads spin while they wait for each other, so without a core for each its figures would mean nothing.
 
 use anyhow::{Context, Result};
 
@@ -11,23 +12,20 @@ use crate::workload::{Durability, Workload};
 
 pub fn run(suite: &mut Suite) -> Result<()> {
     let nmdb = |threads| suite.nmdb(Durability::Cache, &["--memory", "2G", "--io-threads", threads]);
-    // Valkey counts its main thread. Without the second setting it would leave the others idle here.
-    let valkey = suite.valkey(Durability::Cache, &["--io-threads", "2", "--io-threads-always-active", "yes"])?;
     let servers = [
         (("nmdb --io-threads 1", Side::Ours), nmdb("1")?.preloaded(&suite.workload())?),
         (("nmdb", Side::Baseline), nmdb("0")?.preloaded(&suite.workload())?),
-        (("Valkey, one I/O thread", Side::Peer), valkey.preloaded(&suite.workload())?.paused_between_runs()?),
     ];
     for (depth, times_less) in [(1, 6.0), (32, 2.0)] {
         let workload = Workload { depth, ..suite.workload() };
-        let of_loop = [Goal::Times(1.0 / times_less, Side::Baseline), Goal::Times(0.5, Side::Peer)];
+        let of_loop = [Goal::Times(1.0 / times_less, Side::Baseline)];
         let of_all = [Goal::Times(1.3, Side::Baseline)];
         for (label, server) in (0..suite.rounds()).flat_map(|_| &servers) {
             let before = main_thread_cpu_seconds(server.pid())?;
             let report = server.entrant().run(&workload)?;
             let loop_us = (main_thread_cpu_seconds(server.pid())? - before) * 1e6 / report.requests as f64;
             let all_us = report.server_cpu_us_per_request.context("the server's CPU time is unknown")?;
-            for (what, goals, us) in [("the loop's", &of_loop[..], loop_us), ("all threads'", &of_all, all_us)] {
+            for (what, goals, us) in [("the loop's", &of_loop, loop_us), ("all threads'", &of_all, all_us)] {
                 let row = Row::new(&format!("{what} CPU per GET, depth {depth}"), Unit::Microseconds, goals);
                 suite.record(row, *label, &[us]);
             }
