@@ -42,7 +42,10 @@ fn a_cluster_of_the_first_release_is_upgraded_one_node_at_a_time_while_it_serves
                 wait_until("every node answers for all keys", || redis(&cluster, other).ask("MGET a b") == "[1 2]");
             }
             let reply = redis(&cluster, at).ask("MSET a 1 b 2");
-            assert!(reply == "OK" || at < 3 && reply.contains("older release"), "{reply}");
+            // It runs on the primary that has `a`. Only an upgraded one can say why it is refused.
+            let refusal = if cluster.primary(1) <= at { "older release" } else { "CROSSSLOT" };
+            let has_old_primary = (0..2).any(|partition| cluster.primary(partition) > at);
+            assert!(reply.contains(if has_old_primary { refusal } else { "OK" }), "{reply}");
         }
     });
     assert!(history.answered() > 500 && history.is_linearizable());

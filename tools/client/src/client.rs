@@ -176,8 +176,8 @@ impl Client {
 
     /// Switches the stream to a peer protocol. Returns it, and that protocol's bytes that have already arrived.
     pub fn into_link(mut self, protocol: &str) -> Result<(Link, Vec<u8>)> {
-        self.execute(Command::Link { protocol: protocol.as_bytes() }, Level::Async)?;
-        self.servers.pop().and_then(Server::into_link).ok_or(Error::UnexpectedReply)
+        let server = self.route(&Command::Link { protocol: protocol.as_bytes() })?;
+        self.servers.swap_remove(server).into_link(protocol, &self.options)
     }
 
     /// In a cluster, each partition's primary as far as the client knows. Otherwise none.

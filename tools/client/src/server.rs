@@ -4,7 +4,7 @@
 
 use crate::connection::{Connection, Failure, Lookout};
 use crate::error::is_timeout;
-use crate::{Answer, Endpoint, Error, Link, Operation, Options, RefusalKind, Result};
+use crate::{Answer, Command, Endpoint, Error, Link, Operation, Options, RefusalKind, Result};
 
 pub struct Server {
     /// Never empty.
@@ -33,8 +33,9 @@ impl Server {
         &self.endpoints[self.current]
     }
 
-    pub fn into_link(self) -> Option<(Link, Vec<u8>)> {
-        self.connection.map(Connection::into_link)
+    pub fn into_link(mut self, protocol: &str, options: &Options) -> Result<(Link, Vec<u8>)> {
+        self.run_one(Command::Link { protocol: protocol.as_bytes() }.into(), options)?;
+        self.connection.map(Connection::into_link).ok_or(Error::UnexpectedReply)
     }
 
     pub fn connect(&mut self, options: &Options) -> Result<()> {

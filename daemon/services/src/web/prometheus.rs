@@ -32,7 +32,7 @@ const SERVER: &[Field] = &[
         "/memory/uncounted_bytes",
         "Memory that no part counts, such as Lua's. The caches make room for it.",
     ),
-    ("memory_load_bytes", "/memory/load_bytes", "Memory in records that are held for parked commands."),
+    ("memory_load_bytes", "/memory/load_bytes", "Memory in records that are held for suspended commands."),
     ("journal_bytes", "/journal/bytes", "Entries in the journal."),
     ("journal_queued_bytes", "/journal/queued_bytes", "Entries that wait for a sync."),
     ("journal_failing", "/journal/failure", "Whether the disk is full or failing."),

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use nmdb_transport::wire::nmdb::near::{Message, PROTOCOL};
 
 use crate::error::is_timeout;
-use crate::{Client, Endpoint, Link, Options, Result};
+use crate::server::Server;
+use crate::{Endpoint, Link, Options, Result};
 
 /// A server that takes longer is left to the usual connection, which knows of fallbacks and failovers.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -23,8 +24,8 @@ pub struct Feed {
 impl Feed {
     pub fn open(endpoint: &Endpoint, options: &Options) -> Result<Self> {
         let connect_timeout = options.connect_timeout.min(PATIENCE);
-        let options = Options { classic: false, routes: false, connect_timeout, timeout: PATIENCE, ..options.clone() };
-        let (link, input) = Client::with_fallbacks(vec![endpoint.clone()], options)?.into_link(PROTOCOL)?;
+        let options = Options { classic: false, connect_timeout, timeout: PATIENCE, ..options.clone() };
+        let (link, input) = Server::new(vec![endpoint.clone()]).into_link(PROTOCOL, &options)?;
         Ok(Self { link, input, output: Vec::new(), confirmed_at: None, polled_at: Instant::now() })
     }
 
