@@ -124,3 +124,14 @@ fn in_a_cluster_it_follows_a_switchover() {
         cluster.wait_until_whole(1);
     }
 }
+
+#[test]
+fn a_server_that_turns_passive_keeps_no_reader() {
+    let daemon = Daemon::builder().arg("-p").start();
+    daemon.signal(Signal::SIGUSR2);
+    let mut client = keeping(daemon.client(), 1 << 20, HOUR);
+    wait_until("it is active", || client.set("k", "1").is_ok());
+    await_hit(&mut client, "k", "1");
+    daemon.signal(Signal::SIGUSR2);
+    wait_until("the read is refused", || client.get("k").is_err());
+}

@@ -43,12 +43,18 @@ pub struct SlotPermit {
     pub is_mirrored: bool,
 }
 
+/// Counts the keys of a slot that transactions keep others from, and those that other nodes have copies of.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct HeldKeys {
+    locks: u32,
+    loans: u32,
+}
+
 struct SlotTable {
     permits: [SlotPermit; Slot::COUNT],
     /// Uses of each slot.
     heat: [u32; Slot::COUNT],
-    /// The keys in each that transactions keep others from, or that other nodes have copies of.
-    locks: [u32; Slot::COUNT],
+    held: [HeldKeys; Slot::COUNT],
     flushes_wait: bool,
     /// What would wait is refused.
     is_out_of_patience: bool,
@@ -97,7 +103,7 @@ impl SlotTable {
             SlotState::Served => {
                 let heat = &mut self.heat[usize::from(slot.0)];
                 *heat = heat.saturating_add(1);
-                Ok(self.locks[usize::from(slot.0)] > 0)
+                Ok(self.held[usize::from(slot.0)] != HeldKeys::default())
             }
             _ if is_mirrored && may_be_stale => Ok(false),
             SlotState::Unassigned => Err(Halt::refuse(RefusalKind::Unavailable, self.unassigned.clone())),
@@ -156,6 +162,7 @@ impl Admission {
     }
 
     pub fn set_passive(&mut self, is_passive: bool) {
+        self.changes += u64::from(is_passive);
         self.is_passive = is_passive;
     }
 
@@ -173,7 +180,7 @@ impl Admission {
             Box::new(SlotTable {
                 permits,
                 heat,
-                locks: heat,
+                held: [HeldKeys::default(); Slot::COUNT],
                 flushes_wait,
                 is_out_of_patience,
                 unassigned: String::new(),
@@ -246,7 +253,7 @@ impl Admission {
     }
 
     /// It counts as a use of the key's slot. `has_keys_here` says that the command has passed this with another key.
-    /// Returns whether the key may be locked.
+    /// Returns whether the key may be locked or lent.
     #[inline(always)]
     pub fn admit_key(&mut self, key: &[u8], has_keys_here: bool, may_be_stale: bool) -> Result<bool, Halt> {
         self.slots.as_mut().map_or(Ok(false), |table| table.admit(key, has_keys_here, may_be_stale))
@@ -262,13 +269,18 @@ impl Admission {
     }
 
     pub fn count_locks(&mut self, slot: Slot, change: i32) {
-        let counts = self.slots.iter_mut().map(|table| &mut table.locks[usize::from(slot.0)]);
+        let counts = self.slots.iter_mut().map(|table| &mut table.held[usize::from(slot.0)].locks);
         counts.for_each(|count| *count = count.saturating_add_signed(change));
     }
 
-    /// Whether a service may delete in the slot: it is served, and no key of it is held by a transaction or copied.
+    pub fn count_loans(&mut self, slot: Slot, change: i32) {
+        let counts = self.slots.iter_mut().map(|table| &mut table.held[usize::from(slot.0)].loans);
+        counts.for_each(|count| *count = count.saturating_add_signed(change));
+    }
+
+    /// Whether a service may delete in the slot: it is served, and no transaction holds a key of it.
     pub fn is_free(&self, slot: Slot) -> bool {
-        self.is_served(slot) && self.slots.as_ref().is_none_or(|table| table.locks[usize::from(slot.0)] == 0)
+        self.is_served(slot) && self.slots.as_ref().is_none_or(|table| table.held[usize::from(slot.0)].locks == 0)
     }
 
     /// As `admit_key`, for a command with one key and no need of the reason.

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use nmdb_backend::entry::entries;
 use nmdb_backend::journal::Batch;
 use nmdb_backend::{Entry, Sequence, Watermarks};
-use nmdb_disk::{Disk, Purpose, Room};
+use nmdb_disk::{Disk, Purpose, Room, Wants};
 use nmdb_transport::{Level, RefusalKind};
 
 use crate::halt::Halt;
@@ -45,7 +45,7 @@ pub struct Log {
     open: Option<OpenGroup>,
     /// The last sequence in `buffer`.
     buffered: Sequence,
-    wants_sync: bool,
+    wants: Wants,
     pub readers: Vec<LogReader>,
     /// How far the mirrors that must acknowledge have got, if any must.
     pub mirrored: Option<Watermarks>,
@@ -61,7 +61,7 @@ impl Log {
             group_start: Batch::EMPTY_BYTES,
             open: None,
             buffered: last,
-            wants_sync: false,
+            wants: Wants::default(),
             readers: Vec::new(),
             mirrored: None,
             disk,
@@ -160,7 +160,7 @@ impl Log {
             journaled.for_each(|(_, bytes)| self.buffer.extend_from_slice(bytes));
         }
         (self.buffered, self.group_start) = (mix.last_journaled, self.buffer.len());
-        self.wants_sync |= level == Level::Sync;
+        *if level == Level::Sync { &mut self.wants.sync } else { &mut self.wants.write } = true;
         *if level == Level::Sync { &mut need.synced } else { &mut need.written } = sequence;
         need
     }
@@ -179,7 +179,7 @@ impl Log {
                 std::mem::replace(&mut self.buffer, Batch::buffer((length + length / 4).min(BUFFER_BYTES_KEPT)))
             };
             self.group_start = Batch::EMPTY_BYTES;
-            disk.append(bytes, self.buffered, std::mem::take(&mut self.wants_sync));
+            disk.append(bytes, self.buffered, std::mem::take(&mut self.wants));
         }
         if self.buffer.capacity() > BUFFER_BYTES_KEPT + Batch::EMPTY_BYTES {
             self.buffer.shrink_to(BUFFER_BYTES_KEPT);

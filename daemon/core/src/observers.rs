@@ -30,6 +30,9 @@ pub trait Observer {
         true
     }
 
+    /// A transaction across partitions has the key to itself. It may be answered before its write is logged here.
+    fn key_taken(&mut self, _database: (usize, u8), _key: &[u8]) {}
+
     /// A `SELECT` number has other keys as a whole, after a flush, a swap or a full copy.
     fn database_changed(&mut self, _bucket: usize, _number: u8) {}
 }

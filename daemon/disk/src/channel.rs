@@ -12,7 +12,7 @@ use crossbeam_channel::{Receiver, Sender, TrySendError};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use crate::message::{Job, Report};
-use crate::writer::{Writer, Written};
+use crate::writer::{Batches, Writer};
 
 /// Lists of jobs, and of reports, that can be on their way.
 const CHANNEL_LENGTH: usize = 64;
@@ -22,14 +22,14 @@ const GATHER_BYTES: usize = 256 << 10;
 pub struct WorkerEnd {
     pub jobs: Receiver<Vec<Job>>,
     pub reports: Sender<Vec<Report>>,
-    pub batches: Receiver<Written>,
+    pub batches: Batches,
     pub wake: Arc<EventFd>,
 }
 
 pub struct LoopEnd {
     jobs: Sender<Vec<Job>>,
     reports: Receiver<Vec<Report>>,
-    wake: Arc<EventFd>,
+    pub wake: Arc<EventFd>,
     outbox: Vec<Job>,
     gathered_bytes: usize,
     is_urgent: bool,
@@ -42,7 +42,7 @@ pub fn channel() -> Result<(LoopEnd, Writer, WorkerEnd)> {
     let (report_sender, reports) = crossbeam_channel::bounded(CHANNEL_LENGTH);
     let flags = EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC;
     let wake = Arc::new(EventFd::from_flags(flags).context("cannot make an eventfd")?);
-    let (writer, batches) = Writer::new(Arc::clone(&wake));
+    let (writer, batches) = Writer::new();
     let worker = WorkerEnd { jobs: job_receiver, reports: report_sender, batches, wake: Arc::clone(&wake) };
     Ok((
         LoopEnd { jobs, reports, wake, outbox: Vec::new(), gathered_bytes: 0, is_urgent: false, thread: None },

@@ -50,6 +50,13 @@ pub struct Contents {
     pub empty_keyspaces: Vec<KeyspaceId>,
 }
 
+/// What the replies to a batch's entries wait for.
+#[derive(Clone, Copy, Default)]
+pub struct Wants {
+    pub write: bool,
+    pub sync: bool,
+}
+
 /// What an entry does to the data. A full disk takes only those that make room.
 #[derive(Clone, Copy)]
 pub enum Purpose {
@@ -112,7 +119,7 @@ pub fn open(mut database: Database, queue_bytes_max: usize) -> Result<(Disk, Wor
 impl Disk {
     /// Gives the worker its thread, and the journal's writer too.
     pub fn spawn(&mut self, worker: Worker) -> Result<()> {
-        self.writer.spawn()?;
+        self.writer.spawn(Arc::clone(&self.channel.wake))?;
         self.readers.allow_threads(worker.readers_max());
         let thread = std::thread::Builder::new().name("database".into()).spawn(|| worker.run());
         self.channel.thread = Some(thread.context("cannot start a thread")?);
@@ -187,13 +194,13 @@ impl Disk {
     }
 
     /// Has a batch written whose last entry has the sequence `last`, unless there is a [`failure`](Self::failure).
-    pub fn append(&mut self, bytes: Vec<u8>, last: Sequence, wants_sync: bool) {
+    pub fn append(&mut self, bytes: Vec<u8>, last: Sequence, wants: Wants) {
         let Ok(appender) = &mut self.appender else { return };
         let batch = appender.place(bytes, last, self.progress.synced);
         self.appended_bytes += batch.bytes() as u64;
         self.appended = last;
-        self.channel.push(Job::Appended { bytes: batch.bytes(), wants_sync });
-        self.writer.write(self.appenders_lost, batch);
+        self.channel.push(Job::Appended { bytes: batch.bytes(), wants_sync: wants.sync });
+        self.writer.write(self.appenders_lost, batch, wants.write || !wants.sync);
         self.hear_writer();
     }
 
@@ -223,7 +230,7 @@ impl Disk {
     /// held back.
     pub fn send(&mut self, acknowledged: Sequence, is_tick: bool) {
         if is_tick && self.appender.as_ref().is_ok_and(|appender| appender.should_state(self.progress.synced)) {
-            self.append(Batch::buffer(0), self.appended, false);
+            self.append(Batch::buffer(0), self.appended, Wants::default());
         }
         self.after_batch.drain(..).for_each(|job| self.channel.push(job));
         let acknowledged = acknowledged.min(self.appended);

@@ -11,7 +11,7 @@ mod readers;
 mod worker;
 mod writer;
 
-pub use disk::{Contents, Disk, Purpose, Room, open};
+pub use disk::{Contents, Disk, Purpose, Room, Wants, open};
 pub use message::{Counted, DiskEvent, DiskFigures, Job, MirrorJob, Progress, Rewritten};
 pub use question::{Answer, Question};
 pub use readers::{Fetched, Loaded, Tag, Wanted};

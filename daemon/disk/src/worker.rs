@@ -232,7 +232,7 @@ impl Worker {
         let now = self.now.instant;
         match job {
             Job::Appended { wants_sync, .. } => {
-                let Ok((batch, failure)) = self.channel.batches.recv() else { return Ok(()) };
+                let Some((batch, failure)) = self.channel.batches.next() else { return Ok(()) };
                 self.database.take_in(batch.entries())?;
                 if !batch.entries().is_empty() {
                     self.written_at = now;

@@ -8,7 +8,7 @@ use nmdb_core::{Core, Waker};
 #[derive(Default)]
 pub struct Wanted {
     pub names: Vec<Vec<u8>>,
-    /// A flush needs every key.
+    /// A flush needs every key. So may a writer that has waited before: its first keys could be lent again before it has the last.
     pub is_all: bool,
 }
 
@@ -27,13 +27,13 @@ impl Loans {
     pub fn begin(&mut self, core: &mut Core, slot: Slot, name: &[u8]) {
         if !self.lent.contains_key(name) {
             self.lent.insert(name.into(), (slot, Vec::new()));
-            core.admission_mut().count_locks(slot, 1);
+            core.admission_mut().count_loans(slot, 1);
         }
     }
 
     pub fn end(&mut self, core: &mut Core, name: &[u8]) {
         if let Some((slot, waiters)) = self.lent.remove(name) {
-            core.admission_mut().count_locks(slot, -1);
+            core.admission_mut().count_loans(slot, -1);
             waiters.into_iter().for_each(|waiter| waiter.wake());
         }
     }
@@ -43,8 +43,9 @@ impl Loans {
     }
 
     /// Returns whether a writer must wait. It is then woken at the loan's end.
-    pub(crate) fn bar(&mut self, name: &[u8], waker: impl FnOnce() -> Waker) -> bool {
+    pub(crate) fn bar(&mut self, name: &[u8], has_waited: bool, waker: impl FnOnce() -> Waker) -> bool {
         let Some((_, waiters)) = self.lent.get_mut(name) else { return false };
+        self.wanted.is_all |= has_waited;
         if waiters.is_empty() {
             self.wanted.names.push(name.into());
         }

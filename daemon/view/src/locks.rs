@@ -77,6 +77,9 @@ pub struct Locks {
 impl Locks {
     /// `None` lets the key go.
     pub fn set(&mut self, core: &mut Core, (slot, name): (Slot, &[u8]), barred: Option<Barred>) {
+        if let Some((bucket, database, key)) = split_lock_name(name).filter(|_| barred == Some(Barred::All)) {
+            core.bucket_named(bucket).into_iter().for_each(|bucket| core.tell_key_taken((bucket, database), key));
+        }
         let table = self.table.get_or_insert_with(|| {
             let bucket_names = core.buckets().iter().map(|bucket| bucket.name().to_owned()).collect();
             let table = Rc::new(RefCell::new(Table { bucket_names, ..Table::default() }));

@@ -123,7 +123,12 @@ impl Run<'_> {
             return Ok(());
         }
         let name = lock_name(self.own_bucket().name(), self.database, key);
-        if self.workspace.loans.bar(&name, || self.core.waker(self.ticket)) { Err(Halt::Park) } else { Ok(()) }
+        let has_waited = self.ticket.is_some();
+        if self.workspace.loans.bar(&name, has_waited, || self.core.waker(self.ticket)) {
+            Err(Halt::Park)
+        } else {
+            Ok(())
+        }
     }
 
     #[inline]

@@ -92,3 +92,40 @@ fn what_can_change_without_a_write_is_not_copied() {
     });
     assert!(owner.status()["cluster"]["hot_keys"]["lent"].as_u64() <= Some(1));
 }
+
+#[test]
+fn a_lent_key_keeps_no_deleted_collection_of_its_slot_on_the_disk() {
+    let (cluster, nodes, [mut reader, mut writer]) = create(forwarding);
+    let [forwarder, owner] = nodes.map(|node| &cluster.nodes[node].daemon);
+    (0..20).for_each(|_| _ = writer.call(&["RPUSH", "{a}list", &"x".repeat(1000)]));
+    heat(forwarder, &mut reader, "nil");
+    assert_eq!(writer.ask("DEL {a}list"), "1");
+    wait_until("its pages are reclaimed", || {
+        reader.ask_all(&["GET a"; 500]);
+        count(owner, "pages_reclaimed") > 0 && owner.status()["cluster"]["hot_keys"]["lent"] == 1
+    });
+}
+
+#[test]
+fn a_new_primary_takes_no_write_while_its_forerunner_s_copies_answer() {
+    let cluster = Cluster::with_nodes(4, forwarding);
+    cluster.operate("create --mirrors 1");
+    let forwarder = &cluster.nodes[cluster.primary(0)].daemon;
+    let (mut reader, mut writer) = (Redis::connect(forwarder.address("redis-forward", "tcp")), cluster.client());
+    writer.set("a", "0").unwrap();
+    heat(forwarder, &mut reader, "0");
+    std::thread::scope(|scope| {
+        let owner = &cluster.nodes[cluster.primary(1)];
+        let epoch = owner.daemon.status()["epoch"].take();
+        let mut switchover = cluster.cli(&format!("switchover {}", owner.address));
+        let switched = scope.spawn(move || nmdb_tests::run(&mut switchover));
+        let mirrors: Vec<_> = cluster.nodes.iter().filter(|node| node.address != owner.address).collect();
+        wait_until("another node leads", || {
+            reader.ask_all(&["GET a"; 20]);
+            mirrors.iter().any(|node| node.daemon.status()["epoch"].as_u64() > epoch.as_u64())
+        });
+        writer.set("a", "1").unwrap();
+        assert_eq!(reader.ask("GET a"), "1");
+        switched.join().unwrap();
+    });
+}

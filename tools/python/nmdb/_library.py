@@ -1,9 +1,11 @@
 """A handle of libnmdb. `nmdb.h` says what its functions return."""
 
+import contextlib
 import ctypes
 import os
 import threading
 import weakref
+from collections.abc import Iterator
 from pathlib import Path
 
 # A request or a reply of libnmdb is never longer.
@@ -21,24 +23,28 @@ class Handle:
 
     def __init__(self) -> None:
         self._settings: list[tuple[str, tuple[Argument, ...]]] = []
-        self._open()
-
-    def _open(self) -> None:
-        self._pid = os.getpid()
-        self._lock = threading.Lock()
         self._buffer = ctypes.create_string_buffer(MESSAGE_BYTES_MAX)
-        self._pointer = ctypes.c_void_p(_library.nmdb_init())
-        self._free = weakref.finalize(self, _free, self._pointer, self._pid)
-        # Another thread may still be in a call when the interpreter ends.
-        self._free.atexit = False
+        # By process, since a fork may happen while another thread has its turn.
+        self._locks: dict[int, threading.Lock] = {}
+        self._pid = 0
 
-    def _turn(self) -> threading.Lock:
-        if self._pid != os.getpid():
-            self._open()
-            if not all(self._call(name, *arguments) for name, arguments in self._settings):
-                self._pid = 0
-                raise NetworkError("cannot reach a server from the forked process")
-        return self._lock
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        pid = os.getpid()
+        with self._locks.get(pid) or self._locks.setdefault(pid, threading.Lock()):
+            if self._pid != pid:
+                self._open(pid)
+            yield
+
+    def _open(self, pid: int) -> None:
+        self._pointer = ctypes.c_void_p(_library.nmdb_init())
+        free = weakref.finalize(self, _free, self._pointer, pid)
+        # Another thread may still be in a call when the interpreter ends.
+        free.atexit = False
+        if not all(self._call(name, *arguments) for name, arguments in self._settings):
+            free()
+            raise NetworkError("cannot reach a server from the forked process")
+        self._pid = pid
 
     def _call(self, name: str, *arguments: object) -> int:
         """Bytes are passed as a pointer and a size."""

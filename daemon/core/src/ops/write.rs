@@ -36,6 +36,10 @@ impl Core {
         self.observers.add(observer);
     }
 
+    pub fn tell_key_taken(&mut self, database: (usize, u8), key: &[u8]) {
+        self.observers.tell(|observer| observer.key_taken(database, key));
+    }
+
     /// Whether the journal can take an entry now.
     #[inline]
     pub fn admit_to_journal(&self, purpose: Purpose) -> Result<(), Halt> {

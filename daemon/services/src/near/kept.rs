@@ -59,8 +59,12 @@ impl Kept {
 
 impl Observer for Kept {
     fn key_changed(&mut self, change: &KeyChange<'_>) {
-        let Some((bucket, 0)) = change.database else { return };
-        let Some((key, caches)) = self.caches.get_mut(&bucket).and_then(|it| it.remove_entry(change.key.bytes)) else {
+        change.database.into_iter().for_each(|database| self.key_taken(database, change.key.bytes));
+    }
+
+    fn key_taken(&mut self, database: (usize, u8), key: &[u8]) {
+        let (bucket, 0) = database else { return };
+        let Some((key, caches)) = self.caches.get_mut(&bucket).and_then(|it| it.remove_entry(key)) else {
             return;
         };
         for cache in caches {

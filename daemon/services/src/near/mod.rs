@@ -108,7 +108,7 @@ impl NearCaches {
         }
         let has_room = |kept: &&Rc<RefCell<Kept>>| kept.borrow().bytes + key.len() < core.budget().total / MEMORY_SHARE;
         match (read, self.kept.as_ref().filter(has_room)) {
-            (Ok(Some(need)), Some(kept)) if core.acknowledged().covers(&need) => {
+            (Ok(Some(need)), Some(kept)) if core.acknowledged().covers(&need) && !core.admission().is_passive() => {
                 kept.borrow_mut().add(stream, cache.bucket, key);
                 cx.reactor.stream(stream).into_iter().for_each(|stream| stream.buffers().1.extend_from_slice(&answer));
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 use nmdb_backend::{Change, Kind, Slot, Watermarks};
 use nmdb_base::since_boot;
-use nmdb_core::{Core, DATABASES, Purpose};
+use nmdb_core::{Bucket, Core, DATABASES, Purpose};
 use nmdb_mirror::cluster::Slots;
 use nmdb_transport::reactor::StreamId;
 use nmdb_transport::{Level, Scope};
@@ -44,8 +44,8 @@ pub struct Lender {
     keys: HashMap<Vec<u8>, Asked>,
     recalls: u64,
     is_recalling: bool,
-    /// While a flush waits for the loans to end, no other begins.
-    is_flush_waiting: bool,
+    /// While a writer waits for all loans to end, no other begins.
+    is_recalling_all: bool,
     /// Nothing is lent until the note is as safe as a write.
     note_need: Watermarks,
     keep_note_until: Duration,
@@ -77,7 +77,7 @@ impl Lender {
     pub fn serve(&mut self, parts: &mut Parts<'_>, turn: &mut Turn) {
         if !self.keys.is_empty() {
             let wanted = parts.engine.loans().0.take_wanted();
-            self.is_flush_waiting |= wanted.is_all;
+            self.is_recalling_all |= wanted.is_all;
             if wanted.is_all || !wanted.names.is_empty() {
                 self.recall(parts, |name, _| wanted.is_all || wanted.names.iter().any(|it| it == name));
             }
@@ -93,8 +93,12 @@ impl Lender {
         if self.is_recalling || turn.is_tick {
             self.end_loans(parts.engine, turn);
         }
-        if turn.is_tick && since_boot() > self.keep_note_until && parts.engine.core.catalog().note(NOTE).is_some() {
-            write_note(&mut parts.engine.core, None);
+        // A new primary must first have seen the note.
+        let has_outwaited = || parts.state.led().is_some_and(|led| self.term == Some((led.epoch, Duration::ZERO)));
+        let core = &mut parts.engine.core;
+        if turn.is_tick && has_outwaited() && since_boot() > self.keep_note_until && core.catalog().note(NOTE).is_some()
+        {
+            write_note(core, None);
         }
     }
 
@@ -128,7 +132,7 @@ impl Lender {
         self.is_recalling = self.keys.values().any(|asked| asked.recall.is_some());
         if self.is_recalling {
             turn.wake_within(POLL);
-        } else if std::mem::take(&mut self.is_flush_waiting) {
+        } else if std::mem::take(&mut self.is_recalling_all) {
             self.keys.clear();
             turn.has_made_room = true;
             turn.wake_within(Duration::ZERO);
@@ -157,10 +161,12 @@ impl Lender {
     fn lend(&mut self, parts: &mut Parts<'_>, borrower: StreamId, name: &[u8]) -> Option<Option<Value>> {
         let (bucket, database, key) = split_lock_name(name).filter(|it| usize::from(it.1) < DATABASES)?;
         let (core, slot) = (&mut parts.engine.core, Slot::of(key));
-        let bucket = core.bucket_named(bucket).filter(|&bucket| !core.bucket(bucket).is_shared())?;
+        // In those, keys change without a client's write here.
+        let is_restless = |bucket: &Bucket| bucket.is_shared() || bucket.settings().evicts_stored;
+        let bucket = core.bucket_named(bucket).filter(|&bucket| !is_restless(core.bucket(bucket)))?;
         let is_leaving = parts.state.leaving.as_ref().is_some_and(|slots| slots.contains(slot));
         // A mirror of an older release would not wait for the leases when it takes over.
-        if is_leaving || self.is_flush_waiting || core.admission().older_mirror().is_some() {
+        if is_leaving || self.is_recalling_all || core.admission().older_mirror().is_some() {
             return None;
         }
         let mut ticket = None;
