@@ -1,11 +1,14 @@
 //! Reads the TOML config file for the daemon and the tools, so that all take the same files and word a mistake alike.
 
 mod mistakes;
+mod size;
 
 use std::path::Path;
 
 use anyhow::{Result, anyhow, ensure};
 use serde::de::DeserializeOwned;
+
+pub use size::parse_size;
 
 pub struct ConfigFile {
     text: String,

@@ -169,7 +169,7 @@ pub struct Options {
     #[arg(long, value_name = "N")]
     pub io_threads: Option<usize>,
 
-    /// Follow the primary at this address: HOST:PORT or rdma://HOST:PORT
+    /// Follow the primary at this address: HOST:PORT, tls://HOST:PORT or rdma://HOST:PORT
     #[arg(long, value_name = "ADDR:PORT")]
     pub mirror_of: Option<Text<Endpoint>>,
     /// Acknowledge a write only when this many mirrors have it [default: 0]

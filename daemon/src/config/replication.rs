@@ -14,7 +14,7 @@ pub fn settings(options: &Options, buckets: &[BucketConfig]) -> Result<Replicati
     let endpoint = |flag: &str, option: &Option<Text<Endpoint>>| {
         let endpoint = option.clone().map(|Text(endpoint)| endpoint);
         let is_stream = endpoint.as_ref().is_none_or(|endpoint| endpoint.carrier().is_stream());
-        ensure!(is_stream, "{flag} takes a TCP or RDMA address; TIPC multicast is then used by itself");
+        ensure!(is_stream, "{flag} takes a TCP, TLS or RDMA address; TIPC multicast is then used by itself");
         Ok(endpoint)
     };
     let (mirror_of, min_mirrors) = (endpoint("--mirror-of", &options.mirror_of)?, options.min_mirrors.unwrap_or(0));

@@ -107,24 +107,13 @@ fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
     })
 }
 
-/// Bytes. `512M`, `512mb` and `512 MiB` all mean the same: every unit is a power of 1024.
+/// Bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Size(pub usize);
 
 impl Parse for Size {
     fn parse(text: &str) -> Result<Self, String> {
-        let lower = text.to_ascii_lowercase();
-        let (number, unit) = lower.split_at(lower.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(lower.len()));
-        let units = [("k", 10), ("m", 20), ("g", 30), ("t", 40)];
-        let shift = units.iter().find(|(letter, _)| matches!(unit.strip_prefix(letter), Some("" | "b" | "i" | "ib")));
-        let shift = shift.map(|(_, shift)| *shift).or(matches!(unit, "" | "b").then_some(0));
-        let bytes = shift.zip(number.trim().parse::<f64>().ok()).map(|(shift, number)| number * (1u64 << shift) as f64);
-        // A fraction of a byte is more likely a thousands separator, as in 1.024.
-        let is_sane = |bytes: &f64| (0.0..1e18).contains(bytes) && (shift != Some(0) || !number.contains('.'));
-        bytes
-            .filter(is_sane)
-            .map(|bytes| Self(bytes as usize))
-            .ok_or_else(|| format!("{text:?} is not a size like 512M or 1.5G"))
+        nmdb_config_file::parse_size(text).map(|bytes| Self(bytes as usize))
     }
 }
 

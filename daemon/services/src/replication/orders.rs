@@ -191,7 +191,7 @@ impl OrderWait {
                 self.until = Until::Settled;
                 return true;
             }
-            Some(Ok(_)) => refuse("give the primary's TCP or RDMA address; TIPC multicast is then used by itself"),
+            Some(Ok(_)) => refuse("give the primary's TCP, TLS or RDMA address; TIPC multicast is then used by itself"),
             Some(Err(error)) => refuse(error),
         };
         answer(self.responder.as_ref(), refusal);

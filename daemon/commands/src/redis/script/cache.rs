@@ -34,7 +34,6 @@ struct ScriptCache {
     /// Oldest first.
     order: VecDeque<Digest>,
     bytes: usize,
-    forgotten: u64,
 }
 
 impl ScriptCache {
@@ -47,7 +46,6 @@ impl ScriptCache {
         while self.bytes > bytes_max
             && let Some(oldest) = self.order.pop_front().and_then(|oldest| self.scripts.remove(&oldest))
         {
-            self.forgotten += 1;
             self.bytes -= oldest.source.len() + OVERHEAD_BYTES;
         }
         self.scripts.insert(digest, script);
@@ -73,7 +71,7 @@ impl Effect for Changes {
     fn apply(mut self: Box<Self>, _: &mut dyn Any) {
         let cache = &mut *self.scripts.cache.borrow_mut();
         if self.flushes {
-            *cache = ScriptCache { forgotten: cache.forgotten, ..ScriptCache::default() };
+            *cache = ScriptCache::default();
         }
         for (digest, script) in self.added.order.iter().filter_map(|digest| self.added.scripts.remove_entry(digest)) {
             cache.insert(digest, script, self.bytes_max);
@@ -89,23 +87,6 @@ impl Scripts {
 
     pub fn interpreter(&self) -> Outcome<&Interpreter> {
         self.interpreter.get_or_init(Interpreter::new).as_ref().map_err(complaint)
-    }
-
-    /// For `INFO`.
-    #[expect(dead_code)]
-    pub fn figures(&self) -> [(&'static str, u64); 7] {
-        let (cache, (libraries, functions)) = (self.cache.borrow(), self.libraries.borrow().counts());
-        let lua_bytes =
-            self.interpreter.get().and_then(|it| it.as_ref().ok()).map_or(0, Interpreter::used_bytes) as u64;
-        [
-            ("used_memory_lua", lua_bytes),
-            ("used_memory_vm_total", lua_bytes),
-            ("used_memory_scripts", cache.bytes as u64),
-            ("number_of_cached_scripts", cache.scripts.len() as u64),
-            ("number_of_functions", functions as u64),
-            ("number_of_libraries", libraries as u64),
-            ("evicted_scripts", cache.forgotten),
-        ]
     }
 
     pub fn find(&self, view: &View, digest: &Digest) -> Option<Script> {

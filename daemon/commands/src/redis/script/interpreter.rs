@@ -77,7 +77,7 @@ impl Interpreter {
         Ok(Self { sandbox, budget, bridge, resp3, registrar })
     }
 
-    pub fn used_bytes(&self) -> usize {
+    fn used_bytes(&self) -> usize {
         self.sandbox.lua.used_memory()
     }
 

@@ -23,11 +23,6 @@ pub struct Libraries {
 }
 
 impl Libraries {
-    /// The numbers of libraries and of functions.
-    pub fn counts(&self) -> (usize, usize) {
-        (self.by_name.len(), self.by_function.len())
-    }
-
     fn insert(&mut self, library: &Rc<Library>) {
         for name in library.functions.borrow().keys() {
             self.has_shared_function |= self.by_function.insert(name.clone(), Rc::clone(library)).is_some();

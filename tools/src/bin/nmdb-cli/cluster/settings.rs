@@ -18,7 +18,7 @@ pub struct Changes {
     #[arg(long, value_name = "N")]
     spares: Option<usize>,
     /// Replace a mirror that is away for this long [default: 10s]
-    #[arg(long, value_name = "TIME", value_parser = |text: &str| parse_duration(text).map(|time| time.as_secs()))]
+    #[arg(long, value_name = "TIME", value_parser = |text: &str| parse_duration(text).map(|time| time.as_secs_f64().ceil() as u64))]
     replace_after: Option<u64>,
     /// Rebalance when a node holds more bytes [default: off]
     #[arg(long, value_name = "SIZE", value_parser = amount, help_heading = TRIGGERS)]
@@ -90,9 +90,26 @@ fn seconds(text: &str) -> Result<u64> {
     if text == "off" { Ok(0) } else { Ok(parse_duration(text)?.as_secs().max(1)) }
 }
 
-/// A number, which K, M, G or T multiplies by a power of 1024.
-fn amount(text: &str) -> Result<u64> {
-    let unit = |(unit, power): (char, u32)| Some((text.strip_suffix([unit, unit.to_ascii_lowercase()])?, power));
-    let (number, power) = "KMGT".chars().zip(1..).find_map(unit).unwrap_or((text, 0));
-    if text == "off" { Ok(0) } else { Ok(number.parse::<u64>()?.saturating_mul(1024_u64.pow(power))) }
+fn amount(text: &str) -> Result<u64, String> {
+    if text == "off" { Ok(0) } else { nmdb_config_file::parse_size(text) }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    #[derive(Parser)]
+    struct Flags {
+        #[command(flatten)]
+        changes: Changes,
+    }
+
+    #[test]
+    fn sizes_are_read_as_the_daemon_reads_them_and_a_short_time_is_not_none() {
+        let Flags { changes } =
+            Flags::parse_from("set --at-bytes 1.5gb --at-keys off --replace-after 500ms".split(' '));
+        assert_eq!((changes.at_bytes, changes.at_keys, changes.replace_after), (Some(3 << 29), Some(0), Some(1)));
+    }
 }

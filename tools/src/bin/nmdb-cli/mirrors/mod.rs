@@ -21,7 +21,7 @@ pub enum Command {
     },
     /// Make this server a mirror of PRIMARY
     Follow {
-        /// HOST:PORT or rdma://HOST:PORT
+        /// HOST:PORT, tls://HOST:PORT or rdma://HOST:PORT
         primary: Endpoint,
         /// Replace this server's data if it is damaged, or even if PRIMARY lacks writes or has another history
         #[arg(long)]
