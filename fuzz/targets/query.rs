@@ -32,6 +32,6 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         let matches = all.iter().filter(|(_, it)| matches!(it, Indexed::Document(bytes) if is_match(bytes)));
         let share = scan.into_share();
         assert_eq!(share.total, matches.count() as u64, "{}", plan.filter.explain(&schema));
-        share.into_results(&plan);
+        share.into_results(&plan, usize::MAX).unwrap();
     }
 });

@@ -21,6 +21,9 @@ pub struct Row {
     pub(crate) values: Vec<Value>,
     /// What is shown of it.
     pub content: Pairs,
+    /// It has stopped matching. It keeps its place until the page is cut, so that no later row stands in for an earlier one.
+    #[serde(default)]
+    pub is_gone: bool,
 }
 
 /// All that a reducer needs of the numbers so far.
@@ -126,6 +129,13 @@ fn group_row(groups: &mut Groups, by: &[usize], reducers: &[Reducer], values: &[
     add_to_group(groups, by.collect(), reducers.iter().map(tally))
 }
 
+fn check_bytes(bytes: usize, bytes_max: usize) -> Result<()> {
+    if bytes > bytes_max {
+        return fail(format!("the query needs more than {bytes_max} bytes; narrow it or raise --memory"));
+    }
+    Ok(())
+}
+
 impl Collector {
     pub fn new(bytes_max: usize) -> Self {
         Self { total: 0, rows: BTreeMap::new(), groups: Groups::new(), bytes: 0, bytes_max, order: Vec::new() }
@@ -139,10 +149,8 @@ impl Collector {
     pub fn check(&self, more_bytes: usize) -> Result<()> {
         if self.rows.len().max(self.groups.len()) > ROWS_MAX {
             fail(format!("the query has more than {ROWS_MAX} rows or groups; narrow it, or give it a LIMIT"))
-        } else if self.bytes + more_bytes > self.bytes_max {
-            fail(format!("the query needs more than {} bytes; narrow it or raise --memory", self.bytes_max))
         } else {
-            Ok(())
+            check_bytes(self.bytes + more_bytes, self.bytes_max)
         }
     }
 
@@ -161,6 +169,10 @@ impl Collector {
     }
 
     pub(crate) fn add_row(&mut self, plan: &Plan, key: &[u8], values: Vec<Value>, content: Pairs) {
+        self.place(plan, key, values, content, false);
+    }
+
+    fn place(&mut self, plan: &Plan, key: &[u8], values: Vec<Value>, content: Pairs, is_gone: bool) {
         let (order, most) = plan.leading_rows();
         self.order.clear();
         put_order(order, &values, &mut self.order);
@@ -169,14 +181,14 @@ impl Collector {
             let Some(last) = self.rows.last_entry().filter(|last| *last.key() > self.order) else { return };
             self.bytes -= last.remove().held_bytes();
         }
-        let row = Row { key: key.into(), values, content };
+        let row = Row { key: key.into(), values, content, is_gone };
         self.bytes += row.held_bytes();
         self.bytes -= self.rows.insert(self.order.clone(), row).map_or(0, |same| same.held_bytes());
     }
 
     pub fn add_share(&mut self, plan: &Plan, Share { total, rows, groups }: Share) -> Result<()> {
         self.total += total;
-        rows.into_iter().for_each(|row| self.add_row(plan, &row.key.0, row.values, row.content));
+        rows.into_iter().for_each(|row| self.place(plan, &row.key.0, row.values, row.content, row.is_gone));
         for (by, tallies) in groups {
             self.bytes += add_to_group(&mut self.groups, by, tallies.into_iter());
         }
@@ -190,13 +202,17 @@ impl Collector {
 
 impl Share {
     /// Runs the plan's steps on what all partitions together have found.
-    pub fn into_results(self, plan: &Plan) -> Results {
+    pub fn into_results(self, plan: &Plan, bytes_max: usize) -> Result<Results> {
         let Self { mut total, mut rows, groups } = self;
         let mut groups: Groups = groups.into_iter().collect();
         for step in &plan.steps {
             match step {
                 Step::Group { by, reducers } => {
-                    rows.iter().for_each(|row| _ = group_row(&mut groups, by, reducers, &row.values));
+                    let mut bytes = 0;
+                    for row in &rows {
+                        bytes += group_row(&mut groups, by, reducers, &row.values);
+                        check_bytes(bytes, bytes_max)?;
+                    }
                     let as_row = |(mut values, tallies): (Vec<_>, Vec<Tally>)| {
                         values.extend(tallies.into_iter().zip(reducers).map(|(tally, &it)| tally.result(it)));
                         Row { values, ..Row::default() }
@@ -212,10 +228,14 @@ impl Share {
                 Step::Limit { offset, count } => rows = rows.into_iter().skip(*offset).take(*count).collect(),
             }
         }
+        rows.retain(|row| !row.is_gone);
+        let mut bytes = 0;
         for row in rows.iter_mut().filter(|_| plan.verb == Verb::Aggregate) {
             let named = plan.names.iter().zip(&row.values);
             row.content = named.filter_map(|((name, _), value)| Some((name.into(), value.to_text()?))).collect();
+            bytes += row.content.iter().map(|(name, value)| name.0.len() + value.0.len()).sum::<usize>();
+            check_bytes(bytes, bytes_max)?;
         }
-        Results { total, rows }
+        Ok(Results { total, rows })
     }
 }

@@ -40,7 +40,7 @@ impl Content {
     pub(crate) fn parse(schema: &Schema, mut list: Words<'_>) -> Result<Self> {
         let mut all = Vec::new();
         while let Some(&word) = list.0.split_off_first() {
-            let name = if list.skip("AS") { list.operand("AS")? } else { word }.into();
+            let name = if list.skip("AS") { list.alias()? } else { word }.into();
             let (identifier, path) = match schema.find(word).map(|field| &schema.fields[field]) {
                 Ok(field) => (field.identifier.as_bytes().into(), field.path.clone()),
                 Err(_) if schema.on == On::Json && word.starts_with(b"$") => {

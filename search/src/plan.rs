@@ -187,9 +187,11 @@ impl Plan {
     }
 
     fn sort(&mut self, schema: &Schema, words: &mut Words<'_>) -> Result<()> {
-        let (mut list, mut order) = (words.list("SORTBY", FIELDS_MAX)?, Vec::new());
+        let (mut list, mut order) = (words.list("SORTBY", FIELDS_MAX)?, Vec::<(usize, bool)>::new());
         while !list.0.is_empty() {
-            order.push(self.sort_key(schema, &mut list)?);
+            let key = self.sort_key(schema, &mut list)?;
+            // A column that comes again can decide nothing.
+            order.extend(order.iter().all(|(column, _)| *column != key.0).then_some(key));
         }
         self.steps.push(Step::Sort(order));
         let most = if words.skip("MAX") { words.count("MAX")? } else { 0 };
@@ -204,7 +206,7 @@ impl Plan {
         let mut list = words.list("LOAD", 3 * FIELDS_MAX)?;
         while let Some(&word) = list.0.split_off_first() {
             if list.skip("AS") {
-                self.add_column(schema, word.strip_prefix(b"@").unwrap_or(word), list.operand("AS")?)?;
+                self.add_column(schema, word.strip_prefix(b"@").unwrap_or(word), list.alias()?)?;
             } else {
                 self.column(schema, word)?;
             }
@@ -222,7 +224,7 @@ impl Plan {
             reducers.push(self.reducer(schema, &function, arguments)?);
             let subject = arguments.first().map_or_else(String::new, |word| shown(word).replace('@', ""));
             let generated = format!("__generated_alias{function}{subject}").to_lowercase();
-            names.push((if words.skip("AS") { words.operand("AS")?.into() } else { generated.into() }, true));
+            names.push((if words.skip("AS") { words.alias()?.into() } else { generated.into() }, true));
         }
         self.names = names;
         self.steps.push(Step::Group { by, reducers });

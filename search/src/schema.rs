@@ -3,12 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use crate::json::{Segment, parse_path};
-use crate::words::{Words, refuse};
+use crate::words::{NAME_BYTES_MAX, Words, refuse};
 use crate::{Error, Result, fail, shown};
 
 pub const FIELDS_MAX: usize = 128;
 const PREFIXES_MAX: usize = 16;
-const NAME_BYTES_MAX: usize = 512;
 const OPTIONS_LEFT_OUT: &str = "FILTER LANGUAGE_FIELD SCORE_FIELD PAYLOAD_FIELD TEMPORARY SKIPINITIALSCAN";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

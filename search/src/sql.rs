@@ -259,6 +259,7 @@ pub fn share(schema: &Schema, plan: &Plan, rows: &TextRows, bytes_max: usize) ->
         let json = rest.get(plan.columns.len()).and_then(Option::as_ref).filter(|_| plan.content != Content::Nothing);
         let content = json.map(|json| plan.content.of(schema, Source::Json(json.as_bytes()))).unwrap_or_default();
         collector.add_row(plan, key.as_bytes(), plan.columns.iter().copied().zip(rest).map(value).collect(), content);
+        collector.check(0)?;
     }
     collector.add_share(plan, share).map(|()| collector.into_share())
 }

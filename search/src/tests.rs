@@ -139,7 +139,8 @@ fn a_scan_finds_what_the_index_had_at_its_start_however_that_changes_meanwhile()
                 scan.settle(&key, &old);
             }
         }
-        let found: Vec<_> = scan.into_share().into_results(&plan).rows.into_iter().map(|row| row.key.0).collect();
+        let found: Vec<_> =
+            scan.into_share().into_results(&plan, usize::MAX).unwrap().rows.into_iter().map(|row| row.key.0).collect();
         assert!(found == wanted, "{query}: {} in place of {}", found.len(), wanted.len());
     }
     model.keys().for_each(|key| drop(index.update(&[(key, Indexed::Nothing)], 1).unwrap()));

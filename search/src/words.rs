@@ -2,6 +2,8 @@
 
 use crate::{Error, Result, fail, shown};
 
+pub(crate) const NAME_BYTES_MAX: usize = 512;
+
 pub struct Words<'a>(pub &'a [&'a [u8]]);
 
 impl<'a> Words<'a> {
@@ -19,6 +21,15 @@ impl<'a> Words<'a> {
 
     pub fn operand(&mut self, option: &str) -> Result<&'a [u8]> {
         self.0.split_off_first().copied().ok_or_else(|| Error(format!("{option} needs another argument")))
+    }
+
+    /// What follows `AS`. Each row of a result has a copy of it.
+    pub fn alias(&mut self) -> Result<&'a [u8]> {
+        let name = self.operand("AS")?;
+        if name.len() > NAME_BYTES_MAX {
+            return fail(format!("a name after AS has more than {NAME_BYTES_MAX} bytes"));
+        }
+        Ok(name)
     }
 
     pub fn text(&mut self, option: &str) -> Result<&'a str> {

@@ -138,7 +138,9 @@ impl Shape {
             return Err(Failure::Unavailable(format!("there is no table {relation}")));
         }
         let is_hidden = |it: &mut Column| settings.columns.as_ref().is_some_and(|shown| !shown.contains(&it.name));
-        let is_whole = columns.extract_if(.., |it| is_hidden(it) && !settings.is_in_key(&it.name)).count() == 0;
+        columns.retain_mut(|it| !is_hidden(it) || settings.is_in_key(&it.name));
+        // Even a list of all columns must keep out one that is added later.
+        let is_whole = settings.columns.is_none();
         let find = |name: &String| columns.iter().find(|column| column.name == *name);
         let key = settings.key.iter().map(|name| find(name).cloned()).collect::<Option<_>>().filter(|_| is_unique);
         Err(Failure::Unavailable(match (key, settings.named_columns().find(|name| find(name).is_none())) {

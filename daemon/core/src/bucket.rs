@@ -54,6 +54,8 @@ pub struct Bucket {
     pub(crate) cache_limit: Option<usize>,
     pub(crate) room: BucketRoom,
     pub(crate) marks: Marks,
+    /// Under `SELECT` number 0, keys with these prefixes stand for the rows of other buckets' tables.
+    pub(crate) row_prefixes: Vec<Box<[u8]>>,
     pub(crate) hits: u64,
     pub(crate) misses: u64,
     pub(crate) commands: CommandCounts,
@@ -92,6 +94,7 @@ impl Bucket {
             cache_limit: None,
             room: BucketRoom::Now,
             marks: Marks::default(),
+            row_prefixes: Vec::new(),
             hits: 0,
             misses: 0,
             commands: CommandCounts::default(),
@@ -111,6 +114,11 @@ impl Bucket {
     #[inline]
     pub fn is_shared(&self) -> bool {
         self.is_shared
+    }
+
+    /// Whether a stored key is out of reach. Then it is not listed, since a command on it would go to a row.
+    pub fn hides(&self, database: u8, key: &[u8]) -> bool {
+        database == 0 && self.row_prefixes.iter().any(|prefix| key.starts_with(prefix))
     }
 
     #[inline]

@@ -5,7 +5,7 @@ mod spanning;
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use nmdb_backend::Watermarks;
+use nmdb_backend::{Sequence, Watermarks};
 use nmdb_commands::{Client, Password, Sink, Tenant, count_request, may_span};
 use nmdb_core::{Core, Elsewhere, Halt, Reach, Ticket, unavailable};
 use nmdb_transport::wire::Wire;
@@ -108,13 +108,21 @@ pub struct Executor {
     pub sampler: Sampler,
     tenants: Vec<Rc<Tenant>>,
     router: Option<Rc<RefCell<dyn Router>>>,
+    /// Counts the requests that have done something outside this server's log, such as a message or a transaction.
+    deeds: u64,
 }
 
 impl Executor {
     /// There is one password, or none, for each bucket.
     pub fn new(core: Core, passwords: impl IntoIterator<Item = Option<Password>>) -> Self {
         let tenants = passwords.into_iter().enumerate().map(|(bucket, password)| Tenant::new(bucket, password));
-        Self { engine: Engine::new(core), sampler: Sampler::default(), tenants: tenants.collect(), router: None }
+        Self {
+            engine: Engine::new(core),
+            sampler: Sampler::default(),
+            tenants: tenants.collect(),
+            router: None,
+            deeds: 0,
+        }
     }
 
     #[inline]
@@ -125,6 +133,11 @@ impl Executor {
     #[inline]
     pub fn tenants(&self) -> &[Rc<Tenant>] {
         &self.tenants
+    }
+
+    /// If it is the same after a request as before, that request can be run again.
+    pub(crate) fn traces(&self) -> (Sequence, u64) {
+        (self.engine.core.sequence(), self.deeds)
     }
 
     pub fn set_router(&mut self, router: Rc<RefCell<dyn Router>>) {
@@ -158,7 +171,10 @@ impl Executor {
             Ok(None) => {
                 let need = view.commit();
                 client.database = database;
-                effects.into_iter().for_each(|effects| effects.apply(client));
+                if let Some(effects) = effects {
+                    effects.apply(client);
+                    self.deeds += 1;
+                }
                 Outcome::Replied(need)
             }
             Ok(Some(confirmation)) => {

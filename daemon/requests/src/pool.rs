@@ -95,12 +95,12 @@ impl<A> RequestPool<A> {
     pub fn serve(&mut self, executor: &mut Executor, request: Standalone<'_, A>) -> Served<'_> {
         let Standalone { address, mut client, mut wire, message, mut ticket, is_datagram, reply_bytes_max } = request;
         let may_wait = !is_datagram || ticket.is_some() || self.has_room(executor.core());
-        let (before, reply) = (executor.core().sequence(), &mut self.reply);
+        let (before, reply) = (executor.traces(), &mut self.reply);
         reply.clear();
         reply.shrink_to(4 * crate::execute::LARGE_BYTES);
         let attempt = Attempt { executor, client: &mut client, ticket: &mut ticket, is_datagram, may_wait };
         let ran = with_wire!(&mut wire, wire => attempt.run_all(wire, message, reply));
-        let core = executor.core();
+        let (is_repeatable, core) = (executor.traces() == before, executor.core());
         if let (Some((Outcome::Parked, _)), Some(ticket), true) = (&ran, ticket, may_wait) {
             let is_blocked = core.patience_after_leaving(ticket) == Some(Duration::ZERO);
             let bytes =
@@ -112,7 +112,7 @@ impl<A> RequestPool<A> {
         core.release(&mut ticket);
         let (hold, tag) = match ran {
             None => return if is_datagram { Served::Later } else { Served::Stalled },
-            Some((Outcome::Replied(_), _)) if reply.len() > reply_bytes_max && core.sequence() == before => {
+            Some((Outcome::Replied(_), _)) if reply.len() > reply_bytes_max && is_repeatable => {
                 return Served::TooLong;
             }
             Some((Outcome::Replied(need), _)) if core.acknowledged().covers(&need) => {
@@ -174,6 +174,10 @@ impl Attempt<'_> {
                     // A value that is over the limit is not forwarded whole.
                     let (tag, (message, rest)) = (W::tag(&echo), input.split_at(used.min(input.len())));
                     let is_preamble = !rest.is_empty() && !self.is_datagram;
+                    if is_preamble && self.executor.awaits_transaction(*self.ticket) {
+                        input = rest;
+                        continue;
+                    }
                     match self.run(wire, &Incoming { call, echo, message, is_preamble }, out) {
                         Outcome::Replied(_) if out.is_empty() && self.client.continues_reply() => {}
                         Outcome::Replied(_) if is_preamble => input = rest,

@@ -64,6 +64,7 @@ impl Engine {
         };
         let mounts = Mounts(prefixes.iter().filter_map(mount).collect());
         if !mounts.0.is_empty() {
+            self.core.set_row_prefixes(host, mounts.0.iter().map(|mount| mount.prefix[..].into()).collect());
             self.set_source(host, Rc::new(RefCell::new(mounts)));
         }
     }

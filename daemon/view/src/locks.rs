@@ -108,6 +108,10 @@ impl Locks {
         self.tidy();
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.table.as_ref().is_none_or(|table| table.borrow().locks.is_empty())
+    }
+
     pub fn is_wanted(&self, name: &[u8]) -> bool {
         let has_waiters = |table: &Table| table.locks.get(name).is_some_and(|lock| !lock.waiters.is_empty());
         self.owed.contains(name) || self.table.as_ref().is_some_and(|table| has_waiters(&table.borrow()))

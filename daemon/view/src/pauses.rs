@@ -38,13 +38,15 @@ impl Pauses {
         self.0.is_empty()
     }
 
-    /// A command that has paused any writers never waits for another, or two could wait for each other.
+    /// A command that has paused any writers never waits for another, or two could wait for each other. Nor does a writer
+    /// that `holds_locks` wait for the pause of one key: its holder may be waiting for that lock, and starts over.
     #[cold]
-    pub fn hold_up(&self, writer: Option<Ticket>, key: Key<'_>, now: Instant) -> bool {
+    pub fn hold_up(&self, (writer, holds_locks): (Option<Ticket>, bool), key: Key<'_>, now: Instant) -> bool {
         let live =
             || self.0.iter().filter_map(Weak::upgrade).filter(|it| it.until.get().is_none_or(|until| now < until));
-        live().any(|pause| pause.keyspace == key.keyspace && pause.key.as_deref().is_none_or(|it| it == key.bytes))
-            && live().all(|pause| pause.holder != writer)
+        live().any(|pause| {
+            pause.keyspace == key.keyspace && pause.key.as_deref().is_none_or(|it| it == key.bytes && !holds_locks)
+        }) && live().all(|pause| pause.holder != writer)
     }
 
     #[inline]

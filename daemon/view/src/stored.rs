@@ -173,7 +173,9 @@ fn stage_compressed(run: &mut Run<'_>, key: Key<'_>, record: Record<'_>, is_stor
 
 #[inline]
 fn stage_as_is(run: &mut Run<'_>, key: Key<'_>, record: Option<Record<'_>>, is_stored: bool) -> Result<(), Halt> {
-    if !run.workspace.pauses.is_empty() && run.workspace.pauses.hold_up(*run.ticket, key, run.core.now().instant) {
+    if !run.workspace.pauses.is_empty()
+        && run.workspace.pauses.hold_up((*run.ticket, run.passes_locks), key, run.core.now().instant)
+    {
         return Err(Halt::Stall);
     } else if is_stored {
         run.admit_to_journal(if record.is_some() && !run.is_shrinking { Purpose::Write } else { Purpose::Deletion })?;

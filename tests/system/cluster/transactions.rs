@@ -149,3 +149,26 @@ fn an_intent_in_doubt_is_listed_keeps_its_keys_over_a_restart_and_is_resolved() 
     assert_eq!(reader.ask("MGET {b}0 {b}1 {b}2 {b}3"), own);
     assert_eq!(transactions(&cluster.nodes[participant].daemon)["prepared"], 0);
 }
+
+#[test]
+fn a_forwarded_request_with_a_long_reply_takes_effect_once() {
+    let (_cluster, at) = create(2, forwarding);
+    let (mut redis, mut listener, long) = (Redis::connect(at[0]), Redis::connect(at[1]), "x".repeat(100_000));
+    redis.call(&["RPUSH", "a", &long, &long, &long]);
+    redis.call(&["SET", "d", &long]);
+    assert_eq!(redis.ask("LMOVE a b LEFT RIGHT").len(), long.len());
+    assert_eq!(redis.ask_all(&["LLEN a", "LLEN b"]), ["2", "1"]);
+    redis.ask_all(&["MULTI", "GET d", "INCR {a}count", "INCR {b}count", "EXEC"]);
+    assert_eq!(redis.ask("MGET {a}count {b}count"), "[1 1]");
+    listener.ask("SUBSCRIBE news");
+    redis.ask_all(&["MULTI", "GET d", "PUBLISH news first", "EXEC", "MULTI", "EXISTS d", "PUBLISH news last", "EXEC"]);
+    assert_eq!([listener.hear(), listener.hear()], ["[message news first]", "[message news last]"]);
+}
+
+#[test]
+fn a_cache_that_never_evicts_promises_no_write() {
+    let (_cluster, at) = create(2, || forwarding().args(["--durability", "cache", "--eviction", "none"]));
+    let replies = Redis::connect(at[0]).ask_all(&["MSET a 1 b 2", "MSET b 2 c 3", "MGET a b c", "DEL a b"]);
+    assert!(replies[0].contains("with `eviction = none`"), "{}", replies[0]);
+    assert_eq!(replies[1..], ["OK", "[nil 2 3]", "1"]);
+}

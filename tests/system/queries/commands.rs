@@ -154,3 +154,17 @@ fn the_command_line_and_the_rust_client_query_too() {
     let row = nmdb_client::Match { key: "p:2".into(), fields: vec![("name".into(), "socks".into())] };
     assert_eq!((found.total, found.rows), (1, vec![row]));
 }
+
+#[test]
+fn the_names_in_a_result_count_towards_its_size() {
+    let daemon = server().args(["--memory", "16M"]).start();
+    let mut redis = Redis::connect(daemon.redis());
+    run_all(&mut redis, ["FT.CREATE all SCHEMA n NUMERIC".into()]);
+    run_all(&mut redis, (0..400).map(|key| format!("HSET {key} n 1")));
+    let mut load = |count: usize, bytes: usize| {
+        let aliases: String = (0..count).map(|number| format!(" @n AS {number:0bytes$}")).collect();
+        ask(&mut redis, "FT.AGGREGATE all", "*", &format!("TIMEOUT 0 LOAD {}{aliases}", 3 * count))
+    };
+    assert_error(&load(1, 513), "a name after AS has more than 512 bytes");
+    assert_error(&load(100, 512), "the query needs more than");
+}

@@ -203,3 +203,27 @@ fn each_partition_serves_its_own_rows_and_no_lazy_write_is_lost_or_made_twice_in
     sql.run("UPDATE counters SET n = 0");
     wait_until("every partition has heard", || (0..40).all(|id| cache.ask(&format!("HGET n:{id} n")) == "0"));
 }
+
+#[test]
+fn keys_and_indexes_from_before_a_change_of_tables_reach_no_row() {
+    let postgres = Postgres::start(&format!("{ITEMS}; INSERT INTO items (id, price) VALUES (1, 5)"));
+    let directory = tempfile::tempdir().unwrap();
+    let builder = || server().directory(directory.path().join("database"));
+    let mut daemon = builder().start();
+    let lines = ["HSET item:1 price 3", "SET plain 1", "FT.CREATE old PREFIX 1 item: SCHEMA price NUMERIC"];
+    assert_eq!(Redis::connect(daemon.redis()).ask_all(&lines), ["1", "OK", "OK"]);
+    daemon.stop();
+
+    let mut daemon = set_up(builder(), &postgres.bucket("items", "items", "within = 'default'\nprefix = 'item:'"));
+    let mut cache = Redis::connect(daemon.redis());
+    assert_eq!(cache.ask_all(&["KEYS *", "FT.CREATE new PREFIX 1 item: SCHEMA price NUMERIC"]), ["[plain]", "OK"]);
+    nmdb_tests::run(daemon.cli().args(["del", "--prefix", "item:"]));
+    assert_eq!(postgres.session().run("SELECT price FROM items"), "5");
+    ["FT.SEARCH old *", "FT.DROPINDEX old DD"].iter().for_each(|it| assert_error(&cache.ask(it), "had a table"));
+    daemon.stop();
+
+    let daemon = set_up(builder(), &postgres.bucket("items", "items", "prefix = 'item:'"));
+    let mut cache = Redis::connect(daemon.redis());
+    assert_error(&cache.ask("FT.SEARCH new *"), "stopped serving its table");
+    assert_eq!(cache.ask_all(&["HGET item:1 price", "FT.DROPINDEX new"]), ["3", "OK"]);
+}

@@ -114,6 +114,10 @@ impl Core {
         self.buckets[bucket].cache.set_policy(policy);
     }
 
+    pub fn set_row_prefixes(&mut self, bucket: usize, prefixes: Vec<Box<[u8]>>) {
+        self.buckets[bucket].row_prefixes = prefixes;
+    }
+
     pub fn classes(&self) -> &Classes {
         &self.coding.classes
     }

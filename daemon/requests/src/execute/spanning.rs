@@ -35,6 +35,12 @@ impl Executor {
         self.router.is_some() && self.engine.core.recall::<Option<Spanning>>(ticket).is_some_and(Option::is_some)
     }
 
+    /// If so, the request's next run only looks at how its transaction is doing, and must not be held up.
+    pub(crate) fn awaits_transaction(&self, ticket: Option<Ticket>) -> bool {
+        let spanning = self.engine.core.recall::<Option<Spanning>>(ticket).and_then(Option::as_ref);
+        spanning.is_some_and(|it| !matches!(it.span.borrow().progress(), Progress::Ready))
+    }
+
     #[cold]
     pub(super) fn execute_span<W: Wire>(
         &mut self,
@@ -62,6 +68,7 @@ impl Executor {
                 Err(Halt::Park)
             }
             Progress::Committed => {
+                self.deeds += 1;
                 let ending = spanning.ending.take().expect("only a run that has ended is committed");
                 match ending.take_effect(caller.client, out) {
                     Ok(()) => {

@@ -133,6 +133,16 @@ impl Definitions {
         Ok(table.map(|bucket| core.bucket(bucket).name().into()))
     }
 
+    /// The config may have changed since the index was made. It must not reach what the bucket's clients no longer can.
+    fn require_same_table(&self, core: &Core, bucket: usize, schema: &Schema) -> Result<(), Refusal> {
+        table_of(core, schema)?;
+        if self.table_with(core, bucket, &schema.prefixes).is_ok_and(|table| table == schema.table) {
+            return Ok(());
+        }
+        let change = if schema.table.is_none() { "had a table" } else { "stopped serving its table" };
+        Err(malformed(format_args!("the index is from before the bucket {change}; drop it and create it again")))
+    }
+
     /// `Ok(None)` says that the index is not among `schemas`.
     pub fn order(
         &self,
@@ -153,13 +163,17 @@ impl Definitions {
         let name = str::from_utf8(name).ok().filter(|name| name.len() <= NAME_BYTES_MAX && !name.contains('\0'));
         let name = name.ok_or_else(|| malformed("an index's name is up to 512 bytes of UTF-8 text"))?.to_owned();
         let plan = |schema: &Schema, verb| Plan::parse(schema, verb, rest).map(Rc::new).map_err(malformed);
+        let is_definition = command == "FT.CREATE" || command == "FT.DROPINDEX" && rest.iter().all(|it| it.is_empty());
+        if let Some(schema) = schemas.get(&name).filter(|_| !is_definition) {
+            self.require_same_table(core, bucket, schema)?;
+        }
         Ok(Some(match (command.as_str(), schemas.get(&name).cloned()) {
             ("FT.CREATE", _) => {
                 let schema = Schema::parse(rest, |it| self.table_with(core, bucket, it)).map_err(malformed)?;
                 schema.table.is_none().then(|| require_stored(core, bucket)).transpose()?;
                 Order::Define { name, schema: Some(Rc::new(schema)) }
             }
-            ("FT.DROPINDEX", _) if rest.iter().all(|word| word.is_empty()) => Order::Define { name, schema: None },
+            ("FT.DROPINDEX", _) if is_definition => Order::Define { name, schema: None },
             ("FT.DROPINDEX", _) if !matches!(rest, [word] if word.eq_ignore_ascii_case(b"DD")) => {
                 return Err(malformed("FT.DROPINDEX takes a name, and then DD or nothing"));
             }

@@ -277,10 +277,12 @@ impl Request {
                 return Ok(Progress::Again(Duration::ZERO));
             }
             Some(Order::Query { plan, .. }) => {
-                let mut all = Collector::new(core.budget().elements_bytes_max);
+                let bytes_max = core.budget().elements_bytes_max;
+                let mut all = Collector::new(bytes_max);
                 let only = shares.pop_if(|_| !core.admission().has_slots());
                 shares.into_iter().try_for_each(|share| all.add_share(&plan, share)).map_err(malformed)?;
-                SearchReply::Results(only.unwrap_or_else(|| all.into_share()).into_results(&plan), plan)
+                let results = only.unwrap_or_else(|| all.into_share()).into_results(&plan, bytes_max);
+                SearchReply::Results(results.map_err(malformed)?, plan)
             }
             None => {
                 self.stage = Stage::Starting(Some(schemas));

@@ -150,8 +150,7 @@ impl Scanning {
                 row.content = content;
                 (self.shown, self.share_bytes) = (self.shown + 1, self.share_bytes + row.held_bytes());
             } else {
-                rows.remove(self.shown);
-                *total -= 1;
+                (row.is_gone, self.shown, *total) = (true, self.shown + 1, *total - 1);
             }
         }
         Ok(false)

@@ -1,6 +1,7 @@
 //! A partition's side of a [span](crate::Span): reading the keys that it holds for one, and writing what that has made.
 
 use nmdb_backend::Record;
+use nmdb_backend::cache::Policy;
 use nmdb_backend::page::{Home, PAGES_NUMBER, PageKey, PageStore, Stop};
 use nmdb_core::{DATABASES, Halt, Purpose};
 use nmdb_transport::{Level, RefusalKind, Scope};
@@ -110,6 +111,12 @@ impl View<'_> {
                 self.run.await_copies(&name.key)?;
                 let record = record.as_ref().map(|bytes| Record::decode(bytes).ok_or_else(garbled)).transpose()?;
                 let is_stored = is_stored.unwrap_or(self.run.level() > Level::Cache);
+                // Nothing keeps room in the cache for a write that is promised.
+                if !is_stored && record.is_some() && !self.run.is_shrinking && self.eviction() == Policy::None {
+                    let message = "with `eviction = none`, a write to the cache alone cannot span partitions; \
+                                   give the keys one {hash tag}";
+                    return Err(Halt::refuse(RefusalKind::Malformed, message));
+                }
                 self.run.check_sizes(
                     &name.key,
                     record.filter(|it| !it.kind.is_collection()).map_or(0, |it| it.value.len()),

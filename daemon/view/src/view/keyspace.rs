@@ -44,7 +44,8 @@ impl View<'_> {
         let Some(keyspace) = self.run.keyspace() else { return Ok((0, Vec::new())) };
         let listing = self.list(keyspace, Start::Cursor(cursor), count.max(1), filter)?;
         let listing = &mut *listing.borrow_mut();
-        let (keys, end) = (listing.keys(self.run.core)?, listing.end());
+        let (mut keys, end) = (listing.keys(self.run.core)?, listing.end());
+        keys.retain(|key| !self.run.own_bucket().hides(self.run.database, key));
         Ok((*listing.cursor.get_or_insert_with(|| self.run.workspace.cursors.cursor(&end)), keys))
     }
 
@@ -69,10 +70,11 @@ impl View<'_> {
         let start =
             after.map_or_else(|| StoredKey::start_of(keyspace), |key| StoredKey::new(keyspace, key).successor());
         let mut place = Place::Store(start);
-        // It goes round again only if the key that it found has been deleted since.
+        // It goes round again only if the key that it found is out of reach, or has been deleted since.
         while let Place::Store(from) = place {
             let listing = self.list(keyspace, Start::Key(from), 1, &Filter::default())?;
-            if let Some(first) = listing.borrow().keys(self.run.core)?.into_iter().next() {
+            let mut keys = listing.borrow().keys(self.run.core)?.into_iter();
+            if let Some(first) = keys.find(|key| !self.run.own_bucket().hides(self.run.database, key)) {
                 return Ok(Some(first));
             }
             place = listing.borrow().end();

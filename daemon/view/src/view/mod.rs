@@ -270,7 +270,12 @@ impl<'a> View<'a> {
         self.share_flush()?;
         ask_source!(self.flush(&mut self.run, number))?;
         let is_used = |other: u8| other != number && self.run.core.staged_keyspace(self.run.bucket, other).is_some();
-        if (0..DATABASES as u8).any(is_used) { Ok(()) } else { self.flush_pages() }
+        // A transaction may have promised the first key of another number.
+        if (0..DATABASES as u8).any(is_used) || !self.run.workspace.locks.is_empty() {
+            Ok(())
+        } else {
+            self.flush_pages()
+        }
     }
 
     /// Empties every `SELECT` number.

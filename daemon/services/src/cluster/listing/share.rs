@@ -135,7 +135,7 @@ impl Sharing {
             Some(Ok(Step::Waiting)) if matches!(self.stage, Stage::Confirming { .. }) => return Some(CONFIRMING_PAUSE),
             Some(Ok(Step::Waiting)) => return self.responder.is_awaited().then_some(UNTIL_WOKEN),
             Some(Ok(Step::More)) => return self.responder.is_awaited().then_some(Duration::ZERO),
-            Some(Ok(Step::Done)) => Ok(self.finish()),
+            Some(Ok(Step::Done)) => Ok(self.finish(core)),
             Some(Err(refusal)) => Err(refusal),
             // A share without slots has the stretch asked for again.
             None => Ok(Share { until: self.found.until, ..Share::default() }),
@@ -209,9 +209,10 @@ impl Sharing {
         Ok(Step::More)
     }
 
-    fn finish(&mut self) -> Share {
+    fn finish(&mut self, core: &Core) -> Share {
         let Found { until, looked_at, ref mut keys, .. } = self.found;
         let keys = keys.take().into_iter().flatten().take_while(|(position, _)| *position < until);
+        let keys = keys.filter(|(_, key)| !core.bucket(self.bucket).hides(self.database, key));
         Share {
             until,
             looked_at,

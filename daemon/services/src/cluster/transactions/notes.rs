@@ -81,7 +81,8 @@ impl Keyspaces {
             then.is_some() && then != bucket.keyspace(number).map(|id| id.0)
         };
         // The pages go only with all keys.
-        is_flushed(PAGES_NUMBER) || matches!(write, Write::Record { name, .. } if is_flushed(name.database))
+        is_flushed(PAGES_NUMBER)
+            || matches!(write, Write::Record { name, .. } | Write::Sum { name, .. } if is_flushed(name.database))
     }
 }
 

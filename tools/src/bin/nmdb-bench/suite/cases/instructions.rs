@@ -18,9 +18,9 @@ const CALLGRIND: [&str; 5] =
 
 /// The bounds for the nmdb, Redis and memcached protocols: about a tenth above the counts of a release build on x86-64.
 const CASES: [(&str, Mix, Durability, [f64; 3]); 3] = [
-    ("GET", Mix::Get, Durability::Cache, [980.0, 1090.0, 1330.0]),
-    ("cache-only SET", Mix::Set, Durability::Cache, [1210.0, 1550.0, 2750.0]),
-    ("async SET", Mix::Set, Durability::Async, [2700.0, 2940.0, 4010.0]),
+    ("GET", Mix::Get, Durability::Cache, [980.0, 1090.0, 1270.0]),
+    ("cache-only SET", Mix::Set, Durability::Cache, [1210.0, 1550.0, 1690.0]),
+    ("async SET", Mix::Set, Durability::Async, [2700.0, 2940.0, 3010.0]),
 ];
 
 pub fn run(suite: &mut Suite) -> Result<()> {

@@ -16,9 +16,9 @@ pub fn run(suite: &mut Suite) -> Result<()> {
         (("nmdb --io-threads 1", Side::Ours), nmdb("1")?.preloaded(&suite.workload())?),
         (("nmdb", Side::Baseline), nmdb("0")?.preloaded(&suite.workload())?),
     ];
-    for (depth, times_less) in [(1, 6.0), (32, 2.0)] {
+    for (depth, share) in [(1, 0.16), (32, 0.5)] {
         let workload = Workload { depth, ..suite.workload() };
-        let of_loop = [Goal::Times(1.0 / times_less, Side::Baseline)];
+        let of_loop = [Goal::Times(share, Side::Baseline)];
         let of_all = [Goal::Times(1.3, Side::Baseline)];
         for (label, server) in (0..suite.rounds()).flat_map(|_| &servers) {
             let before = main_thread_cpu_seconds(server.pid())?;
