@@ -1,7 +1,7 @@
 //! Stamping the writes of a bucket that is shared with other sites, and refusing those that are not this site's to make.
 
 use nmdb_backend::collection::home_of;
-use nmdb_backend::page::OWNERS_NUMBER;
+use nmdb_backend::page::{OWNERS_NUMBER, PAGES_NUMBER};
 use nmdb_backend::stamp::{KEY_PREFIX_BYTES, STAMPS_NUMBER, SiteId, Stamp, number, stamp_key};
 use nmdb_backend::{KeyspaceId, Record};
 use nmdb_core::{Halt, Key, Location};
@@ -92,8 +92,12 @@ pub fn stage(run: &mut Run<'_>, key: Key<'_>, record: Option<Record<'_>>, is_sto
         return if record.is_some() { Err(too_long(run)) } else { Ok(()) };
     }
     run.core.require_newest_format(run.ticket)?;
+    let tidied_at = run.workspace.tidied_at.filter(|_| number < PAGES_NUMBER);
     let Given { stamp, via } = given.unwrap_or_else(|| Given {
-        stamp: Stamp::of_write(run.core.next_moment(), record.map(|record| record.expires_ms)),
+        stamp: Stamp::of_write(
+            tidied_at.unwrap_or_else(|| run.core.next_moment()),
+            record.map(|record| record.expires_ms),
+        ),
         via: None,
     });
     stage_alone(run, number, key.bytes, &stamp, via.unwrap_or(0));

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use nmdb_backend::Record;
-use nmdb_backend::stamp::{SiteId, Stamp};
+use nmdb_backend::stamp::{Moment, SiteId, Stamp};
 
 use crate::blocked::Blocked;
 use crate::count::Counting;
@@ -31,6 +31,8 @@ pub struct Workspace {
     pub head: Vec<u8>,
     /// For the next write, where it is no plain one.
     pub given: Option<Given>,
+    /// The moment for a key that is only being tidied, in place of the clock's.
+    pub tidied_at: Option<Moment>,
     pub cursors: Cursors,
     pub watches: Watches,
     pub blocked: Blocked,

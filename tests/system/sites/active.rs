@@ -144,3 +144,24 @@ fn three_sites_on_far_links_converge_through_cuts_and_a_kill() {
         assert_eq!(replies, ["450", "103", "[2-2 nil 2-2]", "150", "a-long-enough-element-2"]);
     }
 }
+
+#[test]
+fn expired_fields_bring_no_deleted_hash_back_and_a_counter_that_memcached_creates_counts() {
+    let mut mesh = Mesh::<2>::start(Link::near);
+    let hash = with_many("HSET hash", 1000, |field| format!("{field} value"));
+    mesh.ask(0, &[&hash, &with_many("HPEXPIRE hash 3000 FIELDS 900", 900, |field| field.to_string())]);
+    mesh.await_same();
+    mesh.cut(0, 1);
+    let size = |mesh: &Mesh<2>| mesh.ask(0, &["MEMORY USAGE hash"])[0].parse::<u64>().unwrap();
+    let before = size(&mesh);
+    assert_eq!(mesh.ask(1, &["DEL hash"]), ["1"]);
+    for site in &mesh.sites {
+        let mut memcached = connect(site.memcached());
+        memcached.write_all(b"ma visits N0 J0\r\nma visits D5\r\n").unwrap();
+        assert_eq!(read_bytes(&mut memcached, 8), b"HD\r\nHD\r\n");
+    }
+    wait_until("the fields are purged", || size(&mesh) < before / 2);
+    mesh.join(0, 1);
+    mesh.await_same();
+    assert_eq!(mesh.ask(1, &["EXISTS hash", "GET visits"]), ["0", "10"]);
+}

@@ -133,6 +133,14 @@ fn the_writes_of_a_clock_that_is_hours_ahead_are_not_taken() {
     let shim = builder.scratch("shim.so");
     let flags = ["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-ldl", "-o"];
     run(Command::new("cc").arg(repository("tests/c/shifted_clock.c")).args(flags).arg(&shim));
+    // A wrong clock under which nothing was written leaves no trace.
+    let mut idle = site("idle").env("LD_PRELOAD", &shim).env("CLOCK_SHIFT", "10800").start();
+    await_site(&idle, "it is a site", |site| site["name"] == "idle");
+    idle.stop();
+    let set_right = site("idle").directory(idle.directory()).start();
+    redis(&set_right).ask("SET key present");
+    await_reply(&standby("behind", &set_right).start(), "GET key", "present");
+
     let mut fast = builder.env("LD_PRELOAD", shim).env("CLOCK_SHIFT", "10800").start();
     redis(&fast).ask("SET key future");
     redis(&right).ask("SET key present");

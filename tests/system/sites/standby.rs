@@ -178,3 +178,13 @@ fn a_link_has_tls_and_a_login_and_carries_only_the_chosen_buckets() {
     await_reply(&follower, "GET shared", "1");
     assert_eq!(private(&follower).ask_all(&["GET own", "SET other 1"]), ["nil", "OK"]);
 }
+
+#[test]
+fn a_site_that_takes_only_some_buckets_acknowledges_nothing() {
+    let buckets = "[[bucket]]\nname = 'other'\nmemory = '20%'\nredis = '127.0.0.1:0'\n";
+    let source = site("east").config(buckets).args(["--min-sites", "1", "--write-timeout", "1s"]).start();
+    let follower = standby("west", &source).start();
+    await_links(&follower);
+    let reply = Redis::connect(source.endpoints("redis").pop().unwrap().parse().unwrap()).ask("SET key 1");
+    assert!(reply.starts_with('-'), "{reply}");
+}

@@ -202,6 +202,11 @@ pub fn count(view: &mut View, key: &[u8], how: Count, out: &mut dyn Sink) -> Res
     let mut digits = itoa::Buffer::new();
     let expires_ms = how.touch.map_or(old_ms, |expiry| expires_ms(expiry, now_ms));
     let new = Record { flags, expires_ms, ..Record::new(digits.format(number).as_bytes()) };
-    let new = if is_new { put(view, key, new)? } else { Record { version: view.put_sum(key, new)?, ..new } };
+    // Only a counter that starts from 0 can be added to what other sites have counted.
+    let new = if is_new && ![0, how.delta].contains(&number) {
+        put(view, key, new)?
+    } else {
+        Record { version: view.put_sum(key, new)?, ..new }
+    };
     send(out, Outcome { old_ttl_ms: ttl_ms(old_ms, now_ms), ..success(new, now_ms) })
 }

@@ -21,7 +21,7 @@ fn purge(view: &mut View<'_>, key: &[u8]) -> Result<bool, Halt> {
     let (now_ms, is_hash) = (view.now_ms(), hash.kind() == Kind::LargeHash);
     let purged = if is_hash { Fields::of(&mut hash, view, now_ms).purge(SLICE_FIELDS).map_err(halt)? } else { 0 };
     if purged > 0 {
-        view.save(key, &mut hash)?;
+        view.tidy(key, |view| view.save(key, &mut hash).map(drop))?;
     }
     Ok(purged == SLICE_FIELDS)
 }

@@ -63,7 +63,9 @@ impl Feed {
                 (_, None, _) => {
                     Err("this server is no site; start it with --site, or run `nmdb-cli cluster set --site`".into())
                 }
-                (Message::Hello { site, slots }, Some(local), None) => {
+                (Message::Hello { site, slots }, Some(local), None)
+                    if network.queued(self.channel.link).0 < UNSENT_BYTES_MAX =>
+                {
                     self.welcome(core, local, site, &slots).map(|welcome| self.channel.send(network, now, &welcome))
                 }
                 (Message::Start(position), Some(local), None) => self.start(core, local, position),

@@ -33,7 +33,7 @@ fn stamps(catalog: &Catalog) -> impl Iterator<Item = (&str, Moment, Option<u32>)
 
 /// Stamps the libraries that clients have changed.
 pub fn stamp_changes(core: &mut Core) {
-    let (moment, catalog) = (core.next_moment(), core.catalog());
+    let catalog = core.catalog();
     let stamped: HashMap<_, _> = stamps(catalog).map(|(note, _, sum)| (note, sum)).collect();
     let is_shared = |note| {
         let bucket = Definition::of_note(note).and_then(|(_, bucket, _)| core.bucket_named(bucket));
@@ -42,11 +42,16 @@ pub fn stamp_changes(core: &mut Core) {
     let all = catalog.notes(Definition::Library.prefix()).map(|(note, _)| note).chain(stamped.keys().copied());
     let has_changed =
         |note: &&str| stamped.get(note).copied().flatten() != catalog.note(note).map(|it| checksum(&[it]));
-    let changed = all.filter(|note| is_shared(note)).filter(has_changed);
-    let mut changes: Vec<_> = changed.map(|note| stamp_note(note, moment, catalog.note(note))).collect();
+    let changed: Vec<_> = all.filter(|note| is_shared(note)).filter(has_changed).map(String::from).collect();
     let mut deleted: Vec<_> = stamps(catalog).filter(|(note, _, sum)| sum.is_none() && !has_changed(note)).collect();
     deleted.sort_by_key(|(_, moment, _)| std::cmp::Reverse(*moment));
-    changes.extend(deleted.iter().skip(DELETED_MAX).map(|(note, ..)| (format!("{}{note}", notes::LIBRARY), None)));
+    let mut changes: Vec<_> =
+        deleted.iter().skip(DELETED_MAX).map(|(note, ..)| (format!("{}{note}", notes::LIBRARY), None)).collect();
+    // The clock is read only for a change, since a wrong one is remembered from then on.
+    for note in changed {
+        let moment = core.next_moment();
+        changes.push(stamp_note(&note, moment, core.catalog().note(&note)));
+    }
     notes::write(core, &changes);
 }
 

@@ -149,7 +149,11 @@ impl Primary {
     fn at_sites(&mut self, core: &Core, local: &Local, feeds: &[Feed]) -> Option<Sequence> {
         let index = local.settings.options.min_sites.checked_sub(1)?;
         let slots = local.slots.as_ref().filter(|slots| !slots.is_empty())?;
-        let mut all: Vec<_> = local.peers().map(|peer| lasting_at(peer.id, slots, feeds)).collect();
+        // A follower acknowledges the log as a whole, also where it has skipped a bucket that it does not take.
+        let shared = core.buckets().iter().filter(|bucket| bucket.is_shared()).count();
+        let has_all = |feed: &&Feed| feed.sender.as_ref().is_some_and(|sender| sender.offer.buckets.len() >= shared);
+        let mut all: Vec<_> =
+            local.peers().map(|peer| lasting_at(peer.id, slots, feeds.iter().filter(has_all))).collect();
         all.sort_by(|one, other| other.cmp(one));
         self.lacking_since =
             all.get(index).is_none_or(|at| at.0 == 0).then(|| self.lacking_since.unwrap_or(core.now().instant));

@@ -35,8 +35,8 @@ pub struct Settling {
 }
 
 /// How far a site has all of these slots for good.
-pub fn lasting_at(site: SiteId, slots: &Slots, feeds: &[Feed]) -> Sequence {
-    let own = feeds.iter().filter(|feed| feed.follower.as_ref().is_some_and(|follower| follower.id == site));
+pub fn lasting_at<'f>(site: SiteId, slots: &Slots, feeds: impl IntoIterator<Item = &'f Feed>) -> Sequence {
+    let own = feeds.into_iter().filter(|feed| feed.follower.as_ref().is_some_and(|follower| follower.id == site));
     let mut links: Vec<_> =
         own.filter_map(|feed| Some((feed.ack.lasting, &feed.sender.as_ref()?.offer.slots))).collect();
     links.sort_by_key(|(lasting, _)| std::cmp::Reverse(*lasting));

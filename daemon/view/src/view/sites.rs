@@ -42,6 +42,20 @@ impl View<'_> {
         self.with_stamp(given, |view| write_at_level(&mut view.run, key, Some(record), true))
     }
 
+    /// For a write that changes nothing which a client can see. It counts as made just after the key's last write, so it
+    /// never wins against what another site has done to the key since.
+    pub fn tidy(&mut self, key: &[u8], write: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
+        let (database, site) = (self.run.database, self.run.core.site().id);
+        let is_shared = self.run.own_bucket().is_shared();
+        let stamp = if is_shared { stamps::stamp_of(&mut self.run, database, key)? } else { None };
+        let moment = stamp.map(|(stamp, _)| Moment { time: Time(stamp.latest().time.0 + 1), site });
+        moment.into_iter().for_each(|moment| self.run.core.raise_site_clock(moment.time));
+        self.run.workspace.tidied_at = moment;
+        let written = write(self);
+        self.run.workspace.tidied_at = None;
+        written
+    }
+
     fn with_stamp<T>(
         &mut self,
         given: Option<Given>,

@@ -68,13 +68,21 @@ impl Worker {
                 if self.reports.batch.has_no_buffer() {
                     self.reports.batch = Batch::reusing(&mut batch);
                 }
+                // The owner holds on to chunks until it hears of them, and may go on sending more.
+                if !self.writing.is_empty() {
+                    self.flush();
+                }
             }
-            self.reactor.flush();
-            while let Some(ours) = self.writing.pop() {
-                self.report(Event::Drained(ours));
-            }
-            self.reports.send();
+            self.flush();
         }
+    }
+
+    fn flush(&mut self) {
+        self.reactor.flush();
+        while let Some(ours) = self.writing.pop() {
+            self.report(Event::Drained(ours));
+        }
+        self.reports.send();
     }
 
     fn report(&mut self, event: Event) {
