@@ -150,7 +150,12 @@ impl Entry {
         remote.is_reading &= input.is_empty();
         self.stream.append_input(input, pool);
         let chunk = remote.note_written(written);
-        chunk > 0 && self.finish_write(Ok(chunk)).is_ok() && !self.blocked
+        let has_drained = chunk > 0 && self.finish_write(Ok(chunk)).is_ok() && !self.blocked;
+        if has_drained {
+            // The coming turn's replies can use the buffer.
+            self.stream.release(pool);
+        }
+        has_drained
     }
 
     /// Returns whether the stream lives on.

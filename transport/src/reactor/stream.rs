@@ -175,7 +175,7 @@ impl Stream {
     #[inline]
     pub(super) fn prepare_output(&mut self, pool: &mut Pool) {
         if self.output.capacity() == 0 {
-            self.output = pool.take(self.write_size);
+            self.output = pool.take_for_guess(self.write_size);
         }
     }
 

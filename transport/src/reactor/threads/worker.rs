@@ -65,12 +65,11 @@ impl Worker {
                 batch.drain(|id, item, bytes| self.obey(id, item, bytes));
                 is_last |= batch.is_last;
                 self.reactor.set_read_ahead(batch.read_ahead);
-                if self.reports.batch.has_no_buffer() {
-                    self.reports.batch = Batch::reusing(&mut batch);
-                }
                 // The owner holds on to chunks until it hears of them, and may go on sending more.
                 if !self.writing.is_empty() {
                     self.flush();
+                } else if self.reports.batch.has_no_buffer() {
+                    self.reports.batch = Batch::reusing(&mut batch);
                 }
             }
             self.flush();
