@@ -43,29 +43,23 @@ impl Pool {
 
     /// An empty buffer with room for `bytes`, or for [`LARGEST_BYTES`] if that is less.
     pub fn take(&mut self, bytes: usize) -> Vec<u8> {
-        self.take_spare(bytes).unwrap_or_else(Vec::with_capacity)
-    }
-
-    /// For a size that is only a guess. A crowd of new buffers that stay empty would spread the others over the whole heap.
-    #[inline]
-    pub fn take_for_guess(&mut self, bytes: usize) -> Vec<u8> {
-        let is_small = |capacity| capacity < 1 << (SMALLEST as usize + SMALL_CLASSES);
-        self.take_spare(bytes)
-            .unwrap_or_else(|size| Vec::with_capacity(if is_small(size) { 1 << SMALLEST } else { size }))
-    }
-
-    /// The error is the capacity that a new buffer should have.
-    #[inline]
-    fn take_spare(&mut self, bytes: usize) -> Result<Vec<u8>, usize> {
         let capacity = bytes.clamp(1 << SMALLEST, LARGEST_BYTES).next_power_of_two();
         let index = (capacity.ilog2() - SMALLEST) as usize;
         self.classes[index].lent += 1;
         let mut large_enough = self.classes[index..SMALL_CLASSES.max(index + 1)].iter_mut();
         let found = large_enough.find_map(|class| Some((class.spare.pop()?, class)));
-        let (buffer, class) = found.ok_or(capacity)?;
+        let Some((buffer, class)) = found else { return Vec::with_capacity(capacity) };
         class.unneeded = class.unneeded.min(class.spare.len());
         self.bytes -= buffer.capacity();
-        Ok(buffer)
+        buffer
+    }
+
+    /// As `take`, for a size that is only a guess, and for the last of `count` streams in a turn. Once they would take
+    /// more than the pool can keep, new buffers that stay empty would spread the others over the whole heap.
+    #[inline]
+    pub fn take_for_guess(&mut self, bytes: usize, count: usize) -> Vec<u8> {
+        let is_small = bytes < 1 << (SMALLEST as usize + SMALL_CLASSES - 1);
+        self.take(if is_small && count * bytes > self.bytes_max { 0 } else { bytes })
     }
 
     pub fn give(&mut self, mut buffer: Vec<u8>) {

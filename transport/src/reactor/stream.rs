@@ -173,9 +173,9 @@ impl Stream {
     }
 
     #[inline]
-    pub(super) fn prepare_output(&mut self, pool: &mut Pool) {
+    pub(super) fn prepare_output(&mut self, pool: &mut Pool, touched: usize) {
         if self.output.capacity() == 0 {
-            self.output = pool.take_for_guess(self.write_size);
+            self.output = pool.take_for_guess(self.write_size, touched);
         }
     }
 

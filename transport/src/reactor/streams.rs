@@ -127,7 +127,7 @@ impl Streams {
     pub fn touch(&mut self, id: StreamId) -> Option<&mut Entry> {
         let entry = find(&mut self.slots, id).filter(|entry| entry.phase == Phase::Open)?;
         entry.touch(id.index, &mut self.touched);
-        entry.stream.prepare_output(&mut self.pool);
+        entry.stream.prepare_output(&mut self.pool, self.touched.len());
         Some(entry)
     }
 
