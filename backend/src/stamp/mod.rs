@@ -39,6 +39,11 @@ impl Time {
         Self(unix_ms << 16)
     }
 
+    /// From the value of a note that holds one.
+    pub fn of_note(value: Option<&[u8]>) -> Self {
+        Self(value.and_then(|bytes| bytes.try_into().ok()).map_or(0, u64::from_le_bytes))
+    }
+
     pub fn ms(self) -> u64 {
         self.0 >> 16
     }

@@ -42,6 +42,8 @@ pub use marks::Marks;
 pub use nmdb_disk::{Answer, Counted, Purpose};
 pub use observers::{KeyChange, Observer};
 pub use open_pages::PageAddress;
-pub use ops::{Building, Core, CoreSettings, Freshness, KeyCount, Location, Reads, Shortcut, SiteRole, WholePages};
+pub use ops::{
+    Building, CLOCK_NOTE, Core, CoreSettings, Freshness, KeyCount, Location, Reads, Shortcut, SiteRole, WholePages,
+};
 pub use waker::{Ticket, Waker};
 pub use walk::{Pace, Part, Step, Values, Visit, Walk};

@@ -2,9 +2,9 @@
 
 use nmdb_backend::collection::home_of;
 use nmdb_backend::page::{OWNERS_NUMBER, PAGES_NUMBER};
-use nmdb_backend::stamp::{KEY_PREFIX_BYTES, STAMPS_NUMBER, SiteId, Stamp, number, stamp_key};
+use nmdb_backend::stamp::{KEY_PREFIX_BYTES, STAMPS_NUMBER, SiteId, Stamp, Time, number, stamp_key};
 use nmdb_backend::{KeyspaceId, Record};
-use nmdb_core::{Halt, Key, Location};
+use nmdb_core::{Halt, Key, Location, SiteRole};
 use nmdb_transport::RefusalKind;
 
 use crate::run::Run;
@@ -113,6 +113,14 @@ pub fn too_long(run: &Run<'_>) -> Halt {
 pub fn stage_alone(run: &mut Run<'_>, number: u8, key: &[u8], stamp: &Stamp, via: SiteId) {
     run.last_version += 1;
     run.core.stage_stamp((run.bucket, number, key), stamp, via, run.last_version);
+}
+
+/// Whether two stamps of a page or an owner show that two sites each take its collection for their own.
+pub fn are_of_two_homes(here: &SiteRole, local: &Stamp, remote: &Stamp) -> bool {
+    let (ours, theirs) = (local.written, remote.written);
+    let is_from_before = ours.time == Time::EARLIEST && theirs.time == Time::EARLIEST;
+    let is_contested = ours.site == here.id && !here.inherited.contains(&theirs.site);
+    ours.site != theirs.site && !(local.is_deleted && remote.is_deleted) && (is_from_before || is_contested)
 }
 
 /// The pages of two writers cannot be merged, so only its home may change a collection that has any.

@@ -16,12 +16,16 @@ struct Mesh<const N: usize> {
 
 impl<const N: usize> Mesh<N> {
     fn start(link: fn() -> Link) -> Self {
+        Self::with_flags(link, &[])
+    }
+
+    fn with_flags(link: fn() -> Link, flags: &[&str]) -> Self {
         let links: [[Link; N]; N] = std::array::from_fn(|_| std::array::from_fn(|_| link()));
         let sites = std::array::from_fn(|own| {
             let others = (0..N)
                 .filter(|&other| other != own)
                 .map(|other| format!("--follow-site={}", links[own][other].address));
-            site(["a", "b", "c"][own]).memcached().args(["--site-mode", "active"]).args(others).start()
+            site(["a", "b", "c"][own]).memcached().args(["--site-mode", "active"]).args(others).args(flags).start()
         });
         let mut mesh = Self { sites, links };
         (0..N).for_each(|one| (0..one).for_each(|other| mesh.join(one, other)));
@@ -110,6 +114,43 @@ fn a_large_collection_is_changed_only_at_its_home_until_another_site_takes_over(
     mesh.sites[0].restart();
     await_problem(&mesh.sites[0], "has forgotten or replaced the site a");
     assert_eq!(mesh.ask(1, &["EXISTS small"]), ["0"]);
+}
+
+#[test]
+fn an_inherited_collection_is_not_reclaimed_while_it_is_being_copied() {
+    let mut mesh = Mesh::<3>::with_flags(Link::near, &["--memory", "32M", "--journal-size", "4M"]);
+    [0, 1].into_iter().for_each(|other| mesh.cut(2, other));
+    let push = with_many("RPUSH list", 100, |_| (0..1000).map(|_| fastrand::alphanumeric()).collect());
+    mesh.ask(0, &[push.as_str(); 120]);
+    await_reply(&mesh.sites[1], "LLEN list", "12000");
+    mesh.sites[0].kill();
+    (1..3).for_each(|site| drop(operate(&mesh.sites[site], &["site", "forget", "a"])));
+    operate(&mesh.sites[2], &["site", "promote"]);
+    let arrived = |link: &Value| link["site"] == "b" && link["raw_bytes"].as_u64() > Some(200_000);
+    mesh.links[2][1].connect(&mesh.sites[1]);
+    await_site(&mesh.sites[2], "some pages have come", |site| site["links"].as_array().unwrap().iter().any(arrived));
+    mesh.cut(2, 1);
+    // The reaper has a pass in this time.
+    std::thread::sleep(std::time::Duration::from_millis(1500));
+    assert_eq!(mesh.sites[2].status()["counters"]["pages_reclaimed"], 0);
+    mesh.join(2, 1);
+    await_same(&mesh.sites[1], &mesh.sites[2]);
+    assert_eq!(mesh.ask(2, &["RPUSH list x", "SET list replaced"]), ["12001", "OK"]);
+    wait_until("the pages are reclaimed", || mesh.sites[2].status()["counters"]["pages_reclaimed"].as_u64() > Some(0));
+}
+
+#[test]
+fn a_standby_takes_over_from_a_site_that_joined_after_it() {
+    let mut link = Link::near();
+    let east = site("east").args(["--site-mode", "active", "--follow-site", &link.address.to_string()]).start();
+    let follower = standby("west", &east).start();
+    await_links(&follower);
+    let late = site("late").args(["--site-mode", "active"]).start();
+    redis(&late).ask(&long_list("list"));
+    link.connect(&late);
+    await_reply(&follower, "LLEN list", "2000");
+    operate(&follower, &["site", "promote"]);
+    assert_eq!(redis(&follower).ask("RPUSH list x"), "2001");
 }
 
 #[test]

@@ -100,7 +100,7 @@ fn a_standby_that_was_set_back_before_a_forgotten_deletion_gets_no_copy() {
     let backup = follower.scratch("backup");
     run(Command::new("cp").arg("-a").arg(follower.directory()).arg(&backup));
     follower.restart();
-    fill(&mut source.client(), "large", 6000, &[7; 2000], Level::Async);
+    fill(&mut source.client(), "large", 600, &[7; 20_000], Level::Async);
     follower.kill();
     redis(&source).ask("DEL key");
     await_site(&source, "the tombstone is kept", |site| site["tombstones"] == 1);
@@ -108,6 +108,30 @@ fn a_standby_that_was_set_back_before_a_forgotten_deletion_gets_no_copy() {
     await_no_tombstones(&source);
     follower.kill();
     await_problem(&standby("west", &source).directory(backup).start(), "has lost writes that it had acknowledged");
+}
+
+#[test]
+fn two_sites_that_began_with_the_same_large_collection_do_not_mix_its_pages() {
+    let mut old = Daemon::builder().redis().start();
+    redis(&old).ask(&long_list("list"));
+    old.stop();
+    let copy = old.scratch("copy");
+    run(Command::new("cp").arg("-a").arg(old.directory()).arg(&copy));
+    let mut links = [Link::near(), Link::near()];
+    let active =
+        |name, link: &Link| site(name).args(["--site-mode", "active", "--follow-site", &link.address.to_string()]);
+    let sites =
+        [active("a", &links[0]).directory(old.directory()).start(), active("b", &links[1]).directory(copy).start()];
+    assert_eq!(redis(&sites[0]).ask("LTRIM list 500 -1"), "OK");
+    assert_eq!(redis(&sites[1]).ask("LSET list 600 changed"), "OK");
+    links[0].connect(&sites[1]);
+    links[1].connect(&sites[0]);
+    sites.iter().for_each(|site| await_problem(site, "two sites are the home of one large collection"));
+    assert_eq!(redis(&sites[0]).ask_all(&["LLEN list", "LINDEX list 100"]), ["1500", "element-600"]);
+    assert_eq!(
+        redis(&sites[1]).ask_all(&["LLEN list", "LINDEX list 0", "LINDEX list 600"]),
+        ["2000", "element-0", "changed"]
+    );
 }
 
 #[test]

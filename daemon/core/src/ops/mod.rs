@@ -28,7 +28,7 @@ pub use self::pages::{Building, WholePages};
 pub use self::read::{Location, Reads};
 pub use self::shortcut::{Freshness, Shortcut};
 use self::sites::Sharing;
-pub use self::sites::SiteRole;
+pub use self::sites::{CLOCK_NOTE, SiteRole};
 use crate::admission::Admission;
 use crate::bucket::{Bucket, BucketSettings, DATABASES, Shared};
 use crate::budget::Budget;

@@ -11,6 +11,11 @@ use super::Core;
 use crate::key::Key;
 use crate::log::Mix;
 
+/// No stamp in the log is later than the time in this note.
+pub const CLOCK_NOTE: &str = "site/clock";
+/// That time is this far ahead, and is renewed halfway there.
+const CLOCK_LEAD_MS: u64 = 200;
+
 /// What a service has said of this server's site.
 #[derive(Clone, Debug, Default)]
 pub struct SiteRole {
@@ -31,6 +36,8 @@ pub struct Sharing {
     clock: Time,
     /// Of the stamps since this was last taken: whether any is a tombstone, and the first expiry.
     written: (bool, Option<u64>),
+    /// Whatever other sites had when records up to the first version were written has arrived. That is wanted up to the second.
+    settled: (u64, u64),
     /// How far the sites that must acknowledge have got, if any must.
     at_sites: Option<Sequence>,
     lacks_sites: bool,
@@ -56,6 +63,38 @@ impl Core {
     /// Whether a collection may be changed and reclaimed here. `home` is its owner record's flags.
     pub fn is_home_of(&self, bucket: usize, home: SiteId) -> bool {
         !self.buckets[bucket].is_shared || [0, self.site().id].contains(&home) || self.site().inherited.contains(&home)
+    }
+
+    /// Whether another site may still send the head of a collection, given its owner record's flags and version.
+    pub fn may_be_arriving(&self, bucket: usize, home: SiteId, version: u64) -> bool {
+        let is_foreign = self.buckets[bucket].is_shared && ![0, self.site().id].contains(&home);
+        is_foreign && version > self.sharing.settled.0
+    }
+
+    /// Has the site find out that all has arrived which the others had when this version was written.
+    pub fn await_settling(&mut self, version: u64) {
+        self.sharing.settled.1 = self.sharing.settled.1.max(version);
+    }
+
+    pub fn awaits_settling(&self) -> bool {
+        self.sharing.settled.0 < self.sharing.settled.1
+    }
+
+    pub fn set_settled(&mut self, version: u64) {
+        self.sharing.settled = (version, 0);
+    }
+
+    pub fn noted_site_clock(&self) -> Time {
+        Time::of_note(self.catalog.note(CLOCK_NOTE))
+    }
+
+    /// Renews the clock's note if that is due. It must be in the group of the stamps that it covers, since a mirror may
+    /// take over after any group.
+    pub fn stage_site_clock(&mut self) {
+        let clock_ms = self.sharing.clock.ms();
+        if clock_ms > 0 && clock_ms + CLOCK_LEAD_MS / 2 > self.noted_site_clock().ms() {
+            self.stage_note(CLOCK_NOTE, Some(&Time::from_ms(clock_ms + CLOCK_LEAD_MS).0.to_le_bytes()));
+        }
     }
 
     pub fn site_clock(&self) -> Time {
@@ -104,6 +143,15 @@ impl Core {
         self.with_stamp(key, (stamp, via, version), |core, key, record| core.stage(key, Some(record), true));
     }
 
+    /// Ends a command's writes to a shared bucket. Its pages get their stamps later in this turn.
+    #[inline(never)]
+    pub(super) fn end_shared_group(&mut self, has_pages: bool) {
+        if has_pages {
+            self.next_moment();
+        }
+        self.stage_site_clock();
+    }
+
     /// Logs the stamp of a page whose entry comes next.
     pub(super) fn log_page_stamp(&mut self, bucket: usize, key: &[u8], exists: bool, version: u64, mix: &mut Mix) {
         let stamp = Stamp::of_write(self.next_moment(), exists.then_some(0));
@@ -134,6 +182,7 @@ impl Core {
             }
             log(self, keyspace, key, None);
         }
+        shared.into_iter().for_each(|_| self.stage_site_clock());
         self.commit(std::iter::empty(), Level::Async);
     }
 

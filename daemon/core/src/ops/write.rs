@@ -169,6 +169,9 @@ impl Core {
             self.paging.open.commit();
         }
         self.mark_group();
+        if self.buckets[bucket].is_shared {
+            self.end_shared_group(has_pages);
+        }
         let need = need.max(self.commit(group.hashes(), level));
         self.note_committed(group.hashes(), need);
         if group.has_flushed {

@@ -22,6 +22,8 @@ struct Owner {
     key: Vec<u8>,
     /// The site that it has come from, or 0.
     home: u32,
+    /// Its pages come before its head, which may be on its way from another site.
+    may_be_arriving: bool,
 }
 
 /// The encoded heads under an owner's key, with their `SELECT` numbers. `None` if the owner has changed meanwhile.
@@ -80,7 +82,11 @@ impl StoredPass {
             let Some(answer) = asked.take() else { return Ok(Step::Waiting) };
             self.asked = None;
             for (owner, heads) in answer? {
-                if heads.is_some_and(|heads| !self.is_alive(core, &owner, heads, findings, purges)) {
+                let has_no_head = heads.is_some_and(|heads| !self.is_alive(core, &owner, heads, findings, purges));
+                if has_no_head && owner.may_be_arriving {
+                    core.await_settling(owner.version);
+                    findings.due_ms = 0;
+                } else if has_no_head {
                     let keys = page_range(self.pages, owner.name);
                     let part = Part::Stored { from: keys.start, until: keys.end };
                     self.dead.push((owner.name, Walk::new([part], PAGES_PACE, Values::Unwanted)));
@@ -97,9 +103,11 @@ impl StoredPass {
                 version: it.record.version,
                 key: it.record.value.into(),
                 home: it.record.flags,
+                may_be_arriving: true,
             }));
         })?;
         found.retain(|owner| core.is_home_of(self.bucket, owner.home));
+        found.iter_mut().for_each(|it| it.may_be_arriving = core.may_be_arriving(self.bucket, it.home, it.version));
         if found.extract_if(.., |owner| !may_reap(core, owner.name)).count() > 0 {
             findings.due_ms = 0;
         }

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use nmdb_backend::Sequence;
+use nmdb_backend::stamp::SiteId;
 use nmdb_core::Core;
 use nmdb_mirror::cluster::Slots;
 use nmdb_mirror::replication::Term;
@@ -29,13 +30,14 @@ pub struct Feed {
     pub ack: Ack,
     pub has_refused: bool,
     told_nodes: Vec<NodeAddress>,
+    told_origins: Vec<SiteId>,
     /// Since when the follower lacks some slots.
     copying_since: Option<Instant>,
 }
 
 impl Feed {
     pub fn new(link: LinkId, address: String, now: Instant) -> Self {
-        let (channel, ack, told_nodes) = (Channel::new(link, now), Ack::default(), Vec::new());
+        let (channel, ack) = (Channel::new(link, now), Ack::default());
         Self {
             channel,
             address,
@@ -44,7 +46,8 @@ impl Feed {
             sender: None,
             ack,
             has_refused: false,
-            told_nodes,
+            told_nodes: Vec::new(),
+            told_origins: Vec::new(),
             copying_since: None,
         }
     }
@@ -69,7 +72,9 @@ impl Feed {
                     self.welcome(core, local, site, &slots).map(|welcome| self.channel.send(network, now, &welcome))
                 }
                 (Message::Start(position), Some(local), None) => self.start(core, local, position),
-                (Message::Ack(ack), _, Some(sender)) if ack.applied.max(ack.lasting) <= sender.through.0 => {
+                (Message::Ack(ack), _, Some(sender))
+                    if ack.applied.max(ack.lasting).max(ack.saved) <= sender.through.0 =>
+                {
                     self.ack = ack;
                     Ok(())
                 }
@@ -96,7 +101,8 @@ impl Feed {
             slots,
             buckets: greeting.buckets.iter().filter(|bucket| site.buckets.contains(bucket)).cloned().collect(),
         });
-        (self.follower, self.told_nodes) = (Some(site), local.nodes.clone());
+        (self.follower, self.told_nodes, self.told_origins) =
+            (Some(site), local.nodes.clone(), local.known.origins.clone());
         let (peers, origins) = (local.peers().map(|peer| peer.id).collect(), local.origins());
         let (nodes, offer) = (local.nodes.clone(), self.offer.clone());
         Ok(Message::Welcome(Box::new(Welcome { site: greeting, peers, origins, nodes, offer })))
@@ -116,12 +122,13 @@ impl Feed {
         Ok(())
     }
 
-    /// Sends one batch. Returns whether there may be more at once.
+    /// Sends one batch. Returns whether there may be more at once. Tombstones wait for the follower to save a position
+    /// from `save_from` on.
     pub fn send(
         &mut self,
         core: &mut Core,
         local: &Local,
-        backlog: Option<&Backlog>,
+        (backlog, save_from): (Option<&Backlog>, Sequence),
         network: &mut dyn Network,
     ) -> Result<bool, String> {
         let (now, mut items) = (core.now().instant, Vec::new());
@@ -131,13 +138,18 @@ impl Feed {
             self.told_nodes.clone_from(&local.nodes);
             self.channel.send(network, now, &Message::Nodes(local.nodes.clone()));
         }
+        if self.told_origins != local.known.origins {
+            self.told_origins.clone_from(&local.known.origins);
+            self.channel.send(network, now, &Message::Origins(local.origins()));
+        }
         let Some((sender, backlog)) = self.sender.as_mut().zip(backlog) else {
             if self.channel.is_beat_due(now) {
                 self.channel.send(network, now, &Message::Beat);
             }
             return Ok(false);
         };
-        let gathered = sender.gather(core, backlog, &mut items);
+        let gathered =
+            sender.gather(core, backlog, &mut items).map(|has_news| has_news | sender.ask_to_save(save_from));
         let has_news =
             gathered.inspect_err(|cause| self.channel.send(network, now, &Message::Refuse(cause.clone())))?;
         self.copying_since = (!(sender.is_whole() && self.ack.is_whole)).then(|| self.copying_since.unwrap_or(now));

@@ -81,6 +81,8 @@ pub struct Batch {
     pub is_urgent: bool,
     /// The last that the follower has asked for, once all is sent that the source had by then.
     pub barrier: u64,
+    /// The follower is to save a position from here on, even if no item has come since its last.
+    pub save_from: u64,
     pub lag: Lag,
 }
 
@@ -91,6 +93,8 @@ pub struct Ack {
     pub is_whole: bool,
     /// How far the follower has all slots of the link, and will keep them through a power cut or a failover.
     pub lasting: u64,
+    /// The position that it would then start from. No item lies between this and `lasting`.
+    pub saved: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -116,6 +120,8 @@ pub enum Message {
     Batch(Batch),
     /// The source's cluster has other nodes now.
     Nodes(Vec<NodeAddress>),
+    /// The source may hold the writes of more sites now.
+    Origins(Vec<SiteId>),
     Ack(Ack),
     Barrier(u64),
     Beat,

@@ -3,7 +3,7 @@
 use nmdb_backend::entry::entries;
 use nmdb_backend::stamp::{SiteId, Time};
 use nmdb_backend::{Catalog, Change, Entry, Sequence};
-use nmdb_core::Core;
+use nmdb_core::{CLOCK_NOTE, Core};
 use nmdb_mirror::cluster::Slots;
 use nmdb_mirror::sites::{SiteOptions, SiteSettings};
 use nmdb_transport::Level;
@@ -13,18 +13,15 @@ use serde::{Deserialize, Serialize};
 
 use super::message::{NodeAddress, Offer, Position};
 
-/// A position that has moved on without any item is logged only after so many groups. Two sites would otherwise keep
-/// telling each other of their positions.
-pub const UNSAVED_GROUPS_MAX: u64 = 4096;
+/// The most sites that data is known to come from.
+const ORIGINS_MAX: usize = 4096;
 
 pub const PREFIX: &str = "site/";
 pub const SETTINGS: &str = "site/settings";
 pub const KNOWN: &str = "site/known";
-/// No stamp is later than this time.
-pub const CLOCK: &str = "site/clock";
 /// The slots that a move has last brought. What the log had of them before is not their whole story.
 pub const ARRIVED: &str = "site/arrived";
-/// Every follower has acknowledged the log up to this sequence, so tombstones from before it may be gone.
+/// Every follower has saved a position from this sequence on, so tombstones from before it may be gone.
 pub const SETTLED: &str = "site/settled";
 /// Followed by a library's own note.
 pub const LIBRARY: &str = "site/stamp-of-";
@@ -79,6 +76,11 @@ impl Known {
         &mut self.peers[index]
     }
 
+    pub fn add_origins(&mut self, own: SiteId, origins: impl IntoIterator<Item = SiteId>) {
+        add(&mut self.origins, origins.into_iter().filter(|&origin| origin != own).take(ORIGINS_MAX));
+        self.origins.truncate(ORIGINS_MAX);
+    }
+
     fn absorb(&mut self, other: Self) {
         for Peer { name, id, follows_us, addresses, nodes } in other.peers {
             let peer = self.peer(id, &name);
@@ -106,6 +108,8 @@ pub fn write(core: &mut Core, notes: &[(impl AsRef<str>, Option<Vec<u8>>)]) {
     let changed = all.filter(|&(name, value)| core.catalog().note(name) != value);
     let changes: Vec<_> = changed.map(|(name, value)| Change::Note { name, value }).collect();
     if !changes.is_empty() {
+        // A library's stamp, or a slot that has arrived, may have raised the clock.
+        core.stage_site_clock();
         core.write(&changes, Level::Async);
     }
 }
@@ -114,10 +118,6 @@ pub fn write(core: &mut Core, notes: &[(impl AsRef<str>, Option<Vec<u8>>)]) {
 pub fn remove(core: &mut Core, prefix: &str) {
     let notes: Vec<_> = core.catalog().notes(prefix).map(|(name, _)| (name.to_owned(), None)).collect();
     write(core, &notes);
-}
-
-pub fn time(value: Option<&[u8]>) -> Time {
-    Time(value.and_then(|bytes| bytes.try_into().ok()).map_or(0, u64::from_le_bytes))
 }
 
 /// The slots that a partition has of one log of another site.
@@ -176,7 +176,7 @@ pub fn carry(core: &Core, run: &mut Vec<u8>) {
     let (catalog, clock) = (core.catalog(), core.site_clock().0.to_le_bytes());
     if catalog.note(SETTINGS).is_some() {
         let single = [KNOWN, FLUSHED_NOTE].into_iter().filter_map(|name| Some((name, catalog.note(name)?)));
-        for (name, value) in single.chain([(CLOCK, &clock[..])]).chain(catalog.notes(LIBRARY)) {
+        for (name, value) in single.chain([(CLOCK_NOTE, &clock[..])]).chain(catalog.notes(LIBRARY)) {
             Entry { sequence: Sequence(0), change: Change::Note { name, value: Some(value) } }.encode(run);
         }
     }
@@ -197,7 +197,7 @@ pub fn take_carried(core: &mut Core, run: &[u8], slots: &Slots, are_first: bool)
         let Change::Note { name, value: Some(value) } = entry.change else { continue };
         match name {
             KNOWN => theirs = serde_json::from_slice(value).unwrap_or_default(),
-            CLOCK => core.raise_site_clock(time(Some(value))),
+            CLOCK_NOTE => core.raise_site_clock(Time::of_note(Some(value))),
             // Its value must change, or a pass that is under way would remove it.
             FLUSHED_NOTE => notes.push((name.into(), Some(json(&core.sequence().0)))),
             _ if are_first && name.starts_with(LIBRARY) => notes.push((name.into(), Some(value.into()))),

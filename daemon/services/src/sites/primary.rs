@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use nmdb_backend::stamp::{SiteId, Time};
+use nmdb_backend::stamp::SiteId;
 use nmdb_backend::{Definition, Sequence};
 use nmdb_core::{Core, Ticket, WholePages};
 use nmdb_view::{Engine, FLUSHED_NOTE};
@@ -11,23 +11,21 @@ use nmdb_view::{Engine, FLUSHED_NOTE};
 use super::backlog::Backlog;
 use super::channel::Network;
 use super::feed::Feed;
+use super::libraries;
 use super::local::Local;
 use super::pull::Pull;
-use super::settling::{Settling, lasting_at};
+use super::settling::{Settling, reached_at};
 use super::upkeep::Upkeep;
-use super::{libraries, notes};
 
 /// While sites follow, the journal is synced this often, since they get only what is.
 const SYNC_PERIOD: Duration = Duration::from_millis(20);
-/// The clock's note is this far ahead, and is renewed halfway there.
-const CLOCK_LEAD_MS: u64 = 200;
 
 pub struct Primary {
     pub pulls: Vec<Pull>,
     /// While any site follows, or is expected to.
     pub backlog: Option<Backlog>,
     pub upkeep: Upkeep,
-    settling: Settling,
+    pub settling: Settling,
     /// How far the followers had got when their last links ended.
     pub last_applied: HashMap<SiteId, Sequence>,
     /// How far enough sites have got, and where the last flush has been dealt with.
@@ -44,6 +42,7 @@ pub struct Primary {
 
 impl Primary {
     pub fn new(core: &mut Core) -> Self {
+        core.set_settled(0);
         Self {
             pulls: Vec::new(),
             backlog: None,
@@ -98,11 +97,8 @@ impl Primary {
         has_more |= self.upkeep.advance(engine, local, self.settling.settled);
         let core = &mut engine.core;
         self.libraries_revision = Some(core.revision(Definition::Library));
-        self.settling.advance(core, local, (feeds, &self.pulls), self.upkeep.wants_settling(core.now().unix_ms));
-        let (clock_ms, noted_ms) = (core.site_clock().ms(), notes::time(core.catalog().note(notes::CLOCK)).ms());
-        if clock_ms + CLOCK_LEAD_MS / 2 > noted_ms {
-            notes::write(core, &[(notes::CLOCK, Some(Time::from_ms(clock_ms + CLOCK_LEAD_MS).0.to_le_bytes().into()))]);
-        }
+        let is_wanted = self.upkeep.wants_settling(core.now().unix_ms) || core.awaits_settling();
+        self.settling.advance(core, local, (feeds, &self.pulls), is_wanted);
         if had_flush {
             self.flushed_at = core.journaled();
         }
@@ -152,8 +148,10 @@ impl Primary {
         // A follower acknowledges the log as a whole, also where it has skipped a bucket that it does not take.
         let shared = core.buckets().iter().filter(|bucket| bucket.is_shared()).count();
         let has_all = |feed: &&Feed| feed.sender.as_ref().is_some_and(|sender| sender.offer.buckets.len() >= shared);
-        let mut all: Vec<_> =
-            local.peers().map(|peer| lasting_at(peer.id, slots, feeds.iter().filter(has_all))).collect();
+        let mut all: Vec<_> = local
+            .peers()
+            .map(|peer| reached_at(peer.id, slots, feeds.iter().filter(has_all), |ack| ack.lasting))
+            .collect();
         all.sort_by(|one, other| other.cmp(one));
         self.lacking_since =
             all.get(index).is_none_or(|at| at.0 == 0).then(|| self.lacking_since.unwrap_or(core.now().instant));

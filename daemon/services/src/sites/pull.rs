@@ -14,9 +14,8 @@ use super::receiver::{Progress, Receiver};
 
 /// The pause before the next try doubles from the first of these up to the second.
 const RETRY: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(1)];
-/// The most nodes of one cluster that are kept, and the most sites that data is known to come from.
+/// The most nodes of one cluster that are kept.
 const NODES_MAX: usize = 1024;
-const ORIGINS_MAX: usize = 4096;
 const TURN_MESSAGES_MAX: usize = 64;
 
 pub struct Pull {
@@ -116,6 +115,10 @@ impl Pull {
                 (Message::Welcome(welcome), None) => self.hear_welcome(&mut engine.core, local, *welcome)?,
                 (Message::Batch(batch), Some(receiver)) => receiver.take(batch, bytes, start),
                 (Message::Nodes(nodes), _) if self.is_welcomed => self.learn_nodes(&mut engine.core, local, nodes),
+                (Message::Origins(origins), _) if self.is_welcomed => {
+                    let own = local.settings.id;
+                    local.learn(&mut engine.core, |known| known.add_origins(own, origins));
+                }
                 (Message::Beat, _) => {}
                 _ => return Err(GARBLED.into()),
             }
@@ -139,8 +142,7 @@ impl Pull {
         local.learn(core, |known| {
             notes::add(&mut known.peer(site.id, &site.name).addresses, given.clone());
             notes::add(&mut known.reached, given);
-            notes::add(&mut known.origins, [site.id].into_iter().chain(origins).filter(|&origin| origin != own));
-            known.origins.truncate(ORIGINS_MAX);
+            known.add_origins(own, [site.id].into_iter().chain(origins));
         });
         if offer.is_none() {
             (self.problem, self.retry.1) = (None, RETRY[0]);

@@ -15,6 +15,9 @@ use super::{apply, notes};
 const TURN_BYTES: usize = 256 << 10;
 /// Beyond so many batches that do not last yet, the newest stands for several.
 const UNSYNCED_MAX: usize = 1024;
+/// A position that has moved on without any item is logged only after so many groups, or when the source asks. Two
+/// sites would otherwise keep telling each other of their positions.
+const UNSAVED_GROUPS_MAX: u64 = 4096;
 
 struct Inbox {
     batch: Batch,
@@ -42,8 +45,8 @@ pub struct Receiver {
     /// The position in the log's note, and this log's end after that.
     saved: u64,
     saved_at: Sequence,
-    /// Positions of the source, each with how far this log must last for it.
-    unsynced: VecDeque<(u64, Sequence)>,
+    /// Positions of the source, each with the last that was saved and with how far this log must last for them.
+    unsynced: VecDeque<(u64, u64, Sequence)>,
     ack: Ack,
     /// The last that has been passed.
     pub barrier: u64,
@@ -129,8 +132,9 @@ impl Receiver {
 
     fn finish(&mut self, core: &mut Core, Inbox { batch, has_items, .. }: Inbox) {
         self.has_applied |= batch.covered.is_none();
-        let is_far = batch.through.abs_diff(self.saved) > notes::UNSAVED_GROUPS_MAX;
-        if has_items || is_far || batch.covered.is_some() || batch.barrier != self.barrier {
+        let is_far = batch.through.abs_diff(self.saved) > UNSAVED_GROUPS_MAX;
+        let is_asked = self.saved < batch.save_from && batch.save_from <= batch.through;
+        if has_items || is_far || is_asked || batch.covered.is_some() || batch.barrier != self.barrier {
             notes::save_position(core, self.site, &self.offer, (batch.epoch, batch.through), batch.covered.as_ref());
             (self.saved, self.saved_at) = (batch.through, core.journaled());
             if batch.is_urgent {
@@ -141,14 +145,14 @@ impl Receiver {
         (self.barrier, self.ack.applied, self.ack.is_whole) = (batch.barrier, batch.through, self.is_whole());
         if self.is_whole() {
             let is_full = self.unsynced.len() >= UNSYNCED_MAX;
-            self.unsynced.pop_back_if(|(_, need)| is_full || *need == self.saved_at);
-            self.unsynced.push_back((batch.through, self.saved_at));
+            self.unsynced.pop_back_if(|(.., need)| is_full || *need == self.saved_at);
+            self.unsynced.push_back((batch.through, self.saved, self.saved_at));
         }
     }
 
     pub fn ack(&mut self, core: &Core) -> Ack {
-        while let Some((through, _)) = self.unsynced.pop_front_if(|(_, need)| *need <= core.lasting()) {
-            self.ack.lasting = through;
+        while let Some((through, saved, _)) = self.unsynced.pop_front_if(|(.., need)| *need <= core.lasting()) {
+            (self.ack.lasting, self.ack.saved) = (through, saved);
         }
         self.ack
     }

@@ -44,6 +44,8 @@ pub struct Sender {
     /// The barrier that was last asked for, with the log's end at that time, and the last that was passed.
     asked_barrier: (u64, Sequence),
     barrier: u64,
+    /// The place from which the follower was last asked to save a position.
+    save_from: Sequence,
 }
 
 /// The id of the epoch that a group belongs to.
@@ -79,6 +81,7 @@ impl Sender {
             libraries: SentLibraries::default(),
             asked_barrier: (0, Sequence(0)),
             barrier: 0,
+            save_from: Sequence(0),
         })
     }
 
@@ -88,6 +91,11 @@ impl Sender {
 
     pub fn ask_barrier(&mut self, core: &Core, number: u64) {
         self.asked_barrier = (number, core.journaled());
+    }
+
+    /// Returns whether that is news to the follower.
+    pub fn ask_to_save(&mut self, from: Sequence) -> bool {
+        std::mem::replace(&mut self.save_from, from) < from
     }
 
     /// Adds what can be sent now to `items`. Returns whether the follower has anything to learn.
@@ -126,7 +134,7 @@ impl Sender {
     pub fn batch(&mut self, core: &Core) -> Batch {
         let covered = std::mem::take(&mut self.has_new_coverage).then(|| self.covered.clone());
         let (epoch, through) = (epoch_of(core.catalog(), self.through), self.through.0);
-        Batch { epoch, through, covered, barrier: self.barrier, ..Batch::default() }
+        Batch { epoch, through, covered, barrier: self.barrier, save_from: self.save_from.0, ..Batch::default() }
     }
 
     /// These slots must be copied afresh.
@@ -159,7 +167,7 @@ impl Sender {
 
     fn copy_afresh(&mut self, core: &Core) -> Result<(), String> {
         let settled = notes::read(core.catalog(), notes::SETTLED).unwrap_or(0);
-        if !self.covered.is_empty() && self.through.0 + notes::UNSAVED_GROUPS_MAX < settled {
+        if !self.covered.is_empty() && self.through.0 < settled {
             return Err(
                 "the follower has lost writes that it had acknowledged, and a copy would leave it with deleted keys; \
                         empty it, and have its source forget it"

@@ -1,6 +1,6 @@
 //! Finding out that the other sites have something, and that nothing older can still come from them.
 //!
-//! A round notes where the log ends. It waits until every follower has that for good, and then sends a barrier through
+//! A round notes where the log ends. It waits until every follower has saved that position for good, and then sends a barrier through
 //! every link that this partition pulls from. Once those are back, no state from before the round can arrive any more.
 
 use std::time::{Duration, Instant};
@@ -12,6 +12,7 @@ use nmdb_mirror::cluster::Slots;
 
 use super::feed::Feed;
 use super::local::Local;
+use super::message::Ack;
 use super::notes;
 use super::pull::Pull;
 
@@ -34,21 +35,31 @@ pub struct Settling {
     pub barrier: u64,
 }
 
-/// How far a site has all of these slots for good.
-pub fn lasting_at<'f>(site: SiteId, slots: &Slots, feeds: impl IntoIterator<Item = &'f Feed>) -> Sequence {
+/// How far a site has got in all of these slots, by the `place` that each of its links has acknowledged.
+pub fn reached_at<'f>(
+    site: SiteId,
+    slots: &Slots,
+    feeds: impl IntoIterator<Item = &'f Feed>,
+    place: fn(&Ack) -> u64,
+) -> Sequence {
     let own = feeds.into_iter().filter(|feed| feed.follower.as_ref().is_some_and(|follower| follower.id == site));
     let mut links: Vec<_> =
-        own.filter_map(|feed| Some((feed.ack.lasting, &feed.sender.as_ref()?.offer.slots))).collect();
-    links.sort_by_key(|(lasting, _)| std::cmp::Reverse(*lasting));
+        own.filter_map(|feed| Some((place(&feed.ack), &feed.sender.as_ref()?.offer.slots))).collect();
+    links.sort_by_key(|(place, _)| std::cmp::Reverse(*place));
     let mut missing = slots.clone();
     let last = links.into_iter().find(|(_, covered)| {
         missing = missing.without(covered);
         missing.is_empty()
     });
-    Sequence(last.map_or(0, |(lasting, _)| lasting))
+    Sequence(last.map_or(0, |(place, _)| place))
 }
 
 impl Settling {
+    /// The place that the followers are waited for to save, or 0.
+    pub fn awaited(&self) -> Sequence {
+        self.round.and_then(|(_, end)| end).unwrap_or_default()
+    }
+
     /// Rounds begin only while one `is_wanted`.
     pub fn advance(&mut self, core: &mut Core, local: &Local, (feeds, pulls): (&[Feed], &[Pull]), is_wanted: bool) {
         let (Some(slots), now) = (local.linked_slots(core), core.now()) else { return };
@@ -58,7 +69,9 @@ impl Settling {
         }
         let Some((begun, end)) = &mut self.round else { return };
         let is_anyone_unknown = local.settings.options.follows.iter().any(|it| !local.known.reached.contains(it));
-        let have_all = |end: &mut Sequence| local.followers().all(|peer| lasting_at(peer.id, slots, feeds) >= *end);
+        let have_all = |end: &mut Sequence| {
+            local.followers().all(|peer| reached_at(peer.id, slots, feeds, |ack| ack.saved) >= *end)
+        };
         if !is_anyone_unknown && let Some(end) = end.take_if(have_all) {
             notes::write(core, &[(notes::SETTLED, Some(notes::json(&end.0)))]);
             self.barrier += 1;
@@ -72,6 +85,7 @@ impl Settling {
         };
         if end.is_none() && local.sources().all(|peer| has_passed(peer.id)) {
             (self.settled, self.round, self.not_before) = (*begun, None, Some(now.instant + PAUSE));
+            core.set_settled(self.settled.version);
         }
     }
 }

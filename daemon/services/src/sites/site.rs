@@ -186,7 +186,7 @@ impl Site {
         let Some(local) = &self.local else { return core.set_site(SiteRole::default(), &[]) };
         core.set_site(local.role(), &local.shared);
         if local.slots.is_some() && self.primary.is_none() {
-            core.raise_site_clock(notes::time(core.catalog().note(notes::CLOCK)));
+            core.raise_site_clock(core.noted_site_clock());
             self.primary = Some(Primary::new(core));
         }
         if let Some(primary) = &mut self.primary {
@@ -222,7 +222,8 @@ impl Site {
         }
         has_more |= self.for_each_feed(&mut engine.core, network, |site, feed, core, network| {
             let backlog = site.primary.as_ref().and_then(|primary| primary.backlog.as_ref());
-            site.local.as_ref().map_or(Ok(false), |local| feed.send(core, local, backlog, network))
+            let save_from = site.primary.as_ref().map(|primary| primary.settling.awaited()).unwrap_or_default();
+            site.local.as_ref().map_or(Ok(false), |local| feed.send(core, local, (backlog, save_from), network))
         });
         if has_more { Some(Duration::ZERO) } else { sync_in }
     }

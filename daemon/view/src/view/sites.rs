@@ -4,7 +4,7 @@ use nmdb_backend::Record;
 use nmdb_backend::page::{OWNERS_NUMBER, PAGES_NUMBER};
 use nmdb_backend::stamp::{KEY_PREFIX_BYTES, Moment, STAMPS_NUMBER, SiteId, Stamp, State, Time, merge, stamp_key};
 use nmdb_core::{Halt, Purpose};
-use nmdb_transport::Level;
+use nmdb_transport::{Level, RefusalKind};
 
 use super::View;
 use crate::stamps;
@@ -105,6 +105,11 @@ impl View<'_> {
     pub fn merge(&mut self, from: SiteId, number: u8, key: &[u8], remote: State<'_>) -> Result<Arrival, Halt> {
         self.admit_stamped(number, key)?;
         let stamp = stamps::stamp_of(&mut self.run, number, key)?.map_or(Stamp::NONE, |(stamp, _)| stamp);
+        if number >= PAGES_NUMBER && stamps::are_of_two_homes(self.run.core.site(), &stamp, remote.stamp) {
+            let message = "two sites are the home of one large collection, as when both began with copies of the same \
+                           data; empty one of the two, and have the others forget it";
+            return Err(Halt::refuse(RefusalKind::Malformed, message));
+        }
         let joined = stamp.joined(remote.stamp);
         let decides = !self.run.core.site().is_standby;
         let may_be_told = !decides && stamp == *remote.stamp && !stamp.tallies.is_empty() && remote.record.is_some();

@@ -110,10 +110,13 @@ impl Node {
     pub fn run<T>(&mut self, database: u8, command: impl Fn(&mut View<'_>) -> Result<T, Halt>) -> T {
         let mut ticket = None;
         for _ in 0..1000 {
+            let before = self.engine.core.sequence();
             let mut view = self.engine.view(&mut ticket, Origin::local(0, database, Scope::Async));
             match command(&mut view).inspect(|_| _ = view.commit()) {
                 Ok(result) => {
-                    self.engine.core.release(&mut ticket);
+                    let core = &mut self.engine.core;
+                    assert!(core.sequence() == before || core.noted_site_clock() >= core.site_clock(), "a mirror could take over with a slow clock");
+                    core.release(&mut ticket);
                     return result;
                 }
                 Err(Halt::Park) => self.work_disk(),
