@@ -28,6 +28,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         index.update(&all, usize::MAX).unwrap();
         let mut scan = Scan::new((schema.clone(), plan.clone()), 0, usize::MAX, Box::new(|_| true));
         while !scan.step(&mut index).unwrap() {}
+        let verdicts = std::mem::take(&mut scan.unjudged).judge(&schema, &plan.filter, 0);
+        verdicts.into_iter().for_each(|verdict| scan.take_verdict(verdict));
         let is_match = |bytes| plan.filter.matches(&schema, &Document::new(bytes, 0));
         let matches = all.iter().filter(|(_, it)| matches!(it, Indexed::Document(bytes) if is_match(bytes)));
         let share = scan.into_share();

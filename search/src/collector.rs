@@ -9,7 +9,7 @@ use crate::document::Document;
 use crate::plan::{Column, Order, Plan, ROWS_MAX, Reducer, Step, Verb};
 use crate::schema::Schema;
 use crate::value::{Bytes, Number, Value};
-use crate::{Result, fail};
+use crate::{Result, check_bytes, collect_within, fail};
 
 /// What a row or a group costs beside its values.
 const OVERHEAD_BYTES: usize = 160;
@@ -119,21 +119,19 @@ fn add_to_group(groups: &mut Groups, by: Vec<Value>, tallies: impl Iterator<Item
     bytes + size_of_val(&groups.entry(by).or_insert(tallies.collect())[..])
 }
 
-fn group_row(groups: &mut Groups, by: &[usize], reducers: &[Reducer], values: &[Value]) -> usize {
+fn group_row(
+    groups: &mut Groups,
+    (by, reducers): (&[usize], &[Reducer]),
+    values: &[Value],
+    bytes_max: usize,
+) -> Result<usize> {
     let tally = |reducer: &Reducer| match reducer.column().map(|column| values.get(column)) {
         None => Tally::of(Some(Number::new(0.0))),
         Some(Some(Value::Number(number))) => Tally::of(Some(*number)),
         Some(_) => Tally::of(None),
     };
     let by = by.iter().map(|&column| values.get(column).cloned().unwrap_or(Value::Null));
-    add_to_group(groups, by.collect(), reducers.iter().map(tally))
-}
-
-fn check_bytes(bytes: usize, bytes_max: usize) -> Result<()> {
-    if bytes > bytes_max {
-        return fail(format!("the query needs more than {bytes_max} bytes; narrow it or raise --memory"));
-    }
-    Ok(())
+    Ok(add_to_group(groups, collect_within(by, Value::held_bytes, bytes_max)?, reducers.iter().map(tally)))
 }
 
 impl Collector {
@@ -154,18 +152,27 @@ impl Collector {
         }
     }
 
+    /// A row that is too large shows in the next [`check`](Self::check).
     pub fn add_match(&mut self, schema: &Schema, plan: &Plan, key: &[u8], document: &Document<'_>) {
         self.total += 1;
         let values = plan.columns.iter().map(|column| match *column {
             Column::Key => Value::Text(key.into()),
             Column::Field(field) => document.first_value(schema, field),
         });
+        if self.add_values(plan, key, values).is_err() {
+            self.bytes += self.bytes_max + 1;
+        }
+    }
+
+    fn add_values(&mut self, plan: &Plan, key: &[u8], values: impl Iterator<Item = Value>) -> Result<()> {
+        let values = collect_within(values, Value::held_bytes, self.bytes_max)?;
         match plan.steps.first() {
             Some(Step::Group { by, reducers }) => {
-                self.bytes += group_row(&mut self.groups, by, reducers, &values.collect::<Vec<_>>());
+                self.bytes += group_row(&mut self.groups, (by, reducers), &values, self.bytes_max)?;
             }
-            _ => self.add_row(plan, key, values.collect(), Pairs::new()),
+            _ => self.add_row(plan, key, values, Pairs::new()),
         }
+        Ok(())
     }
 
     pub(crate) fn add_row(&mut self, plan: &Plan, key: &[u8], values: Vec<Value>, content: Pairs) {
@@ -201,7 +208,16 @@ impl Collector {
 }
 
 impl Share {
-    /// Runs the plan's steps on what all partitions together have found.
+    /// What all partitions together have found.
+    pub fn joined(mut shares: Vec<Self>, plan: &Plan, bytes_max: usize) -> Result<Self> {
+        if shares.len() == 1 {
+            return Ok(shares.remove(0));
+        }
+        let mut all = Collector::new(bytes_max);
+        shares.into_iter().try_for_each(|share| all.add_share(plan, share)).map(|()| all.into_share())
+    }
+
+    /// Runs the plan's steps.
     pub fn into_results(self, plan: &Plan, bytes_max: usize) -> Result<Results> {
         let Self { mut total, mut rows, groups } = self;
         let mut groups: Groups = groups.into_iter().collect();
@@ -210,7 +226,7 @@ impl Share {
                 Step::Group { by, reducers } => {
                     let mut bytes = 0;
                     for row in &rows {
-                        bytes += group_row(&mut groups, by, reducers, &row.values);
+                        bytes += group_row(&mut groups, (by, reducers), &row.values, bytes_max)?;
                         check_bytes(bytes, bytes_max)?;
                     }
                     let as_row = |(mut values, tallies): (Vec<_>, Vec<Tally>)| {

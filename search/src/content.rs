@@ -7,7 +7,7 @@ use crate::json::{Json, Segment, parse_path, unquoted};
 use crate::schema::{On, Schema};
 use crate::value::Bytes;
 use crate::words::Words;
-use crate::{Result, shown};
+use crate::{Result, collect_within, shown};
 
 /// Names and values.
 pub type Pairs = Vec<(Bytes, Bytes)>;
@@ -53,21 +53,26 @@ impl Content {
         Ok(if all.is_empty() { Self::Nothing } else { Self::Only(all) })
     }
 
-    pub fn of(&self, schema: &Schema, source: Source<'_>) -> Pairs {
-        match (self, source) {
+    pub fn of(&self, schema: &Schema, source: Source<'_>, bytes_max: usize) -> Result<Pairs> {
+        let size = |(name, value): &(Bytes, Bytes)| name.0.len() + value.0.len();
+        Ok(match (self, source) {
             (Self::Nothing, _) => Pairs::new(),
             (Self::All, Source::Hash(fields)) => fields.iter().map(|it| (it.name.into(), it.value.into())).collect(),
             (Self::All, Source::Json(json)) if schema.on == On::Json => vec![("$".into(), json.into())],
             (Self::All, Source::Json(row)) => columns(row),
             (Self::Only(all), Source::Hash(fields)) => {
                 let find = |it: &Returned| fields.iter().find(|field| field.name == it.identifier);
-                all.iter().filter_map(|it| Some((it.name.clone(), find(it)?.value.into()))).collect()
+                collect_within(
+                    all.iter().filter_map(|it| Some((it.name.clone(), find(it)?.value.into()))),
+                    size,
+                    bytes_max,
+                )?
             }
             (Self::Only(all), Source::Json(json)) => {
                 let json = Json::parse(json);
                 let find = |it: &Returned| text(json.as_ref()?.find(&it.path).first()?);
-                all.iter().filter_map(|it| Some((it.name.clone(), find(it)?))).collect()
+                collect_within(all.iter().filter_map(|it| Some((it.name.clone(), find(it)?))), size, bytes_max)?
             }
-        }
+        })
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! A [`Schema`] says which fields of which keys an index has, and a [`Document`] is those fields of one key. A command's
 //! words become a [`Plan`], whose [`Filter`] either runs on an [`Index`] or becomes [SQL](sql). Both ways end in a
-//! [`Collector`], which also joins the shares of a cluster's partitions.
+//! [`Share`], and those of a cluster's partitions are joined.
 
 mod collector;
 mod content;
@@ -20,10 +20,11 @@ pub mod sql;
 #[cfg(test)]
 mod tests;
 mod text;
+mod unjudged;
 mod value;
 mod words;
 
-pub use collector::{Collector, Results, Row, Share};
+pub use collector::{Results, Row, Share};
 pub use content::{Content, Pairs, columns};
 pub use document::{Document, Indexed, Source};
 pub use filter::Filter;
@@ -31,6 +32,7 @@ pub use index::{Census, Index};
 pub use plan::{Plan, Verb};
 pub use scan::Scan;
 pub use schema::{Field, FieldKind, On, Schema};
+pub use unjudged::{Unjudged, Verdict};
 pub use value::{Bytes, Value};
 
 /// What is wrong with a command, for its client.
@@ -42,6 +44,23 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 fn fail<T>(message: impl Into<String>) -> Result<T> {
     Err(Error(message.into()))
+}
+
+fn check_bytes(bytes: usize, bytes_max: usize) -> Result<()> {
+    if bytes > bytes_max {
+        return fail(format!("the query needs more than {bytes_max} bytes; narrow it or raise --memory"));
+    }
+    Ok(())
+}
+
+/// Collects items that may repeat a large value many times, and stops as soon as they take too much.
+fn collect_within<T>(items: impl Iterator<Item = T>, size: impl Fn(&T) -> usize, bytes_max: usize) -> Result<Vec<T>> {
+    let mut bytes = 0;
+    let check = |item| {
+        bytes += size(&item);
+        check_bytes(bytes, bytes_max).map(|()| item)
+    };
+    items.map(check).collect()
 }
 
 /// The start of a client's word, for an error message.

@@ -71,6 +71,8 @@ pub enum Step {
 pub struct Plan {
     pub verb: Verb,
     pub filter: Filter,
+    /// How many the filter has.
+    pub(crate) conditions: usize,
     pub(crate) columns: Vec<Column>,
     pub(crate) steps: Vec<Step>,
     /// The columns after the last step, each with whether it holds numbers.
@@ -85,7 +87,16 @@ impl Plan {
         let (words, is_search) = (&mut Words(words), verb == Verb::Search);
         let (text, mut parameters): (_, Parameters<'_>) = (words.operand("the command")?, &[]);
         let (filter, content) = (Filter::And(Vec::new()), if is_search { Content::All } else { Content::Nothing });
-        let mut plan = Self { verb, filter, columns: vec![], steps: vec![], names: vec![], content, timeout: TIMEOUT };
+        let mut plan = Self {
+            verb,
+            filter,
+            conditions: 0,
+            columns: vec![],
+            steps: vec![],
+            names: vec![],
+            content,
+            timeout: TIMEOUT,
+        };
         let (mut is_verbatim, mut has_content, mut page) = (false, true, Step::Limit { offset: 0, count: 10 });
         let mut conditions = Vec::new();
         while let Some(option) = words.option() {
@@ -128,7 +139,8 @@ impl Plan {
         }
         plan.content = if has_content { plan.content } else { Content::Nothing };
         conditions.push(parser::parse(schema, text, parameters, is_verbatim)?);
-        Ok(Self { filter: parser::joined(conditions, Filter::And), ..plan })
+        let filter = parser::joined(conditions, Filter::And);
+        Ok(Self { conditions: filter.conditions(&|_| true), filter, ..plan })
     }
 
     /// The order in which matches are kept, and how many of the first are needed, if they are not grouped at once.

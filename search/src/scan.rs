@@ -17,6 +17,7 @@ use crate::index::Index;
 use crate::plan::Plan;
 use crate::postings::{Access, DOCUMENTS, Stretch, TIMES, entry_key, key_of};
 use crate::schema::Schema;
+use crate::unjudged::{Unjudged, Verdict};
 
 /// A step is smaller by one more share for every so many conditions of the filter.
 const CONDITIONS_PER_SHARE: usize = 8;
@@ -41,6 +42,8 @@ pub struct Scan {
     judged: HashSet<u64>,
     hasher: RandomState,
     collector: Collector,
+    /// These count as judged, and their [verdicts](Self::take_verdict) must come before the scan's end.
+    pub unjudged: Unjudged,
 }
 
 /// The stretches with the fewest entries, and how many those are. `None` if only all documents will do.
@@ -67,13 +70,25 @@ impl Scan {
     /// It finds only the keys that are wanted, as they are at this time.
     pub fn new((schema, plan): (Rc<Schema>, Rc<Plan>), now_ms: u64, bytes_max: usize, is_wanted: KeyTest) -> Self {
         let ((stretches, lookups, judged, hasher), collector) = (Default::default(), Collector::new(bytes_max));
-        let shares = 1 + (plan.filter.conditions(&|_| true) / CONDITIONS_PER_SHARE) as u64;
+        let shares = 1 + (plan.conditions / CONDITIONS_PER_SHARE) as u64;
         let step = Size { count: STEP.count / shares, bytes: STEP.bytes / shares };
-        Self { schema, plan, step, now_ms, is_wanted, stretches, lookups, judged, hasher, collector }
+        Self {
+            schema,
+            plan,
+            step,
+            now_ms,
+            is_wanted,
+            stretches,
+            lookups,
+            judged,
+            hasher,
+            collector,
+            unjudged: Unjudged::default(),
+        }
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.collector.held_bytes() + self.judged.len() * JUDGED_BYTES
+        self.collector.held_bytes() + self.judged.len() * JUDGED_BYTES + self.unjudged.bytes()
     }
 
     /// Fails if it holds too much.
@@ -82,14 +97,24 @@ impl Scan {
     }
 
     #[inline]
-    fn judge(&mut self, key: &[u8], document: &[u8]) {
-        let document = Document::new(document, self.now_ms);
+    fn judge(&mut self, key: &[u8], bytes: &[u8]) {
+        let (document, is_quick) = (Document::new(bytes, self.now_ms), self.plan.is_quick_to_judge(bytes));
         if !document.is_expired()
-            && self.plan.filter.matches(&self.schema, &document)
+            && (!is_quick || self.plan.filter.matches(&self.schema, &document))
             && (self.is_wanted)(key)
             && self.judged.insert(self.hasher.hash_one(key))
         {
-            self.collector.add_match(&self.schema, &self.plan, key, &document);
+            if is_quick {
+                self.collector.add_match(&self.schema, &self.plan, key, &document)
+            } else {
+                self.unjudged.add(key, bytes)
+            }
+        }
+    }
+
+    pub fn take_verdict(&mut self, Verdict { key, document, is_match }: Verdict) {
+        if is_match {
+            self.collector.add_match(&self.schema, &self.plan, &key, &Document::new(&document, self.now_ms));
         }
     }
 

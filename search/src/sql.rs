@@ -257,7 +257,8 @@ pub fn share(schema: &Schema, plan: &Plan, rows: &TextRows, bytes_max: usize) ->
         share.total = count(total);
         let Some((Some(key), rest)) = row.split_first() else { continue };
         let json = rest.get(plan.columns.len()).and_then(Option::as_ref).filter(|_| plan.content != Content::Nothing);
-        let content = json.map(|json| plan.content.of(schema, Source::Json(json.as_bytes()))).unwrap_or_default();
+        let content = json.map(|json| plan.content.of(schema, Source::Json(json.as_bytes()), bytes_max));
+        let content = content.transpose()?.unwrap_or_default();
         collector.add_row(plan, key.as_bytes(), plan.columns.iter().copied().zip(rest).map(value).collect(), content);
         collector.check(0)?;
     }

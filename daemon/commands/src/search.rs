@@ -68,6 +68,11 @@ impl IndexInfo {
     }
 }
 
+pub fn results_json(Results { total, rows }: &Results) -> Value {
+    let rows: Vec<_> = rows.iter().map(|row| json!({ "key": row.key, "fields": row.content })).collect();
+    json!({ "total": total, "rows": rows })
+}
+
 impl SearchReply {
     /// For the admin command `search`. Keys, names and values have one character for each byte.
     pub fn to_json(&self) -> Value {
@@ -80,10 +85,7 @@ impl SearchReply {
                 info.figures().into_iter().for_each(|(name, figure)| all[name] = figure.into());
                 all
             }
-            Self::Results(Results { total, rows }, _) => {
-                let rows: Vec<_> = rows.iter().map(|row| json!({ "key": row.key, "fields": row.content })).collect();
-                json!({ "total": total, "rows": rows })
-            }
+            Self::Results(results, _) => results_json(results),
         }
     }
 }

@@ -1,5 +1,7 @@
 //! Queries that are too much, and writers that are faster than the index.
 
+use nmdb_tests::mirrors::run_json;
+
 use super::*;
 
 #[test]
@@ -43,4 +45,49 @@ fn a_write_of_more_keys_than_may_be_marked_is_indexed_and_the_next_one_waits_for
     assert_eq!(redis.ask_all(&lines), ["OK", "[11994]", "OK", "OK"]);
     assert!(nmdb_tests::postgres::counter(&daemon, "write_stalls") > 0);
     assert_eq!(keys(&mut redis, "all", "@n:[9]"), "[2 key0 key9]");
+}
+
+#[test]
+fn a_value_that_is_slow_to_judge_is_found_and_holds_nobody_up() {
+    let daemon = server().start();
+    let (mut redis, mut other) = (Redis::connect(daemon.redis()), Redis::connect(daemon.redis()));
+    let repeated = "a,".repeat(10_000);
+    run_all(&mut redis, ["FT.CREATE tags SCHEMA tag TAG".into(), "HSET small tag z".into()]);
+    run_all(&mut redis, ["z", "y"].map(|last| format!("HSET ends-with-{last} tag {repeated}{last}")));
+    let slow = (0..1000).map(|at| format!("*x{at}*|")).fold(String::from("@tag:{"), |all, it| all + &it) + "z}";
+    assert_eq!(keys(&mut redis, "tags", "@tag:{b|c|d|e|f|g|h|z}"), "[2 ends-with-z small]");
+
+    redis.send(&["FT.SEARCH", "tags", &slow, "RETURN", "1", "other", "TIMEOUT", "0"]);
+    (0..20).for_each(|round| assert_eq!(other.ask("INCR rounds"), (round + 1).to_string()));
+    redis.0.get_ref().set_nonblocking(true).unwrap();
+    assert!(redis.0.get_ref().peek(&mut [0]).is_err());
+    redis.0.get_ref().set_nonblocking(false).unwrap();
+    assert_eq!(redis.hear(), "[2 ends-with-z [] small []]");
+}
+
+#[test]
+fn a_row_that_repeats_a_large_value_is_refused_before_it_is_built() {
+    let daemon = server().args(["--memory", "32M"]).start();
+    let mut redis = Redis::connect(daemon.redis());
+    run_all(&mut redis, ["FT.CREATE all SCHEMA a TAG".into(), format!("HSET key a {}", "x".repeat(200_000))]);
+    let aliases: String = (0..120).map(|at| format!(" a AS n{at}")).collect();
+    let commands = [
+        format!("FT.SEARCH all * RETURN 360{aliases}"),
+        format!("FT.AGGREGATE all * LOAD 360{aliases} LIMIT 0 1"),
+        format!("FT.AGGREGATE all * GROUPBY 120{}", " @a".repeat(120)),
+    ];
+    commands.iter().for_each(|command| assert_error(&redis.ask(command), "the query needs more than"));
+    assert_eq!(keys(&mut redis, "all", "*"), "[1 key]");
+}
+
+#[test]
+fn a_large_result_is_grouped_and_sorted_for_either_protocol() {
+    let daemon = server().start();
+    let mut redis = Redis::connect(daemon.redis());
+    run_all(&mut redis, ["FT.CREATE all SCHEMA n NUMERIC".into()]);
+    run_all(&mut redis, (0..4000).map(|at| format!("HSET {at} n {}", at / 2)));
+    let steps = "GROUPBY 1 @n REDUCE COUNT 0 AS c SORTBY 2 @n DESC MAX 1 TIMEOUT 0";
+    assert_eq!(ask(&mut redis, "FT.AGGREGATE all", "*", steps), "[2000 [n 1999 c 2]]");
+    let said = run_json(daemon.cli().args(["query", "all", "*"]).args(steps.split(' '))).1;
+    assert_eq!(said["total"], 2000, "{said}");
 }

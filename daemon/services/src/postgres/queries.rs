@@ -6,7 +6,7 @@ use std::time::Instant;
 use foldhash::HashMap;
 use nmdb_backend::postgres::{Failure, Position, Read, Selection, TextRows};
 use nmdb_core::{Core, Query, Responder};
-use nmdb_search::{Plan, Schema, Share, sql};
+use nmdb_search::{Plan, Schema, sql};
 use nmdb_transport::{Refusal, RefusalKind};
 
 use super::refusal;
@@ -39,7 +39,7 @@ pub struct SearchTable {
 }
 
 impl Query for SearchTable {
-    type Answer = Result<Share, Refusal>;
+    type Answer = Result<TextRows, Refusal>;
 }
 
 struct Waiter {
@@ -48,12 +48,10 @@ struct Waiter {
     until: Option<(Option<Position>, u64)>,
 }
 
-type Search = (Rc<Schema>, Rc<Plan>, Responder<<SearchTable as Query>::Answer>);
-
 #[derive(Default)]
 pub struct TableQueries {
     waiters: Vec<Waiter>,
-    searches: HashMap<u64, Search>,
+    searches: HashMap<u64, Responder<<SearchTable as Query>::Answer>>,
     last_id: u64,
     /// What `AwaitWrites` has been answered with since the table last changed.
     stamp: Option<u64>,
@@ -113,13 +111,18 @@ impl Table {
         self.queries.stamp
     }
 
-    pub fn begin_search(&mut self, core: &mut Core, query: SearchTable, responder: Responder<Result<Share, Refusal>>) {
+    pub fn begin_search(
+        &mut self,
+        core: &mut Core,
+        query: SearchTable,
+        responder: Responder<Result<TextRows, Refusal>>,
+    ) {
         let SearchTable { schema, plan, with_rows, deadline, .. } = query;
         let unknown = || refusal(self.outage.as_ref().unwrap_or(&Failure::Unavailable("not connected yet".into())));
         let (shape, id) = (self.shape.as_ref().ok_or_else(unknown), self.queries.last_id + 1);
         let Some(plan) = plan else {
             let checked = shape.and_then(|shape| sql::check(&schema, shape).map_err(malformed));
-            return responder.answer(checked.map(|()| Share::default()));
+            return responder.answer(checked.map(|()| TextRows::new()));
         };
         let statement = shape.and_then(|shape| sql::statement(&schema, &plan, shape, with_rows).map_err(malformed));
         let selection = |statement| Selection { id, statement, deadline, bytes_max: core.budget().elements_bytes_max };
@@ -127,15 +130,15 @@ impl Table {
             Ok(()) => {
                 core.counters_mut().postgres_queries += 1;
                 self.queries.last_id = id;
-                self.queries.searches.insert(id, (schema, plan, responder));
+                self.queries.searches.insert(id, responder);
             }
             Err(refusal) => responder.answer(Err(refusal)),
         }
     }
 
-    pub fn take_selected(&mut self, core: &Core, id: u64, rows: Result<TextRows, Failure>) {
-        let Some((schema, plan, responder)) = self.queries.searches.remove(&id) else { return };
-        let share = |rows| sql::share(&schema, &plan, &rows, core.budget().elements_bytes_max).map_err(malformed);
-        responder.answer(rows.map_err(|failure| refusal(&failure)).and_then(share));
+    pub fn take_selected(&mut self, id: u64, rows: Result<TextRows, Failure>) {
+        if let Some(responder) = self.queries.searches.remove(&id) {
+            responder.answer(rows.map_err(|failure| refusal(&failure)));
+        }
     }
 }

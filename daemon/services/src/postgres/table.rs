@@ -115,7 +115,7 @@ impl Table {
                 core.counters_mut().postgres_invalidations += keys.len() as u64;
                 keys.iter().for_each(|key| self.doubt_copy(core, key));
             }
-            TableEvent::Selected { id, rows } => self.take_selected(core, id, rows),
+            TableEvent::Selected { id, rows } => self.take_selected(id, rows),
             TableEvent::Loaded(rows) => self.take_rows(core, rows),
             TableEvent::Locked { id, rows, decision } => self.take_locks(core, id, rows, decision),
             TableEvent::Written { id, rows } => self.end_transaction(core, id, rows),

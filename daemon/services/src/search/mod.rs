@@ -6,7 +6,9 @@
 //!
 //! Each [`request`] is an [`order`], of which every partition does its [`part`].
 
+mod aside;
 mod deleting;
+mod gathering;
 mod loading;
 mod order;
 mod part;
@@ -27,6 +29,7 @@ use nmdb_search::Bytes;
 use nmdb_transport::{Refusal, RefusalKind};
 use serde::Deserialize;
 
+use self::aside::Helper;
 use self::order::{Definitions, SHARE_COMMAND};
 use self::request::{Asker, Request, Shared};
 use self::tables::ResultCache;
@@ -52,13 +55,20 @@ pub struct Search {
     upkeep: Vec<Upkeep>,
     cache: ResultCache,
     requests: VecDeque<Request>,
+    helper: Helper,
 }
 
 impl Search {
     /// `mounts` has, for each bucket, the prefixes under which it serves other buckets' tables.
     pub fn new(core: &Core, mounts: Vec<Vec<(String, usize)>>) -> Self {
         let (upkeep, cache) = ((0..core.buckets().len()).map(Upkeep::new).collect(), ResultCache::new(core));
-        Self { definitions: Definitions::new(mounts), upkeep, cache, requests: VecDeque::new() }
+        Self {
+            definitions: Definitions::new(mounts),
+            upkeep,
+            cache,
+            requests: VecDeque::new(),
+            helper: Helper::default(),
+        }
     }
 
     fn begin(&mut self, core: &Core, asker: Asker, bucket: usize, words: Rc<[Bytes]>) {
@@ -76,7 +86,7 @@ impl Search {
             let Some(mut request) = self.requests.pop_front() else { break };
             let (definitions, upkeep, cache) = (&self.definitions, &mut self.upkeep[request.bucket], &mut self.cache);
             held_bytes -= request.held_bytes();
-            let shared = &mut Shared { definitions, upkeep, cache, until, held_bytes };
+            let shared = &mut Shared { definitions, upkeep, cache, helper: &mut self.helper, until, held_bytes };
             if let Some(pause) = request.advance(&mut cx.executor.engine, shared) {
                 cx.turn.wake_within(pause);
                 held_bytes += request.held_bytes();

@@ -12,6 +12,7 @@ use nmdb_transport::{Refusal, RefusalKind, Scope};
 use nmdb_view::{Engine, Origin, halt};
 use serde::{Deserialize, Serialize};
 
+use super::aside::Helper;
 use super::deleting::Deleting;
 use super::loading::{Loading, Pages};
 use super::order::{INDEXES_MAX, Order, Schemas, malformed, require_stored, table_of};
@@ -58,6 +59,7 @@ pub struct Means<'a> {
     pub schemas: &'a Schemas,
     pub upkeep: &'a mut Upkeep,
     pub loading: &'a mut Loading,
+    pub helper: &'a mut Helper,
 }
 
 enum Stage {
@@ -115,8 +117,8 @@ impl Part {
         } else if means.loading.is_parked() {
             return Ok(Progress::Again(UNTIL_WOKEN));
         }
-        let Means { engine, schemas, upkeep, loading } = means;
-        Ok(match self.work(Means { engine, schemas, upkeep, loading })? {
+        let Means { engine, schemas, upkeep, loading, helper } = means;
+        Ok(match self.work(Means { engine, schemas, upkeep, loading, helper })? {
             Progress::Done(finding) => {
                 let core = &engine.core;
                 let need = core.need_of_all().max(core.bucket(self.bucket).flush_need());
@@ -176,7 +178,11 @@ impl Part {
         Ok(Progress::Done(finding))
     }
 
-    fn use_tree(&mut self, name: &str, Means { engine, schemas, upkeep, loading }: Means<'_>) -> Stepped<Finding> {
+    fn use_tree(
+        &mut self,
+        name: &str,
+        Means { engine, schemas, upkeep, loading, helper }: Means<'_>,
+    ) -> Stepped<Finding> {
         let core = &mut engine.core;
         require_stored(core, self.bucket)?;
         if !core.admission().is_primary() {
@@ -222,7 +228,10 @@ impl Part {
                 Ok(Progress::Again(Duration::ZERO))
             }
             (_, Stage::Scanning(scanning), Some(tree)) if scanning.tree == tree.home.id => {
-                let stepped = scanning.step(core, loading, tree);
+                let stepped = scanning.step(core, (loading, helper), tree);
+                if scanning.awaits_helper() {
+                    return Ok(Progress::Again(POLL));
+                }
                 let found = |_| Progress::Done(Finding::Found(std::mem::take(&mut scanning.share)));
                 Ok(loading.end_try(core, stepped)?.filter(|&is_done| is_done).map_or_else(|| pause(loading), found))
             }

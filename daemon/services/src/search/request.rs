@@ -4,24 +4,23 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use nmdb_backend::Slot;
-use nmdb_commands::listing::AskPartitions;
-use nmdb_commands::search::{IndexInfo, SearchCommand, SearchReply};
+use nmdb_backend::postgres::TextRows;
+use nmdb_commands::search::{IndexInfo, SearchCommand, SearchReply, results_json};
 use nmdb_core::{Core, Pending, Query, Responder};
-use nmdb_mirror::cluster::Slots;
-use nmdb_search::{Bytes, Census, Collector, Schema, Share};
+use nmdb_search::{Bytes, Census, Plan, Results, Share};
 use nmdb_transport::{Refusal, RefusalKind};
 use nmdb_view::Engine;
-use serde_json::json;
+use serde_json::Value;
 
+use super::aside::{Aside, Helper};
+use super::gathering::{self, Gathering, checksum};
 use super::loading::Loading;
-use super::order::{Definitions, Order, SHARE_COMMAND, Schemas, malformed, table_of, unknown_index};
+use super::order::{Definitions, Order, Schemas, malformed, table_of, unknown_index};
 use super::part::{Finding, Means, POLL, Part, Progress, Stepped, UNTIL_WOKEN};
 use super::tables::{ResultCache, TableSearch};
 use super::upkeep::{Changed, Upkeep};
 use crate::postgres::SearchTable;
 use crate::service::AdminResponder;
-
-const RETRY: Duration = Duration::from_millis(20);
 
 pub enum Asker {
     Command(Responder<<SearchCommand as Query>::Answer>),
@@ -32,7 +31,8 @@ pub enum Asker {
 
 pub enum Answer {
     Reply(SearchReply),
-    Part(Slots, Finding),
+    /// For an admin command.
+    Json(Value),
 }
 
 impl Asker {
@@ -45,7 +45,7 @@ impl Asker {
             (Self::Admin(responder) | Self::Node(responder, _), answer) => {
                 responder.answer(answer.map(|it| match it {
                     Answer::Reply(reply) => reply.to_json(),
-                    Answer::Part(slots, finding) => json!((slots, finding)),
+                    Answer::Json(json) => json,
                 }))
             }
         }
@@ -64,6 +64,7 @@ pub struct Shared<'a> {
     pub definitions: &'a Definitions,
     pub upkeep: &'a mut Upkeep,
     pub cache: &'a mut ResultCache,
+    pub helper: &'a mut Helper,
     /// The end of the slice, and what the other requests hold.
     pub until: Instant,
     pub held_bytes: usize,
@@ -73,11 +74,13 @@ enum Stage {
     /// With the indexes that the partitions have, if this node knew none of the name.
     Starting(Option<Schemas>),
     /// Whether the table has the columns that a new index names.
-    Checking(Order, Pending<Result<Share, Refusal>>),
+    Checking(Order, Pending<Result<TextRows, Refusal>>),
     Here(Order, Box<Part>),
     /// `None` asks for the indexes.
-    Everywhere(Option<Order>, Option<Pending<<AskPartitions as Query>::Answer>>, Instant),
+    Everywhere(Option<Order>, Gathering),
     OnTable(Order, Box<TableSearch>),
+    Joining(Rc<Plan>, Aside<nmdb_search::Result<Results>>),
+    Encoding(Aside<Value>),
 }
 
 pub struct Request {
@@ -86,13 +89,9 @@ pub struct Request {
     words: Rc<[Bytes]>,
     began: Instant,
     stage: Stage,
-    /// An earlier try has defined or dropped the index in some partition.
+    /// It has defined or dropped the index in some partition.
     has_changed: bool,
     pub loading: Loading,
-}
-
-fn checksum(schema: &Schema) -> u32 {
-    crc32fast::hash(&schema.encode())
 }
 
 impl Request {
@@ -102,6 +101,14 @@ impl Request {
     }
 
     pub fn held_bytes(&self) -> usize {
+        match &self.stage {
+            Stage::Joining(_, Aside { bytes, .. }) | Stage::Encoding(Aside { bytes, .. }) => *bytes,
+            _ => self.found_bytes(),
+        }
+    }
+
+    /// What it holds while that can still grow.
+    fn found_bytes(&self) -> usize {
         if let Stage::Here(_, part) = &self.stage { part.held_bytes() } else { 0 }
     }
 
@@ -117,11 +124,11 @@ impl Request {
         while self.asker.is_waiting() {
             let answer = match self.step(engine, shared) {
                 Ok(Progress::Again(_))
-                    if self.held_bytes() > 0 && self.held_bytes() + shared.held_bytes > 2 * bytes_max =>
+                    if self.found_bytes() > 0 && self.found_bytes() + shared.held_bytes > 2 * bytes_max =>
                 {
                     Err(Refusal::new(RefusalKind::Busy, "the running queries need more than --memory has for them"))
                 }
-                Ok(Progress::Again(_)) if self.held_bytes() > bytes_max => Err(malformed(format_args!(
+                Ok(Progress::Again(_)) if self.found_bytes() > bytes_max => Err(malformed(format_args!(
                     "the query needs more than {bytes_max} bytes; narrow it or raise --memory"
                 ))),
                 Ok(Progress::Again(Duration::ZERO)) if Instant::now() < shared.until => continue,
@@ -139,7 +146,7 @@ impl Request {
     }
 
     fn step(&mut self, engine: &mut Engine, shared: &mut Shared<'_>) -> Stepped<Answer> {
-        let (schemas, loading) = (shared.definitions.of(self.bucket), &mut self.loading);
+        let (schemas, loading, helper) = (shared.definitions.of(self.bucket), &mut self.loading, &mut *shared.helper);
         let (order, findings) = match &mut self.stage {
             Stage::Starting(fetched) => {
                 let (core, fetched) = (&mut engine.core, fetched.take());
@@ -152,31 +159,61 @@ impl Request {
                 let order = order.clone();
                 return Ok(self.ask(&engine.core, order));
             }
-            Stage::Here(order, part) => match part.step(Means { engine, schemas, upkeep: shared.upkeep, loading })? {
-                Progress::Again(pause) => return Ok(Progress::Again(pause)),
-                Progress::Done(finding) if matches!(self.asker, Asker::Node(..)) => {
-                    let slots = part.slots.take().filter(|_| !matches!(finding, Finding::Nothing));
-                    return Ok(Progress::Done(Answer::Part(slots.map(|it| it.0).unwrap_or_default(), finding)));
+            Stage::Here(order, part) => {
+                match part.step(Means { engine, schemas, upkeep: shared.upkeep, loading, helper })? {
+                    Progress::Again(pause) => return Ok(Progress::Again(pause)),
+                    Progress::Done(finding) if matches!(self.asker, Asker::Node(..)) => {
+                        let slots = part.slots.take().filter(|_| !matches!(finding, Finding::Nothing));
+                        let bytes = if let Finding::Found(share) = &finding { share.held_bytes() } else { 0 };
+                        let encode = move || gathering::encode(&slots.map(|it| it.0).unwrap_or_default(), &finding);
+                        return Ok(self.go_on(Stage::Encoding(helper.run(bytes, encode)?)));
+                    }
+                    Progress::Done(finding) => (Some(order.clone()), vec![finding]),
                 }
-                Progress::Done(finding) => (Some(order.clone()), vec![finding]),
+            }
+            Stage::Everywhere(order, gathering) => match gathering.step(&mut engine.core, helper)? {
+                Progress::Again(pause) => return Ok(Progress::Again(pause)),
+                Progress::Done(findings) => {
+                    self.has_changed |= gathering.has_changed;
+                    (order.clone(), findings)
+                }
             },
-            Stage::Everywhere(order, ..) => match (order.clone(), self.gather(&mut engine.core)?) {
-                (_, Progress::Again(pause)) => return Ok(Progress::Again(pause)),
-                (order, Progress::Done(findings)) => (order, findings),
-            },
-            Stage::OnTable(order, search) => match search.step(engine, shared.cache, loading)? {
+            Stage::OnTable(order, search) => match search.step(engine, shared.cache, (loading, helper))? {
                 Progress::Again(pause) => return Ok(Progress::Again(pause)),
                 Progress::Done(share) => (Some(order.clone()), vec![Finding::Found(share)]),
             },
+            Stage::Joining(plan, joined) => {
+                let Some(results) = joined.take().transpose().map_err(malformed)? else {
+                    return Ok(Progress::Again(POLL));
+                };
+                if matches!(self.asker, Asker::Command(_)) {
+                    return Ok(Progress::Done(Answer::Reply(SearchReply::Results(results, plan.clone()))));
+                }
+                let json = helper.run(joined.bytes, move || results_json(&results))?;
+                return Ok(self.go_on(Stage::Encoding(json)));
+            }
+            Stage::Encoding(json) => {
+                return Ok(json.take().map(Answer::Json).map_or(Progress::Again(POLL), Progress::Done));
+            }
         };
-        self.join(&engine.core, order, findings)
+        self.join((&engine.core, helper), order, findings)
+    }
+
+    fn go_on(&mut self, stage: Stage) -> Progress<Answer> {
+        self.stage = stage;
+        Progress::Again(Duration::ZERO)
+    }
+
+    fn everywhere(&self, order: Option<Order>) -> Stage {
+        let gathering = Gathering::new(self.bucket, order.as_ref(), &self.words, self.began);
+        Stage::Everywhere(order, gathering)
     }
 
     fn start(&mut self, core: &mut Core, order: Option<Order>, has_asked: bool) -> Stepped<Answer> {
         let name = || String::from_utf8_lossy(&self.words[1].0);
         self.stage = match (order, &self.asker) {
             (None, Asker::Command(_) | Asker::Admin(_)) if core.admission().has_slots() && !has_asked => {
-                Stage::Everywhere(None, None, self.began)
+                self.everywhere(None)
             }
             (None, _) => return Err(unknown_index(&name())),
             (Some(order), Asker::Node(_, theirs)) if order.schema().map(|it| checksum(it)) != *theirs => {
@@ -199,42 +236,18 @@ impl Request {
     }
 
     fn ask(&mut self, core: &Core, order: Order) -> Progress<Answer> {
-        self.stage = match core.admission().has_slots() {
-            true => Stage::Everywhere(Some(order), None, self.began),
+        self.go_on(match core.admission().has_slots() {
+            true => self.everywhere(Some(order)),
             false => Stage::Here(order.clone(), Box::new(Part::new(core, self.bucket, order))),
-        };
-        Progress::Again(Duration::ZERO)
+        })
     }
 
-    /// The findings count only if their slots are all slots, each once. So a move or a failover never hides a key.
-    fn gather(&mut self, core: &mut Core) -> Stepped<Vec<Finding>> {
-        let Stage::Everywhere(order, asked, ask_at) = &mut self.stage else { return Ok(Progress::Again(POLL)) };
-        let now = core.now().instant;
-        let Some(replies) = asked else {
-            let words = if order.is_some() { json!(*self.words) } else { json!(["FT._LIST"]) };
-            let checksum = order.as_ref().and_then(Order::schema).map(|schema| checksum(schema));
-            let json = json!({ "command": SHARE_COMMAND, "words": words, "checksum": checksum }).to_string();
-            *asked = (now >= *ask_at).then(|| core.send(AskPartitions { bucket: self.bucket, json }));
-            return Ok(Progress::Again(RETRY));
-        };
-        let Some(replies) = replies.take().transpose()? else { return Ok(Progress::Again(UNTIL_WOKEN)) };
-        let (mut covered, mut findings) = (Some(Slots::default()), Vec::new());
-        for reply in replies {
-            let (slots, finding): (Slots, _) = serde_json::from_slice(&reply).map_err(malformed)?;
-            self.has_changed |= matches!(finding, Finding::Defined { has_changed: true });
-            covered = covered.filter(|covered| !covered.overlaps(&slots)).map(|covered| covered.union(&slots));
-            findings.extend((!slots.is_empty()).then_some(finding));
-        }
-        if covered.is_some_and(|covered| covered.len() == Slot::COUNT) {
-            return Ok(Progress::Done(findings));
-        } else if now - self.began > core.write_timeout() {
-            return Err(Refusal::new(RefusalKind::Unavailable, "some slots are not served at the moment; try again"));
-        }
-        (*asked, *ask_at) = (None, now + RETRY);
-        Ok(Progress::Again(RETRY))
-    }
-
-    fn join(&mut self, core: &Core, order: Option<Order>, findings: Vec<Finding>) -> Stepped<Answer> {
+    fn join(
+        &mut self,
+        (core, helper): (&Core, &mut Helper),
+        order: Option<Order>,
+        findings: Vec<Finding>,
+    ) -> Stepped<Answer> {
         let (mut schemas, mut stamps, mut shares) = (Schemas::new(), Vec::new(), Vec::new());
         let (mut census, mut least_built) = (Census::default(), Slot::COUNT as u16);
         for finding in findings {
@@ -273,21 +286,15 @@ impl Request {
             {
                 let (question, stamps) = ((bucket, self.words.clone()), stamps.into_iter().collect());
                 let search = TableSearch::new(core, question, schema.clone(), plan.clone(), stamps);
-                self.stage = Stage::OnTable(order.clone(), Box::new(search));
-                return Ok(Progress::Again(Duration::ZERO));
+                return Ok(self.go_on(Stage::OnTable(order.clone(), Box::new(search))));
             }
             Some(Order::Query { plan, .. }) => {
-                let bytes_max = core.budget().elements_bytes_max;
-                let mut all = Collector::new(bytes_max);
-                let only = shares.pop_if(|_| !core.admission().has_slots());
-                shares.into_iter().try_for_each(|share| all.add_share(&plan, share)).map_err(malformed)?;
-                let results = only.unwrap_or_else(|| all.into_share()).into_results(&plan, bytes_max);
-                SearchReply::Results(results.map_err(malformed)?, plan)
+                let (bytes_max, own) = (core.budget().elements_bytes_max, Plan::clone(&plan));
+                let bytes = shares.iter().map(Share::held_bytes).sum();
+                let join = move || Share::joined(shares, &own, bytes_max)?.into_results(&own, bytes_max);
+                return Ok(self.go_on(Stage::Joining(plan, helper.run(bytes, join)?)));
             }
-            None => {
-                self.stage = Stage::Starting(Some(schemas));
-                return Ok(Progress::Again(Duration::ZERO));
-            }
+            None => return Ok(self.go_on(Stage::Starting(Some(schemas)))),
         };
         Ok(Progress::Done(Answer::Reply(reply)))
     }

@@ -7,10 +7,11 @@ use nmdb_backend::page::INDEXES_NUMBER;
 use nmdb_backend::{KeyspaceId, Sequence, Slot};
 use nmdb_core::{Core, Halt, Ticket};
 use nmdb_mirror::cluster::Slots;
-use nmdb_search::{Content, Document, Index, Indexed, Plan, Scan, Schema, Share, Source};
+use nmdb_search::{Content, Document, Index, Indexed, Plan, Scan, Schema, Share, Source, Unjudged, Verdict};
 use nmdb_transport::RefusalKind;
 use nmdb_view::halt;
 
+use super::aside::{Aside, Helper};
 use super::loading::{Loading, Pages};
 use super::order::malformed;
 use super::records::Records;
@@ -20,6 +21,8 @@ use super::upkeep::Changed;
 const STEP_KEYS: usize = 64;
 /// While an index has this many keys that it could not read, its queries are refused.
 const UNREAD_MAX: usize = 16_384;
+/// Documents that are slow to judge go to the helper once they take this much.
+const UNJUDGED_BYTES_MAX: usize = 1 << 20;
 
 pub struct Scanning {
     pub tree: u64,
@@ -28,18 +31,24 @@ pub struct Scanning {
     schema: Rc<Schema>,
     plan: Rc<Plan>,
     began_at: Sequence,
+    began_ms: u64,
     /// The keys that were marked at its start or unread, as far as they are not judged yet.
     marked: BTreeSet<Rc<[u8]>>,
     knows_unread: bool,
     scan: Option<Scan>,
+    has_walked: bool,
+    /// The shown keys that may have stopped matching, and are slow to judge.
+    unjudged: Unjudged,
+    verdicts: Option<Aside<Vec<Verdict>>>,
     pub share: Share,
     /// The rows before this have their content, or need none.
     shown: usize,
     share_bytes: usize,
 }
 
-pub fn is_match(schema: &Schema, plan: &Plan, indexed: Indexed) -> bool {
-    matches!(indexed, Indexed::Document(bytes) if plan.filter.matches(schema, &Document::new(&bytes, 0)))
+/// Whether the document matches, unless that would take long to find out.
+pub fn judge_quickly(schema: &Schema, plan: &Plan, document: &[u8]) -> Option<bool> {
+    plan.is_quick_to_judge(document).then(|| plan.filter.matches(schema, &Document::new(document, 0)))
 }
 
 fn naming(key: &[u8], halt: Halt) -> Halt {
@@ -61,7 +70,11 @@ impl Scanning {
             began_at: core.sequence(),
             marked: core.marks(bucket).keys().filter(|key| schema.covers(key)).cloned().collect(),
             scan: Some(Scan::new((schema.clone(), plan.clone()), now_ms, bytes_max, is_wanted)),
+            began_ms: now_ms,
             knows_unread: false,
+            has_walked: false,
+            unjudged: Unjudged::default(),
+            verdicts: None,
             schema,
             plan,
             share: Share::default(),
@@ -71,7 +84,12 @@ impl Scanning {
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.scan.as_ref().map_or(self.share_bytes, Scan::held_bytes)
+        let judged_bytes = self.unjudged.bytes() + self.verdicts.as_ref().map_or(0, |it| it.bytes);
+        self.scan.as_ref().map_or(self.share_bytes, Scan::held_bytes) + judged_bytes
+    }
+
+    pub fn awaits_helper(&self) -> bool {
+        self.verdicts.is_some()
     }
 
     pub fn note_changes(&mut self, changed: &[Changed]) {
@@ -86,7 +104,15 @@ impl Scanning {
     }
 
     /// Returns whether it has ended. The tree is marked if it turns out to be damaged.
-    pub fn step(&mut self, core: &mut Core, loading: &mut Loading, tree: &mut IndexTree) -> Result<bool, Halt> {
+    pub fn step(
+        &mut self,
+        core: &mut Core,
+        (loading, helper): (&mut Loading, &mut Helper),
+        tree: &mut IndexTree,
+    ) -> Result<bool, Halt> {
+        if self.judge_aside(helper)? {
+            return Ok(false);
+        }
         let (most, ticket) = (loading.keys(STEP_KEYS), &mut loading.ticket);
         let Some(scan) = &mut self.scan else { return self.fill_rows(core, ticket, most) };
         if !self.marked.is_empty() {
@@ -100,6 +126,12 @@ impl Scanning {
                     scan.settle(key, &records.indexed(&self.schema, key).map_err(|halt| naming(key, halt))?);
                 }
                 self.marked.remove(key);
+            }
+            return Ok(false);
+        }
+        if self.has_walked {
+            if let Some(scan) = self.scan.take() {
+                (self.share_bytes, self.share) = (scan.held_bytes(), scan.into_share());
             }
             return Ok(false);
         }
@@ -125,29 +157,70 @@ impl Scanning {
             return Ok(false);
         }
         scan.check().map_err(malformed)?;
-        if let Some(scan) = stepped.map(|is_done| self.scan.take_if(|_| is_done))? {
-            (self.share_bytes, self.share) = (scan.held_bytes(), scan.into_share());
-        }
+        self.has_walked = stepped?;
         Ok(false)
+    }
+
+    /// Hands over the documents that are slow to judge, and takes in their verdicts. Returns whether it waits for any.
+    fn judge_aside(&mut self, helper: &mut Helper) -> Result<bool, Halt> {
+        if let Some(aside) = &self.verdicts {
+            let Some(verdicts) = aside.take() else { return Ok(true) };
+            self.verdicts = None;
+            verdicts.into_iter().for_each(|verdict| self.take_verdict(verdict));
+        }
+        let (unjudged, now_ms, is_last) = match &mut self.scan {
+            Some(scan) => {
+                scan.check().map_err(malformed)?;
+                (&mut scan.unjudged, self.began_ms, self.has_walked && self.marked.is_empty())
+            }
+            None => (&mut self.unjudged, 0, self.shown >= self.share.rows.len()),
+        };
+        if unjudged.bytes() > if is_last { 0 } else { UNJUDGED_BYTES_MAX } {
+            let (unjudged, schema, filter) =
+                (std::mem::take(unjudged), Schema::clone(&self.schema), self.plan.filter.clone());
+            self.verdicts = Some(helper.hand_over(unjudged.bytes(), move || unjudged.judge(&schema, &filter, now_ms))?);
+        }
+        Ok(self.awaits_helper())
+    }
+
+    fn take_verdict(&mut self, verdict: Verdict) {
+        if let Some(scan) = &mut self.scan {
+            scan.take_verdict(verdict);
+        } else if !verdict.is_match
+            && let Some(row) = self.share.rows.iter_mut().find(|row| row.key.0 == verdict.key)
+        {
+            (row.is_gone, self.share.total) = (true, self.share.total - 1);
+        }
     }
 
     /// A key that has ceased to match since the query began is left out.
     fn fill_rows(&mut self, core: &mut Core, ticket: &mut Option<Ticket>, most: usize) -> Result<bool, Halt> {
-        let Self { schema, plan, share: Share { rows, total, .. }, .. } = self;
+        let Self { schema, plan, unjudged, share: Share { rows, total, .. }, .. } = self;
         if plan.content == Content::Nothing || self.shown >= rows.len() {
             return Ok(true);
         }
-        let is_unchanged = core.sequence() == self.began_at;
+        let (is_unchanged, bytes_max) = (core.sequence() == self.began_at, core.budget().elements_bytes_max);
         let keys = rows[self.shown..].iter().take(most).map(|row| &row.key.0[..]);
         let mut records = Records::load((core, ticket), (self.bucket, self.keyspace), keys)?;
         for _ in 0..most {
-            let Some(row) = rows.get_mut(self.shown).filter(|_| !records.has_read_enough()) else { break };
+            let Some(row) =
+                rows.get_mut(self.shown).filter(|_| !records.has_read_enough() && self.share_bytes <= bytes_max)
+            else {
+                break;
+            };
             let look = |source: Source<'_>, _| {
-                (is_unchanged || is_match(schema, plan, Indexed::of(schema, source, 0)))
-                    .then(|| plan.content.of(schema, source))
+                let mut may_match = || {
+                    let Indexed::Document(bytes) = Indexed::of(schema, source, 0) else { return false };
+                    let is_match = judge_quickly(schema, plan, &bytes);
+                    is_match.unwrap_or_else(|| {
+                        unjudged.add(&row.key.0, &bytes);
+                        true
+                    })
+                };
+                (is_unchanged || may_match()).then(|| plan.content.of(schema, source, bytes_max))
             };
             if let Some(content) = records.read(schema, &plan.content, &row.key.0, look)?.flatten() {
-                row.content = content;
+                row.content = content.map_err(malformed)?;
                 (self.shown, self.share_bytes) = (self.shown + 1, self.share_bytes + row.held_bytes());
             } else {
                 (row.is_gone, self.shown, *total) = (true, self.shown + 1, *total - 1);

@@ -7,14 +7,17 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use foldhash::HashMap;
+use nmdb_backend::postgres::TextRows;
 use nmdb_core::{Core, Halt, Pending};
-use nmdb_search::{Bytes, Content, Indexed, Plan, Schema, Share, Source};
+use nmdb_search::{Bytes, Content, Indexed, Plan, Schema, Share, Source, sql};
 use nmdb_transport::{Refusal, Scope};
 use nmdb_view::{Engine, Origin};
 
+use super::aside::{Aside, Helper};
 use super::loading::Loading;
+use super::order::malformed;
 use super::part::{POLL, Progress, Stepped, UNTIL_WOKEN};
-use super::scanning::is_match;
+use super::scanning::judge_quickly;
 use crate::postgres::SearchTable;
 
 /// The results take one part in this many of `--memory`.
@@ -50,12 +53,14 @@ impl ResultCache {
     }
 
     /// When it is full, half of the results go, whichever they are.
-    fn keep(&mut self, question: Question, mut kept: Kept) {
-        let words = question.1.iter().map(|word| size_of::<Bytes>() + word.0.len());
-        kept.bytes = ENTRY_BYTES + kept.share.held_bytes() + words.sum::<usize>();
-        if kept.bytes <= self.bytes_max / 4 {
-            self.bytes += kept.bytes;
-            self.bytes -= self.kept.insert(question, kept).map_or(0, |old| old.bytes);
+    fn keep(&mut self, search: &TableSearch, share: &Share) {
+        let words = search.question.1.iter().map(|word| size_of::<Bytes>() + word.0.len());
+        let bytes = ENTRY_BYTES + share.held_bytes() + words.sum::<usize>();
+        if let Some(stamps) = search.stamps.clone().filter(|_| bytes <= self.bytes_max / 4) {
+            let kept =
+                Kept { schema: search.schema.clone(), stamps, share: share.clone(), has_rows: search.with_rows, bytes };
+            self.bytes += bytes;
+            self.bytes -= self.kept.insert(search.question.clone(), kept).map_or(0, |old| old.bytes);
         }
         while self.bytes > self.bytes_max {
             self.bytes -= self.kept.extract_if(|_, _| fastrand::bool()).map(|(_, it)| it.bytes).sum::<usize>();
@@ -65,7 +70,8 @@ impl ResultCache {
 
 enum Stage {
     Starting,
-    Selecting(Pending<Result<Share, Refusal>>),
+    Selecting(Pending<Result<TextRows, Refusal>>),
+    Converting(Aside<nmdb_search::Result<Share>>),
     Reading(Share),
 }
 
@@ -94,7 +100,12 @@ impl TableSearch {
         Progress::Again(POLL)
     }
 
-    pub fn step(&mut self, engine: &mut Engine, cache: &mut ResultCache, loading: &mut Loading) -> Stepped<Share> {
+    pub fn step(
+        &mut self,
+        engine: &mut Engine,
+        cache: &mut ResultCache,
+        (loading, helper): (&mut Loading, &mut Helper),
+    ) -> Stepped<Share> {
         let share = match &mut self.stage {
             Stage::Starting => {
                 let is_current = |it: &&Kept| Some(&it.stamps) == self.stamps.as_ref() && it.schema == self.schema;
@@ -104,15 +115,21 @@ impl TableSearch {
                 self.with_rows = kept.has_rows;
                 kept.share.clone()
             }
-            Stage::Selecting(share) => {
-                let Some(share) = share.take().transpose()? else { return Ok(Progress::Again(UNTIL_WOKEN)) };
-                if let Some(stamps) = self.stamps.clone() {
-                    let (schema, share) = (self.schema.clone(), share.clone());
-                    cache.keep(
-                        self.question.clone(),
-                        Kept { schema, stamps, share, has_rows: self.with_rows, bytes: 0 },
-                    );
-                }
+            Stage::Selecting(rows) => {
+                let Some(rows) = rows.take().transpose()? else { return Ok(Progress::Again(UNTIL_WOKEN)) };
+                let bytes =
+                    rows.iter().flatten().map(|text| size_of_val(text) + text.as_ref().map_or(0, String::len)).sum();
+                let (schema, plan) = (Schema::clone(&self.schema), Plan::clone(&self.plan));
+                let bytes_max = engine.core.budget().elements_bytes_max;
+                self.stage =
+                    Stage::Converting(helper.run(bytes, move || sql::share(&schema, &plan, &rows, bytes_max))?);
+                return Ok(Progress::Again(Duration::ZERO));
+            }
+            Stage::Converting(share) => {
+                let Some(share) = share.take().transpose().map_err(malformed)? else {
+                    return Ok(Progress::Again(POLL));
+                };
+                cache.keep(self, &share);
                 share
             }
             Stage::Reading(_) if loading.is_parked() => return Ok(Progress::Again(UNTIL_WOKEN)),
@@ -152,10 +169,13 @@ fn read_rows(
     view.preload(rows.iter().map(|row| &row.key.0[..]))?;
     for row in rows {
         let json = view.get(&row.key.0)?.map(|found| found.record.value).filter(|json| json.len() <= room);
-        let Some(json) = json.filter(|json| is_match(schema, plan, Indexed::of_row(schema, json))) else {
+        let is_match = |json: &&[u8]| matches!(Indexed::of_row(schema, json), Indexed::Document(bytes) if judge_quickly(schema, plan, &bytes) == Some(true));
+        let Some(content) =
+            json.filter(is_match).and_then(|json| plan.content.of(schema, Source::Json(json), room).ok())
+        else {
             return Ok(false);
         };
-        row.content = plan.content.of(schema, Source::Json(json));
+        row.content = content;
         room = room.saturating_sub(row.held_bytes());
     }
     view.commit();
