@@ -1,6 +1,7 @@
 //! Sockets and bytes, for tests that check a wire format without the client library.
 
 use std::io::{ErrorKind, Read, Write};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
 
 use crate::{PATIENCE, repository};
@@ -23,9 +24,16 @@ pub fn connect_udp(address: SocketAddr) -> UdpSocket {
     socket
 }
 
-/// A loopback address that was free a moment ago, for programs that cannot take port 0.
+/// A free loopback address, for programs that cannot take port 0. It lies below the ports that the kernel hands out, so
+/// no other socket takes it while its program is away.
 pub fn free_address() -> SocketAddr {
-    TcpListener::bind("127.0.0.1:0").and_then(|listener| listener.local_addr()).expect("a free port")
+    const PORTS: std::ops::Range<u32> = 13_000..25_000;
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    let next = |_| {
+        let turn = (std::process::id() % 120 * 100 + TAKEN.fetch_add(1, Ordering::Relaxed)) % PORTS.len() as u32;
+        TcpListener::bind(("127.0.0.1", (PORTS.start + turn) as u16)).and_then(|listener| listener.local_addr()).ok()
+    };
+    PORTS.into_iter().find_map(next).expect("a free port")
 }
 
 #[track_caller]

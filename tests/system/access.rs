@@ -110,7 +110,15 @@ fn every_protocol_is_served_over_tls() {
     assert!(!check.status.success() && String::from_utf8_lossy(&check.stderr).contains("certificate.pem"));
     make_certificate(&certificate, &key);
     assert!(builder.command().arg("--check").output().unwrap().status.success());
-    let daemon = builder.start();
+    let mut daemon = builder.start();
+    for _ in 0..6 {
+        assert_eq!(
+            daemon.status()["address"],
+            daemon.tcp().to_string(),
+            "peers are told the plain port"
+        );
+        daemon.restart();
+    }
 
     Client::connect(&format!("{}?ca={certificate}", daemon.endpoint("tls"))).unwrap().set(b"k", b"hidden").unwrap();
     for (protocol, reply) in [("redis", "$6\r\nhidden\r\n+OK\r\n"), ("memcached", "VALUE k 0 6\r\nhidden\r\nEND\r\n")] {

@@ -83,10 +83,14 @@ impl Listeners {
         peer.is_none_or(|peer| self.buckets[bucket].admits(peer.ip()))
     }
 
-    /// Those that other servers can link to.
+    /// Those that other servers can link to, the best first. Nothing tells those that a listener wants TLS.
     pub fn for_peers(&self, reactor: &Reactor) -> Vec<Endpoint> {
         let own = self.all.values().filter(|listener| listener.bucket == 0 && listener.protocol == Protocol::Nmdb);
-        own.map(|listener| reactor.local_endpoint(listener.id)).collect()
+        let mut all: Vec<_> = own.map(|listener| (listener.is_tls, reactor.local_endpoint(listener.id))).collect();
+        let is_loopback =
+            |endpoint: &Endpoint| matches!(endpoint, Endpoint::Tcp(address) if address.ip().is_loopback());
+        all.sort_by_cached_key(|(is_tls, endpoint)| (*is_tls, is_loopback(endpoint), endpoint.to_string()));
+        all.into_iter().map(|(_, endpoint)| endpoint).collect()
     }
 
     /// Those of the Redis protocol that have a port.

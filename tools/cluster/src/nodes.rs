@@ -27,14 +27,21 @@ fn ask_each<'a, T: Send>(
     })
 }
 
+fn probe(address: &str) -> Option<bool> {
+    match TcpStream::connect_timeout(&address.parse().ok()?, PROBE_TIMEOUT) {
+        Ok(_) => Some(true),
+        // Silence may be a firewall's.
+        Err(error) => (error.kind() == ErrorKind::ConnectionRefused).then_some(false),
+    }
+}
+
 /// A registration outlives a manager that dies with its daemon, so each node's listener is tried as well.
 pub fn health(state: &State) -> Health {
     let listens = ask_each(state.addresses(), |address| {
-        match TcpStream::connect_timeout(&address.parse().ok()?, PROBE_TIMEOUT) {
-            Ok(_) => Some(true),
-            // Silence may be a firewall's.
-            Err(error) => (error.kind() == ErrorKind::ConnectionRefused).then_some(false),
-        }
+        // A firewall may reject the plain port of a node that is reached with TLS.
+        let secure = state.nodes.get(address).and_then(|registration| registration.node.tls_listener());
+        let plain = probe(address);
+        secure.filter(|_| plain == Some(false)).map_or(plain, probe)
     });
     Health::new(state.clone(), |address| listens.get(address).copied().flatten())
 }

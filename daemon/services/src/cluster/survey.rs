@@ -101,7 +101,8 @@ impl Surveyor {
         let keys = self.found.keys + grown.checked_div(self.found.bytes / self.found.keys.max(1)).unwrap_or(0);
         let disk = core.disk().and_then(|_| nix::sys::statvfs::statvfs(&self.directory).ok());
         let room = disk.map(|disk| stored + disk.blocks_available() * disk.fragment_size());
-        let capacity_bytes = room.unwrap_or(core.budget().total as u64);
+        let limit = core.disk().and_then(|disk| disk.capacity());
+        let capacity_bytes = room.into_iter().chain(limit).min().unwrap_or(core.budget().total as u64);
         state.load = Usage { bytes: self.found.bytes + grown, keys, capacity_bytes, growth_bytes_per_s: 0 };
         if now >= self.cool_at {
             self.cool_at = now + HEAT_HALF_LIFE;
