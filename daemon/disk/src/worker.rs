@@ -28,7 +28,9 @@ const ROUND_AGE_MAX: Duration = Duration::from_secs(300);
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 const ESTIMATE_AFTER: Duration = Duration::from_millis(800);
 const IDLE_WAIT: Duration = Duration::from_millis(100);
-const CONGESTED_WAIT: Duration = Duration::from_millis(1);
+const HELD_UP_WAIT: Duration = Duration::from_millis(1);
+/// For this long after a load, the sweep has only one slice. A command's next load then seldom waits for it.
+const SWEEP_PAUSE: Duration = Duration::from_millis(2);
 const SPACE_PERIOD: Duration = Duration::from_millis(20);
 const FIGURES_PERIOD: Duration = Duration::from_millis(20);
 
@@ -86,6 +88,9 @@ pub struct Worker {
     may_repair: bool,
     has_had_store: bool,
     is_store_congested: bool,
+    loaded_at: Instant,
+    /// When the last slice of the sweep began, if it has left more to do.
+    swept_at: Option<Instant>,
     is_stopping: bool,
     acknowledged: Sequence,
     hurried: Sequence,
@@ -142,6 +147,8 @@ impl Worker {
             mirroring: Mirroring::default(),
             has_had_store: false,
             is_store_congested: false,
+            loaded_at: now.instant,
+            swept_at: None,
             is_stopping: false,
             hurried: Sequence(0),
             sync_at: None,
@@ -205,7 +212,8 @@ impl Worker {
     /// a core that it shares with the event loop delays the next sync by up to a time slice.
     fn wait(&self) {
         if self.channel.jobs.is_empty() && self.side.as_ref().is_none_or(Receiver::is_empty) {
-            std::thread::park_timeout(if self.is_store_congested { CONGESTED_WAIT } else { IDLE_WAIT });
+            let is_held_up = self.is_store_congested || self.swept_at.is_some();
+            std::thread::park_timeout(if is_held_up { HELD_UP_WAIT } else { IDLE_WAIT });
         }
     }
 
@@ -248,7 +256,10 @@ impl Worker {
             Job::Repair => self.may_repair = true,
             Job::Acknowledged(sequence) => self.acknowledged = sequence,
             Job::Ask(question) => self.questions.push_back(question),
-            Job::Load { wanted, room_bytes } => self.loads.push((wanted, room_bytes)),
+            Job::Load { wanted, room_bytes } => {
+                self.loads.push((wanted, room_bytes));
+                self.loaded_at = now;
+            }
             Job::Count { may_estimate, answerer } => {
                 let estimate_at = may_estimate.then(|| now + ESTIMATE_AFTER);
                 self.counts.push_back(Counting { count: self.database.begin_count(), estimate_at, answerer });
@@ -429,7 +440,18 @@ impl Worker {
             Step::Waiting => false,
             Step::Sync(store) => return self.on_the_side(move || SideWork::Synced(store.sync())).map(|()| false),
         };
-        Ok(has_applied | (!self.is_stopping && self.database.sweep_slice(self.now.unix_ms)?))
+        Ok(has_applied | (!self.is_stopping && self.sweep_slice()?))
+    }
+
+    /// It gives way to loads, unless somebody waits for a count or for room.
+    fn sweep_slice(&mut self) -> Result<bool> {
+        let (now, is_awaited) = (self.now.instant, !self.counts.is_empty() || self.reported.fullness.is_some());
+        if !is_awaited && self.swept_at.is_some_and(|at| now - at.min(self.loaded_at) < SWEEP_PAUSE) {
+            return Ok(false);
+        }
+        self.swept_at = None;
+        self.swept_at = self.database.sweep_slice(self.now.unix_ms)?.then_some(now);
+        Ok(self.swept_at.is_some())
     }
 
     pub(crate) fn readers_max(&self) -> usize {

@@ -37,6 +37,10 @@ pub fn measure(
         Ok(end)
     })?;
     await_stored(nmdb)?;
+    // The store counts itself again and compacts only after a rest.
+    let is_back = || Ok(status_figure(nmdb, STORED)?.max(nmdb.disk_bytes("store-0")) <= stored / 100);
+    wait_until("the space is back", is_back)?;
+    let back = start.elapsed();
 
     let ours = ("nmdb", Side::Ours);
     suite.record(bystander::row(&format!("reclaiming after {cause}")), ours, &[p99]);
@@ -44,6 +48,8 @@ pub fn measure(
     suite.record(pages, ours, &[(reclaimed - earlier) as f64]);
     let time = Row::new(&format!("time to reclaim after {cause}"), Unit::Microseconds, &[]);
     suite.record(time, ours, &[(end - start).as_secs_f64() * 1e6]);
+    let time = Row::new(&format!("time until the space is back after {cause}"), Unit::Microseconds, &[]);
+    suite.record(time, ours, &[back.as_secs_f64() * 1e6]);
     let left = || Row::new(&format!("stored after {cause}"), Unit::Bytes, &[Goal::Times(0.01, Side::Baseline)]);
     suite.record(left(), ours, &[status_figure(nmdb, STORED)? as f64]);
     suite.record(left(), ("nmdb, before", Side::Baseline), &[stored as f64]);
