@@ -1,8 +1,8 @@
 //! Sockets and bytes, for tests that check a wire format without the client library.
 
 use std::io::{ErrorKind, Read, Write};
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use crate::{PATIENCE, repository};
 

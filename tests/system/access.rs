@@ -112,11 +112,7 @@ fn every_protocol_is_served_over_tls() {
     assert!(builder.command().arg("--check").output().unwrap().status.success());
     let mut daemon = builder.start();
     for _ in 0..6 {
-        assert_eq!(
-            daemon.status()["address"],
-            daemon.tcp().to_string(),
-            "peers are told the plain port"
-        );
+        assert_eq!(daemon.status()["address"], daemon.tcp().to_string(), "peers are told the plain port");
         daemon.restart();
     }
 

@@ -19,6 +19,7 @@ pub use eviction::Policy;
 pub use item::{Item, Residence};
 use reclaim::Sweep;
 
+pub use crate::table::Hint;
 use crate::table::{Place, SetTable};
 use crate::{KeyHash, KeyHasher, KeyspaceId, Record};
 
@@ -180,10 +181,10 @@ impl Cache {
 
     /// Call some time after `prefetch_sets`.
     #[inline(always)]
-    pub fn prefetch_item(&self, hash: KeyHash) {
-        if let Some((_, handle)) = self.table.first(hash) {
-            self.arena.prefetch(Cell(handle), PREFETCH_BYTES);
-        }
+    pub fn prefetch_item(&self, hash: KeyHash) -> Hint {
+        let Some((place, handle)) = self.table.first(hash) else { return Hint::NONE };
+        self.arena.prefetch(Cell(handle), PREFETCH_BYTES);
+        place.hint()
     }
 
     /// For an item that is about to be looked up and searched, a page say. All its misses then overlap.
@@ -245,10 +246,20 @@ impl Cache {
         Some(cell)
     }
 
-    /// A quicker `touch`, which gives up unless the first way with the key's tag is the key's, and live.
+    #[cold]
+    #[inline(never)]
+    fn first(&self, keyspace: KeyspaceId, key: &[u8]) -> Option<(Place, u64)> {
+        self.table.first(self.hasher.hash(keyspace, key))
+    }
+
+    /// A quicker `touch`, which gives up unless the hinted way is the key's, and live. Without such a way it tries the
+    /// first with the key's tag.
     #[inline(always)]
-    pub fn hit(&mut self, hash: KeyHash, keyspace: KeyspaceId, key: &[u8]) -> Option<Record<'_>> {
-        let (place, handle) = self.table.first(hash)?;
+    pub fn hit(&mut self, hint: Hint, keyspace: KeyspaceId, key: &[u8]) -> Option<Record<'_>> {
+        let (place, handle) = match self.table.at(hint) {
+            Some(way) => way,
+            None => self.first(keyspace, key)?,
+        };
         let (item, usage) = Item::decode_for_use(self.arena.get_mut(Cell(handle)), self.version_base);
         if item.keyspace != keyspace || item.key != key || item.record.is_expired(self.now_ms) {
             return None;

@@ -74,7 +74,7 @@ fn below_its_limit_the_cache_is_a_map_and_at_it_never_wrong() {
         let (is_roomy, policy) = (seed % 2 == 0, [Policy::Lru, Policy::Frequency][seed as usize / 2 % 2]);
         let bytes_max = if is_roomy { 1 << 30 } else { 200 << 10 };
         let mut fixture = Fixture::new(bytes_max, usize::MAX, policy);
-        let (mut model, mut hits) = (HashMap::new(), 0);
+        let (mut model, mut hits, mut hint) = (HashMap::new(), 0, Hint::NONE);
         for step in 0..60_000 {
             let key = rng.u32(..12_000).to_string().repeat(rng.usize(..3)).into_bytes();
             // The second half mostly deletes, so that the table also shrinks.
@@ -89,7 +89,10 @@ fn below_its_limit_the_cache_is_a_map_and_at_it_never_wrong() {
                     model.insert(key, encoded);
                 }
                 5 => {
-                    let found = fixture.cache.hit(fixture.hasher.hash(SPACE, &key), SPACE, &key);
+                    // Every other hint is another key's, and from before the table's last changes.
+                    let fresh = fixture.cache.prefetch_item(fixture.hasher.hash(SPACE, &key));
+                    let stale = std::mem::replace(&mut hint, fresh);
+                    let found = fixture.cache.hit(if step % 2 == 0 { fresh } else { stale }, SPACE, &key);
                     assert!(found.is_none() || found == model.get(&key).and_then(|bytes| Record::decode(bytes)));
                     hits += usize::from(found.is_some());
                 }

@@ -81,6 +81,7 @@ impl Appender {
     }
 
     /// Places and writes a batch in one go.
+    #[cfg(test)]
     pub fn append(&mut self, bytes: Vec<u8>, last: Sequence, synced: Sequence) -> (Batch, io::Result<()>) {
         let mut batch = self.place(bytes, last, synced);
         let written = batch.write();

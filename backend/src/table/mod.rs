@@ -35,6 +35,21 @@ pub struct Place {
     way: usize,
 }
 
+/// The number of a way in the current plane. It is only a guess once the table has changed.
+#[derive(Clone, Copy)]
+pub struct Hint(usize);
+
+impl Hint {
+    pub const NONE: Self = Self(usize::MAX);
+}
+
+impl Place {
+    #[inline(always)]
+    pub fn hint(self) -> Hint {
+        Hint(self.set * WAYS + self.way)
+    }
+}
+
 /// All shards at one size.
 #[derive(Default)]
 struct Plane {
@@ -119,6 +134,8 @@ pub struct SetTable {
     previous: Plane,
     moved: usize,
     shards: usize,
+    /// Of all shards, each in its plane.
+    sets: usize,
     len: usize,
     /// The table grows at this many ways.
     len_max: usize,
@@ -139,6 +156,7 @@ impl SetTable {
             previous: Plane::default(),
             moved: shards,
             shards,
+            sets: shards * SETS_MIN,
             len: 0,
             len_max: shards * holds(SETS_MIN),
             len_to_shrink: usize::MAX,
@@ -154,8 +172,7 @@ impl SetTable {
 
     #[inline]
     pub fn bytes(&self) -> usize {
-        let sets = self.moved * self.current.sets_per_shard + (self.shards - self.moved) * self.previous.sets_per_shard;
-        sets * size_of::<Set>()
+        self.sets * size_of::<Set>()
     }
 
     #[inline]
@@ -181,6 +198,15 @@ impl SetTable {
         for set in plane.candidates(shard, tag) {
             plane.region.prefetch(set * size_of::<Set>());
         }
+    }
+
+    /// The way that is there now, whichever key's it is. There is none while the table is being resized.
+    #[inline(always)]
+    pub fn at(&self, Hint(number): Hint) -> Option<(Place, u64)> {
+        let handle = self.current.region.quads().as_flattened().get(number)? & HANDLE_MASK;
+        // Every shard is in the current plane, so any stands for the way's own.
+        let place = Place { shard: 0, set: number / WAYS, way: number % WAYS };
+        (handle != 0 && self.moved == self.shards).then_some((place, handle))
     }
 
     /// The way with this hash's tag whose handle `is_it` accepts.
@@ -311,6 +337,7 @@ impl SetTable {
             }
         }
         self.moved += 1;
+        self.sets = self.sets + self.current.sets_per_shard - self.previous.sets_per_shard;
         self.inserts_since_step = 0;
         if self.moved == self.shards {
             self.previous = Plane::default();

@@ -81,6 +81,11 @@ impl Loads {
     }
 
     #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.table.is_empty()
+    }
+
+    #[inline]
     pub fn find(&self, Key { keyspace, bytes: key, hash }: Key<'_>) -> Option<&KeyLoad> {
         if self.table.is_empty() {
             return None;

@@ -92,6 +92,18 @@ impl ReplyQueue {
         self.has_delegated() && (self.delegated.len() >= DELEGATED_MAX || !slot().is_some_and(is_apart))
     }
 
+    /// Takes off the first replies that were held in one turn and may leave as they are. Returns their length.
+    #[inline]
+    fn pop_confirmed(&mut self, core: &mut Core) -> Option<usize> {
+        let (Hold::Log { since: turn, .. }, acknowledged) = (&self.replies.front()?.hold, core.acknowledged()) else {
+            return None;
+        };
+        let is_due = |reply: &&HeldReply| matches!(&reply.hold, Hold::Log { need, since } if since == turn && acknowledged.covers(need));
+        let (count, bytes) =
+            self.replies.iter().take_while(is_due).fold((0, 0), |(count, bytes), it| (count + 1, bytes + it.length));
+        (count > 0 && core.confirm_many(count, *turn)).then(|| drop(self.replies.drain(..count))).map(|()| bytes)
+    }
+
     /// Moves to `out` the replies that may leave, and an error for each that never will. Returns
     /// whether there were any.
     pub(crate) fn release(
@@ -102,7 +114,11 @@ impl ReplyQueue {
         out: &mut Vec<u8>,
     ) -> bool {
         let (mut copied, mut end, count) = (0, 0, self.replies.len());
-        while let Some(HeldReply { length, tag, hold }) = self.replies.front_mut() {
+        loop {
+            while let Some(bytes) = self.pop_confirmed(core) {
+                end += bytes;
+            }
+            let Some(HeldReply { length, tag, hold }) = self.replies.front_mut() else { break };
             let Some(verdict) = hold.poll(core, client, *length == 0) else { break };
             if !matches!(verdict, Verdict::Confirmed) {
                 out.extend_from_slice(&self.bytes[std::mem::replace(&mut copied, end + *length)..end]);

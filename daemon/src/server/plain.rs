@@ -51,7 +51,7 @@ impl Session {
             let (start, mut is_large) = (out.len(), false);
             let need = match call.request {
                 Request::Get { key } => {
-                    let hit = shortcut.get(executor.core(), key, |record| {
+                    let hit = shortcut.get(executor.core(), (key, prefetch.hint()), |record| {
                         let item = item(record, true, now_ms);
                         is_large = item.value.len() > share.copy_bytes_max;
                         if is_large {
@@ -65,7 +65,9 @@ impl Session {
                 }
                 Request::Set { key, value, flags, expiry, condition: Condition::Always } => {
                     let record = Record { flags, expires_ms: expires_ms(expiry, now_ms), ..Record::new(value) };
-                    let Some((version, need)) = shortcut.put(executor.core(), call.scope, key, record) else { break };
+                    let Some((version, need)) = shortcut.put(executor.core(), call.scope, key, record) else {
+                        break;
+                    };
                     wire.encode(&echo, Reply::Stored { version }, out);
                     need
                 }

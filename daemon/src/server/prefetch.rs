@@ -5,6 +5,7 @@
 //! waits for them instead of running requests.
 
 use nmdb_backend::KeyHash;
+use nmdb_backend::cache::Hint;
 use nmdb_commands::Client;
 use nmdb_core::Core;
 use nmdb_transport::wire::Wire;
@@ -22,11 +23,13 @@ const KEYS_MAX: usize = 4096;
 
 #[derive(Default)]
 pub struct Prefetch {
-    keys: Vec<(usize, KeyHash)>,
+    keys: Vec<(usize, KeyHash, Hint)>,
     /// For each request, where its keys end; and for each stream, where its requests start.
     requests: Vec<usize>,
     streams: Vec<usize>,
     request: usize,
+    /// Where the keys of the request that runs next end.
+    keys_end: usize,
     items_fetched: usize,
     sets_fetched: usize,
 }
@@ -53,7 +56,7 @@ impl Prefetch {
         for _ in 0..TURN_REQUESTS_MAX {
             let used = wire.peek(input, |key| {
                 if self.keys.len() < KEYS_MAX {
-                    self.keys.push((client.bucket, core.key(keyspace, key).hash));
+                    self.keys.push((client.bucket, core.key(keyspace, key).hash, Hint::NONE));
                 }
             });
             self.requests.push(self.keys.len());
@@ -76,11 +79,18 @@ impl Prefetch {
         self.step(core);
     }
 
+    /// Where the last key of the request that runs next was found. That saves hashing it again.
+    #[inline(always)]
+    pub fn hint(&self) -> Hint {
+        self.keys.get(self.keys_end.wrapping_sub(1)).map_or(Hint::NONE, |&(.., hint)| hint)
+    }
+
     /// Call after each request has run.
     #[inline(always)]
     pub fn step(&mut self, core: &Core) {
+        self.keys_end = 0;
         let Some(&end) = self.requests.get(self.request) else { return };
-        self.request += 1;
+        (self.request, self.keys_end) = (self.request + 1, end);
         if self.items_fetched < end + LEAD_KEYS {
             self.fetch(core, end + LEAD_KEYS + BURST_KEYS - 1);
         }
@@ -88,13 +98,13 @@ impl Prefetch {
 
     #[inline(never)]
     fn fetch(&mut self, core: &Core, until: usize) {
-        let sets = until + SETS_LEAD_KEYS;
-        let span = |from: usize, to: usize| self.keys.get(from..to.min(self.keys.len())).unwrap_or_default();
-        for &(bucket, hash) in span(std::mem::replace(&mut self.sets_fetched, sets), sets) {
+        let (sets, count) = (until + SETS_LEAD_KEYS, self.keys.len());
+        let span = |from: &mut usize, to: usize| std::mem::replace(from, to)..to.min(count);
+        for &(bucket, hash, _) in self.keys.get(span(&mut self.sets_fetched, sets)).unwrap_or_default() {
             core.bucket(bucket).cache().prefetch_sets(hash);
         }
-        for &(bucket, hash) in span(std::mem::replace(&mut self.items_fetched, until), until) {
-            core.bucket(bucket).cache().prefetch_item(hash);
+        for (bucket, hash, hint) in self.keys.get_mut(span(&mut self.items_fetched, until)).unwrap_or_default() {
+            *hint = core.bucket(*bucket).cache().prefetch_item(*hash);
         }
     }
 }

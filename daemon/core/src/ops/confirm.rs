@@ -64,15 +64,23 @@ impl Core {
         &self.holds
     }
 
+    /// As [`confirm`](Self::confirm), for this many replies whose needs are acknowledged. Returns whether they may leave.
+    #[inline]
+    pub fn confirm_many(&mut self, count: usize, held_at: Instant) -> bool {
+        let is_whole = self.following.cut_at.is_none_or(|cut_at| held_at > cut_at);
+        if is_whole && held_at != self.now.instant {
+            self.holds.record(self.now.instant - held_at, count as u32);
+        }
+        is_whole
+    }
+
     /// What becomes of a reply that waits for `need` since `held_at`: `None` while it waits on.
     #[inline]
     pub fn confirm(&mut self, need: &Watermarks, held_at: Instant) -> Option<Result<(), Refusal>> {
         let (has_need, waited) = (*need != Watermarks::default(), || self.now.instant - held_at);
         let is_cut = self.following.cut_at.is_some_and(|cut_at| held_at <= cut_at && has_need);
         if !is_cut && self.acknowledged.covers(need) {
-            if held_at != self.now.instant && has_need {
-                self.holds.record(waited(), 1);
-            }
+            self.confirm_many(has_need.into(), held_at);
             return Some(Ok(()));
         }
         let cause = match self.disk().and_then(Disk::failure) {

@@ -57,7 +57,7 @@ impl Core {
             let is_enough = hashes.len() >= PREFETCH_ENTRIES || !notes.is_empty();
             if rest.peek().is_none_or(|(next, _)| is_enough && next.sequence != entry.sequence) {
                 for &(hash, bucket) in &hashes {
-                    bucket.inspect(|&bucket| self.buckets[bucket].cache.prefetch_item(hash));
+                    bucket.inspect(|&bucket| _ = self.buckets[bucket].cache.prefetch_item(hash));
                 }
                 self.log.buffer.extend_from_slice(&run[std::mem::replace(&mut from, until)..until]);
                 self.commit(hashes.drain(..).map(|(hash, _)| hash), Level::Async);

@@ -3,7 +3,8 @@
 //! It goes ahead only where a view would neither halt nor do anything more, and then has the same
 //! effect. Wherever it returns `None` no data has changed, and the command runs against a view.
 
-use nmdb_backend::{Change, KeyspaceId, Kind, Record, Watermarks};
+use nmdb_backend::cache::Hint;
+use nmdb_backend::{KeyspaceId, Kind, Record, Watermarks};
 use nmdb_disk::Purpose;
 use nmdb_transport::{Level, Scope};
 
@@ -26,6 +27,8 @@ pub struct Shortcut {
     keyspace: KeyspaceId,
     freshness: Option<Freshness>,
     takes_writes: bool,
+    /// By scope.
+    levels: [Level; 4],
 }
 
 impl Shortcut {
@@ -45,7 +48,9 @@ impl Shortcut {
             && admission.role_admits_writes()
             && !core.buckets[bucket].is_shared
             && matches!(core.buckets[bucket].room, BucketRoom::Now);
-        Some(Self { bucket, keyspace, freshness, takes_writes })
+        let levels =
+            [Scope::Bucket, Scope::CacheOnly, Scope::Async, Scope::Sync].map(|it| core.buckets[bucket].level(it));
+        Some(Self { bucket, keyspace, freshness, takes_writes, levels })
     }
 
     /// A key that is being loaded may have commands parked on it.
@@ -55,16 +60,27 @@ impl Shortcut {
         core.parking.loads.find(key).is_none().then_some(key)
     }
 
+    /// Whether the key is neither being loaded, nor has a write that is not acknowledged.
+    #[inline(never)]
+    fn is_settled(&self, core: &Core, key: &[u8]) -> bool {
+        let is_acknowledged = |need| core.acknowledged.covers(&need);
+        self.key(core, key).is_some_and(|key| core.unconfirmed.need_of(key.hash).is_none_or(is_acknowledged))
+    }
+
     /// Hands a cached string to `reply`, which need not wait for anything. If that declines it, the use still counts
     /// for eviction and rebalancing.
     #[inline(always)]
-    pub fn get(&self, core: &mut Core, key: &[u8], reply: impl FnOnce(Record<'_>) -> Option<()>) -> Option<()> {
-        let hash = self.key(core, key)?.hash;
-        if core.unconfirmed.need_of(hash).is_some_and(|need| !core.acknowledged.covers(&need)) {
+    pub fn get(
+        &self,
+        core: &mut Core,
+        (key, hint): (&[u8], Hint),
+        reply: impl FnOnce(Record<'_>) -> Option<()>,
+    ) -> Option<()> {
+        if !(core.parking.loads.is_empty() && core.unconfirmed.is_empty() || self.is_settled(core, key)) {
             return None;
         }
         let bucket = &mut core.buckets[self.bucket];
-        let record = bucket.cache.hit(hash, self.keyspace, key).filter(|record| record.kind == Kind::String)?;
+        let record = bucket.cache.hit(hint, self.keyspace, key).filter(|record| record.kind == Kind::String)?;
         let is_fresh = |it: Freshness| record.version >= it.version_min && record.state & it.stale_states == 0;
         // The key's slot is asked for last, since that counts as a use of it.
         let is_admitted = self.freshness.is_none_or(is_fresh) && core.admission.admits_reads();
@@ -80,8 +96,8 @@ impl Shortcut {
     /// Writes a record under a new version. Returns that, and what the reply must wait for.
     #[inline(always)]
     pub fn put(&self, core: &mut Core, scope: Scope, key: &[u8], record: Record<'_>) -> Option<(u64, Watermarks)> {
-        let (hashed, keyspace, bucket) = (self.key(core, key)?, self.keyspace, &core.buckets[self.bucket]);
-        let level = bucket.level(scope);
+        let (hashed, bucket) = (self.key(core, key)?, &core.buckets[self.bucket]);
+        let level = self.levels[scope as usize];
         let is_admitted = self.takes_writes
             && key.len() <= core.budget.key_bytes_max
             && record.value.len() <= core.budget.value_bytes_max
@@ -95,11 +111,11 @@ impl Shortcut {
             return None;
         }
         let version = core.catalog.highest_version() + 1;
-        let record = Some(Record { version, ..record });
+        let record = Record { version, ..record };
         let need = if level > Level::Cache {
-            core.commit_one(Change::Stored { keyspace, key, record }, hashed.hash, level)
+            core.commit_one(self.bucket, hashed, record, true, level)
         } else {
-            core.commit_one(Change::Cached { keyspace, key, record }, hashed.hash, level)
+            core.commit_one(self.bucket, hashed, record, false, level)
         };
         core.note_committed(std::iter::once(hashed.hash), need);
         core.buckets[self.bucket].commands.sets += 1;

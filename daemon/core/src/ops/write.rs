@@ -251,16 +251,24 @@ impl Core {
         self.log.enter(sequence, mix, level)
     }
 
-    /// As `commit`, for a group of one change, which is encoded only if the journal or a reader wants it.
+    /// As `commit`, for a group of one write to a bucket, which is encoded only if the journal or a reader wants it.
     #[inline(always)]
-    pub(super) fn commit_one(&mut self, change: Change<'_>, hash: KeyHash, level: Level) -> Watermarks {
-        let entry = Entry { sequence: self.log.sequence().next(), change };
-        if change.is_journaled() || !self.log.readers.is_empty() {
+    pub(super) fn commit_one(
+        &mut self,
+        bucket: usize,
+        key: Key<'_>,
+        record: Record<'_>,
+        is_stored: bool,
+        level: Level,
+    ) -> Watermarks {
+        let entry = Entry { sequence: self.log.sequence().next(), change: change(key, Some(record), is_stored) };
+        if is_stored || !self.log.readers.is_empty() {
             entry.encode(&mut self.log.buffer);
         }
         let mut mix = Mix::default();
         mix.add(&entry);
-        self.apply(&entry, &mut std::iter::once(hash));
+        self.catalog.apply(&entry);
+        self.apply_to_key(Some(bucket), key, Some(record), is_stored);
         self.log.enter(entry.sequence, mix, level)
     }
 
@@ -279,24 +287,9 @@ impl Core {
         match entry.change {
             Change::Stored { keyspace, key: bytes, record } | Change::Cached { keyspace, key: bytes, record } => {
                 let hash = hashes.next().unwrap_or_else(|| self.hasher.hash(keyspace, bytes));
-                let (key, is_journaled) = (Key { keyspace, bytes, hash }, entry.change.is_journaled());
-                let is_stored = is_journaled && self.has_store();
-                if !self.observers.is_empty() {
-                    self.tell_observers(key, record, is_stored);
-                }
-                if let Some(patch @ Record { kind: Kind::Patch, .. }) = record {
-                    return self.apply_patch(key, patch, is_stored);
-                } else if is_journaled {
-                    self.parking.note_write(key, record);
-                }
                 // The keyspace may be that of a bucket which this server's config lacks.
-                let mut caches = self.buckets.iter_mut().map(|bucket| &mut bucket.cache);
-                let Some(cache) = caches.find(|cache| cache.tally(keyspace).is_some()) else { return };
-                let residence = if is_stored { Residence::Stored } else { Residence::CacheOnly };
-                match record {
-                    Some(record) => cache.insert(hash, &Item { keyspace, key: bytes, record, residence }),
-                    None => cache.remove(hash, keyspace, bytes, !is_journaled),
-                }
+                let bucket = self.buckets.iter().position(|bucket| bucket.cache.tally(keyspace).is_some());
+                self.apply_to_key(bucket, Key { keyspace, bytes, hash }, record, entry.change.is_journaled());
             }
             Change::Keyspace { bucket, number, id } => {
                 let Some(index) = self.bucket_named(bucket) else { return };
@@ -309,6 +302,26 @@ impl Core {
             Change::Note { name, .. } if compression::is_its_note(name) => self.coding.follow(&self.catalog),
             Change::Note { name, .. } => self.follow_note(name),
             Change::Epoch { .. } => {}
+        }
+    }
+
+    #[inline(always)]
+    fn apply_to_key(&mut self, bucket: Option<usize>, key: Key<'_>, record: Option<Record<'_>>, is_journaled: bool) {
+        let is_stored = is_journaled && self.has_store();
+        if !self.observers.is_empty() {
+            self.tell_observers(key, record, is_stored);
+        }
+        if let Some(patch @ Record { kind: Kind::Patch, .. }) = record {
+            return self.apply_patch(key, patch, is_stored);
+        } else if is_journaled {
+            self.parking.note_write(key, record);
+        }
+        let Some(cache) = bucket.map(|bucket| &mut self.buckets[bucket].cache) else { return };
+        let Key { keyspace, bytes: key, hash } = key;
+        let residence = if is_stored { Residence::Stored } else { Residence::CacheOnly };
+        match record {
+            Some(record) => cache.insert(hash, &Item { keyspace, key, record, residence }),
+            None => cache.remove(hash, keyspace, key, !is_journaled),
         }
     }
 

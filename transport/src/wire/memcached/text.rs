@@ -196,8 +196,11 @@ pub(super) fn plain_get(input: &[u8]) -> Option<(&[u8], Echo<'_>, usize)> {
 pub(super) fn plain_set(input: &[u8]) -> Option<(Request<'_>, Echo<'_>, usize)> {
     let rest = input.strip_prefix(b"set ")?;
     let (key, rest) = plain_key(rest)?;
-    let (flags, rest) = plain_number(rest)?;
-    let (seconds, rest) = plain_number(rest)?;
+    let (flags, seconds, rest) = match rest {
+        [b' ', b'0', b' ', b'0', b' ', ..] => (0, 0, &rest[4..]),
+        _ => plain_number(rest)
+            .and_then(|(flags, rest)| plain_number(rest).map(|(seconds, rest)| (flags, seconds, rest)))?,
+    };
     let (length, rest) = plain_number(rest)?;
     let (noreply, rest) = rest.strip_prefix(b" noreply").map_or((false, rest), |rest| (true, rest));
     let (value, rest) = rest.strip_prefix(b"\r\n")?.split_at_checked(length as usize)?;
@@ -227,14 +230,13 @@ fn plain_key(input: &[u8]) -> Option<(&[u8], &[u8])> {
     input.split_at_checked(length).filter(|_| (1..=KEY_BYTES_MAX).contains(&length))
 }
 
-/// A space and up to nine digits, and what follows them.
+/// A space and a number of up to nine digits, and what follows them.
 #[inline(always)]
 fn plain_number(input: &[u8]) -> Option<(u32, &[u8])> {
     let [b' ', first @ b'0'..=b'9', rest @ ..] = input else { return None };
     let (mut number, mut rest) = (u32::from(first - b'0'), rest);
-    for _ in 1..9 {
-        let [digit @ b'0'..=b'9', after @ ..] = rest else { break };
-        (number, rest) = (10 * number + u32::from(digit - b'0'), after);
+    while let [digit @ b'0'..=b'9', after @ ..] = rest {
+        (number, rest) = (Some(number).filter(|&it| it < 100_000_000)? * 10 + u32::from(digit - b'0'), after);
     }
     Some((number, rest))
 }

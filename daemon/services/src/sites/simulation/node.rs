@@ -115,7 +115,10 @@ impl Node {
             match command(&mut view).inspect(|_| _ = view.commit()) {
                 Ok(result) => {
                     let core = &mut self.engine.core;
-                    assert!(core.sequence() == before || core.noted_site_clock() >= core.site_clock(), "a mirror could take over with a slow clock");
+                    assert!(
+                        core.sequence() == before || core.noted_site_clock() >= core.site_clock(),
+                        "a mirror could take over with a slow clock"
+                    );
                     core.release(&mut ticket);
                     return result;
                 }
