@@ -19,6 +19,15 @@ fn figure(daemon: &Daemon, pointer: &str) -> u64 {
     daemon.status().pointer(pointer).and_then(|value| value.as_u64()).unwrap()
 }
 
+/// The folders in `/proc` of the threads that read the store.
+fn readers(daemon: &Daemon) -> Vec<std::path::PathBuf> {
+    let tasks = std::fs::read_dir(format!("/proc/{}/task", figure(daemon, "/pid"))).unwrap().flatten();
+    tasks
+        .map(|task| task.path())
+        .filter(|it| std::fs::read(it.join("comm")).is_ok_and(|it| it == b"reader\n"))
+        .collect()
+}
+
 /// Each key has one writer, whose values rise and are made of their own number. Some are long enough for sled's chunks.
 #[test]
 fn reads_of_the_store_never_show_a_torn_or_an_older_value_while_rounds_rewrite_it() {
@@ -59,6 +68,7 @@ fn reads_of_the_store_never_show_a_torn_or_an_older_value_while_rounds_rewrite_i
         });
         assert!(figure(&daemon, "/store/reads") > 100 && figure(&daemon, "/store/rounds") > 10);
         assert!(daemon.status()["store"]["damage"].is_null());
+        assert!(readers(&daemon).len() > 1, "{store} is read by several threads");
         let metrics = web::get(&daemon, "/metrics").1;
         let reads = format!("\nnmdb_read_duration_seconds_count {}\n", figure(&daemon, "/store/reads"));
         assert!(metrics.contains(&reads) && metrics.contains("\nnmdb_disk_bytes "), "{metrics}");
@@ -129,4 +139,26 @@ fn the_doctor_sends_an_outgrown_sled_to_fjall_and_a_conversion_keeps_all_also_af
         assert_eq!(advice(&daemon).contains("--convert-to"), store == "sled");
     }
     kill_and_check(&mut daemon);
+}
+
+#[test]
+fn a_set_loads_nothing_and_a_miss_on_fjall_seldom_reads_the_disk() {
+    const KEYS: usize = 2000;
+    for store in STORES {
+        let mut daemon = start(store);
+        fill(&mut daemon.client(), "key", KEYS, &[b'v'; 5000], Level::Async);
+        daemon.stop();
+        daemon.restart();
+        let mut redis = Redis::connect(daemon.redis());
+        let read_by = |task: &std::path::PathBuf| -> usize {
+            std::fs::read_to_string(task.join("io")).unwrap().split_whitespace().nth(1).unwrap().parse().unwrap()
+        };
+        let read_bytes = || readers(&daemon).iter().map(read_by).sum::<usize>();
+        (0..KEYS).for_each(|key| assert_eq!(redis.ask(&format!("EXISTS absent{key}")), "0"));
+        assert!(store == "sled" || (1..KEYS * 5000 / 10).contains(&read_bytes()), "{} bytes were read", read_bytes());
+        let loads = figure(&daemon, "/counters/loads");
+        assert!(loads > 0);
+        (0..KEYS).step_by(10).for_each(|key| assert_eq!(redis.ask(&format!("SET key{key} new")), "OK"));
+        assert_eq!(figure(&daemon, "/counters/loads"), loads, "{store}");
+    }
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::connection::column;
-use super::writer::Table;
+use super::writer::OpenTable;
 use super::{Failure, Fields, Outcome, Seen, Write};
 
 /// A listing ends with the conflict that takes it past either of these.
@@ -39,7 +39,13 @@ pub(super) fn needs_setup(failure: Failure) -> Failure {
     }
 }
 
-pub(super) async fn park(table: &Table<'_>, bucket: &str, writes: &[Write], reason: &str, detail: &str) -> Outcome<()> {
+pub(super) async fn park(
+    table: &OpenTable<'_>,
+    bucket: &str,
+    writes: &[Write],
+    reason: &str,
+    detail: &str,
+) -> Outcome<()> {
     let conflicts = table.shape.own_table("nmdb_conflicts");
     let sql = format!("INSERT INTO {conflicts} (bucket, relation, reason, detail, writes) VALUES ($1, $2, $3, $4, $5)");
     let (relation, writes) = (table.settings.relation(), ascii(&json!(writes).to_string()));
@@ -56,7 +62,7 @@ fn ascii(text: &str) -> String {
     text.encode_utf16().map(escaped).collect()
 }
 
-pub(super) async fn answer(table: &Table<'_>, bucket: &str, request: Request) -> Outcome<Value> {
+pub(super) async fn answer(table: &OpenTable<'_>, bucket: &str, request: Request) -> Outcome<Value> {
     match request {
         Request::List { after } => list(table, bucket, after).await,
         Request::Resolve { id, keep } => resolve(table, bucket, id, keep).await,
@@ -68,7 +74,7 @@ fn writes_in(row: &tokio_postgres::Row) -> Outcome<Vec<Write>> {
         .map_err(|error| Failure::Rejected(format!("a row of nmdb_conflicts is garbled: {error}")))
 }
 
-async fn list(table: &Table<'_>, bucket: &str, after: i64) -> Outcome<Value> {
+async fn list(table: &OpenTable<'_>, bucket: &str, after: i64) -> Outcome<Value> {
     let sql = format!(
         "SELECT writes, id, reason, detail, to_json(parked_at) #>> '{{}}' FROM {}
          WHERE bucket = $1 AND relation = $2 AND id > $3 ORDER BY id LIMIT $4",
@@ -100,7 +106,7 @@ async fn list(table: &Table<'_>, bucket: &str, after: i64) -> Outcome<Value> {
 }
 
 /// The answer names the keys, or none if there is no such conflict.
-async fn resolve(table: &Table<'_>, bucket: &str, id: i64, keep: Keep) -> Outcome<Value> {
+async fn resolve(table: &OpenTable<'_>, bucket: &str, id: i64, keep: Keep) -> Outcome<Value> {
     let (connection, relation) = (table.connection, table.settings.relation());
     let matching =
         format!("FROM {} WHERE bucket = $1 AND relation = $2 AND id = $3", table.shape.own_table("nmdb_conflicts"));

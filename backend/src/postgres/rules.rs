@@ -1,7 +1,7 @@
 //! What a bucket's rule makes of one lazy write, given the row that is in the table now.
 
 use super::connection::column;
-use super::writer::Table;
+use super::writer::OpenTable;
 use super::{Fields, Outcome, Row, Rule, Seen, Write};
 
 pub enum Verdict {
@@ -12,7 +12,7 @@ pub enum Verdict {
 }
 
 /// `expected` is the row if nobody else has written, or `None` for a write that was made without a look at it.
-pub async fn judge(table: &Table<'_>, write: &Write, expected: Option<&Row>, current: &Row) -> Outcome<Verdict> {
+pub async fn judge(table: &OpenTable<'_>, write: &Write, expected: Option<&Row>, current: &Row) -> Outcome<Verdict> {
     let parse = |json: &Row| json.as_ref().map(Fields::parse).transpose();
     let seen = match &write.seen {
         Seen::Known(row) if !write.deletes => parse(row)?,
@@ -58,7 +58,7 @@ pub async fn judge(table: &Table<'_>, write: &Write, expected: Option<&Row>, cur
 }
 
 /// Keeps the changes of both sides, unless they are to the same column or group of columns.
-async fn merge(table: &Table<'_>, key: &str, ours: Fields, rows: [&Fields; 3]) -> Outcome<Verdict> {
+async fn merge(table: &OpenTable<'_>, key: &str, ours: Fields, rows: [&Fields; 3]) -> Outcome<Verdict> {
     let ([seen, expected, current], settings) = (rows, table.settings);
     let theirs = current.only(|name, value| !expected.has(name, value) && !ours.has(name, value));
     let mut merged = ours.clone();
@@ -84,7 +84,7 @@ async fn merge(table: &Table<'_>, key: &str, ours: Fields, rows: [&Fields; 3]) -
 }
 
 /// The first number plus the second less the third, exactly, and all as JSON.
-async fn add(table: &Table<'_>, numbers: [&str; 3]) -> Outcome<String> {
+async fn add(table: &OpenTable<'_>, numbers: [&str; 3]) -> Outcome<String> {
     let sql = "SELECT to_json(trim_scale($1::text::numeric + $2::text::numeric - $3::text::numeric))::text";
     let [now, new, old] = numbers.map(|json| json.trim_matches('"'));
     table.connection.query(sql, &[&now, &new, &old]).await?.iter().map(|row| column::<&str>(row, 0)).collect()

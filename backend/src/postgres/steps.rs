@@ -6,7 +6,7 @@ use tokio_postgres::Statement;
 
 use super::connection::{Connection, column};
 use super::shape::Sequence;
-use super::writer::Table;
+use super::writer::OpenTable;
 use super::{Failure, Fields, Outcome, Row, Rows, Write, literals};
 
 /// Moves the sequence `$1` past the value `$2`, if that lies ahead of it. `setval` could take back what another session
@@ -22,7 +22,7 @@ const ADVANCE_SEQUENCE: &str = "
 
 /// A statement that takes a key and JSON, and returns the row as it is then.
 pub struct Step<'a> {
-    table: &'a Table<'a>,
+    table: &'a OpenTable<'a>,
     pub key: String,
     statement: Statement,
     json: String,
@@ -36,7 +36,7 @@ enum Kind<'a> {
     Check(Row),
 }
 
-impl<'a> Table<'a> {
+impl<'a> OpenTable<'a> {
     /// Makes writes to distinct keys. `rows` are the locked ones, and are kept current.
     pub async fn write(&self, rows: &mut Rows, writes: &[Write]) -> Outcome<()> {
         let mut steps = Vec::new();

@@ -30,7 +30,7 @@ pub enum Plan {
 }
 
 /// A table, as it is at the start of a job.
-pub struct Table<'a> {
+pub struct OpenTable<'a> {
     pub connection: &'a Connection,
     pub settings: &'a Settings,
     pub shape: Shape,
@@ -74,7 +74,7 @@ async fn open<'a>(
     hosts: &Hosts<'_>,
     kept: &'a mut Option<HostConnection>,
     settings: &'a Settings,
-) -> Outcome<(&'a Connection, Outcome<Table<'a>>)> {
+) -> Outcome<(&'a Connection, Outcome<OpenTable<'a>>)> {
     let mut tried = None;
     if let Some(held) = kept.take()
         && hosts.check(&held).await.is_ok()
@@ -91,7 +91,7 @@ async fn open<'a>(
         }
     };
     let connection = &kept.insert(held).connection;
-    Ok((connection, shape.map(|shape| Table { connection, settings, shape })))
+    Ok((connection, shape.map(|shape| OpenTable { connection, settings, shape })))
 }
 
 /// Each batch's table, all on one connection.
@@ -100,19 +100,19 @@ async fn open_all<'a>(
     kept: &'a mut Option<HostConnection>,
     tables: &'a Tables,
     batches: &[TableBatch],
-) -> Vec<Outcome<Table<'a>>> {
+) -> Vec<Outcome<OpenTable<'a>>> {
     let Some((first, rest)) = batches.split_first() else { return Vec::new() };
     let (connection, mut opened) = match open(hosts, kept, &tables[&first.table]).await {
         Ok((connection, table)) => (connection, vec![table]),
         Err(failure) => return batches.iter().map(|_| Err(failure.clone())).collect(),
     };
     for settings in rest.iter().map(|one| &tables[&one.table]) {
-        opened.push(Shape::read(connection, settings).await.map(|shape| Table { connection, settings, shape }));
+        opened.push(Shape::read(connection, settings).await.map(|shape| OpenTable { connection, settings, shape }));
     }
     opened
 }
 
-impl Table<'_> {
+impl OpenTable<'_> {
     async fn carry_out(&self, plan: Plan, tell: impl AsyncFnOnce(Rows, Decision)) -> Outcome<Rows> {
         match plan {
             Plan::Write { writes, unchanged } => {

@@ -403,6 +403,7 @@ impl Worker {
     fn store_slice(&mut self) -> bool {
         self.is_store_congested = false;
         if !self.database.has_store() || !self.is_due(self.troubles.store.as_ref()) {
+            self.swept_at = None;
             return false;
         }
         let worked = self.try_store_slice();

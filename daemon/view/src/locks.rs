@@ -48,13 +48,13 @@ pub struct Overwritten {
 }
 
 #[derive(Default)]
-struct Table {
+struct LockTable {
     locks: HashMap<Vec<u8>, Lock>,
     bucket_names: Vec<String>,
     overwritten: Overwritten,
 }
 
-impl Observer for Table {
+impl Observer for LockTable {
     fn key_changed(&mut self, change: &KeyChange<'_>) {
         let Some((bucket, database)) = change.database.filter(|_| !self.locks.is_empty()) else { return };
         let name = lock_name(&self.bucket_names[bucket], database, change.key.bytes);
@@ -69,7 +69,7 @@ impl Observer for Table {
 #[derive(Default)]
 pub struct Locks {
     /// It observes the core, so it is there only while it is of use.
-    table: Option<Rc<RefCell<Table>>>,
+    table: Option<Rc<RefCell<LockTable>>>,
     /// The keys whose waiters are woken, and have not run yet.
     owed: HashSet<Vec<u8>>,
 }
@@ -82,7 +82,7 @@ impl Locks {
         }
         let table = self.table.get_or_insert_with(|| {
             let bucket_names = core.buckets().iter().map(|bucket| bucket.name().to_owned()).collect();
-            let table = Rc::new(RefCell::new(Table { bucket_names, ..Table::default() }));
+            let table = Rc::new(RefCell::new(LockTable { bucket_names, ..LockTable::default() }));
             core.observe(&table);
             table
         });
@@ -113,7 +113,7 @@ impl Locks {
     }
 
     pub fn is_wanted(&self, name: &[u8]) -> bool {
-        let has_waiters = |table: &Table| table.locks.get(name).is_some_and(|lock| !lock.waiters.is_empty());
+        let has_waiters = |table: &LockTable| table.locks.get(name).is_some_and(|lock| !lock.waiters.is_empty());
         self.owed.contains(name) || self.table.as_ref().is_some_and(|table| has_waiters(&table.borrow()))
     }
 

@@ -63,6 +63,16 @@ fn an_import_brings_every_kind_with_its_groups_and_expiries() {
     kill_and_check(&mut daemon);
 }
 
+/// The report on a copy of a running daemon's directory.
+fn check_copy(daemon: &mut Daemon, copy: &std::path::Path) -> String {
+    let _ = std::fs::remove_dir_all(copy);
+    daemon.process().freeze();
+    nmdb_tests::run(std::process::Command::new("cp").arg("-a").arg(daemon.directory()).arg(copy));
+    daemon.process().signal(nix::sys::signal::Signal::SIGCONT);
+    let output = nmdb_tests::tool("nmdb").args(["--check-data", "-d"]).arg(copy).output().unwrap();
+    String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned()
+}
+
 fn forwarding() -> nmdb_tests::Builder {
     Daemon::builder().args(["--redis-forward", "127.0.0.1:0"])
 }
@@ -92,7 +102,13 @@ fn slots_move_with_their_collections_under_load_and_after_a_kill() {
     let keys = |cluster: &Cluster| [0, 1].map(|index| cluster.nodes[index].daemon.status()["keys"].as_u64().unwrap());
     wait_until("the moved keys are gone from their source", || keys(&cluster).iter().sum::<u64>() == 36);
     assert!(keys(&cluster).iter().all(|&keys| keys > 0));
-    cluster.nodes.iter_mut().for_each(|node| _ = kill_and_check(&mut node.daemon));
+    for node in &mut cluster.nodes {
+        let copy = node.daemon.scratch("copy");
+        wait_until("no page is left over", || {
+            check_copy(&mut node.daemon, &copy).contains(" 0 more to be reclaimed, 0 faults")
+        });
+        kill_and_check(&mut node.daemon);
+    }
 }
 
 #[test]

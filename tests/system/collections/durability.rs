@@ -23,8 +23,13 @@ fn kills_under_load_lose_no_page() {
 
 #[test]
 fn power_cuts_under_load_lose_no_page() {
+    ["sled", "fjall"].into_iter().for_each(cut_the_power_twice);
+}
+
+fn cut_the_power_twice(store: &str) {
     let Some(mut disk) = Disk::new(256) else { return };
-    let start = |disk: &Disk| small().args(["--durability", "sync"]).directory(disk.path("database")).start();
+    let start =
+        |disk: &Disk| small().args(["-b", store, "--durability", "sync"]).directory(disk.path("database")).start();
     let (mut daemon, window) = (start(&disk), Window::new("a", 1000));
     for _ in 0..2 {
         let survivor = window.write_while(daemon.redis(), 1200, || {

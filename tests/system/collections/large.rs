@@ -102,6 +102,8 @@ fn a_reply_beyond_the_limit_is_refused_with_the_way_round() {
     let talk = [
         ("LRANGE list 0 -1", "shorter range"),
         (&format!("LPOP list {huge}"), "pop fewer"),
+        (&format!("SPOP set {huge}"), "SSCAN"),
+        (&format!("XAUTOCLAIM stream group one 0 - COUNT {huge}"), "COUNT must be"),
         ("SMEMBERS set", "SSCAN"),
         ("SUNION set set", "store the result"),
         ("SRANDMEMBER set -1000000", "draw fewer"),
@@ -117,6 +119,11 @@ fn a_reply_beyond_the_limit_is_refused_with_the_way_round() {
         let reply = redis.ask(line);
         assert!(reply.starts_with("-ERR") && reply.contains(remedy), "{line}: {reply:.200}");
     }
+    for start in ["SSCAN set", "HSCAN hash", "ZSCAN zset"] {
+        let page = redis.call(&Vec::from_iter(format!("{start} 0 COUNT {huge}").split(' ')));
+        assert_ne!(page.list()[0].to_string(), "0", "{start}");
+    }
+    assert_eq!(redis.ask(&format!("GEOSEARCH zset FROMLONLAT 0 0 BYRADIUS 1 m COUNT {huge}")), "[]");
     assert_eq!(
         [redis.ask("LLEN list"), redis.ask("SORT list ALPHA STORE sorted"), redis.ask("SUNIONSTORE all set set")],
         ["90"; 3]
@@ -149,4 +156,29 @@ fn a_script_ends_whose_long_command_differs_in_each_run() {
     let script = "local time = redis.call('TIME') \
                   return redis.call('ZRANGESTORE', 'part', 'all', 0, time[1] .. time[2], 'BYSCORE')";
     assert_eq!([redis.eval(script), redis.ask("ZADD all 0 new")], ["1500", "1"]);
+}
+
+#[test]
+fn what_follows_from_the_stored_form_stays_within_what_valkey_allows() {
+    let daemon = small().start();
+    let mut redis = Redis::connect(daemon.redis());
+    for add in ["'RPUSH', 'list'", "'SADD', 'set'", "'ZADD', 'zset', i", "'XADD', 'stream', i, 'f'"] {
+        repeat(&mut redis, 1000, &format!("{add}, 'element' .. i"));
+    }
+    let encodings = ["list", "set", "zset", "stream"].map(|key| redis.ask(&format!("OBJECT ENCODING {key}")));
+    assert_eq!(encodings, ["quicklist", "hashtable", "skiplist", "stream"]);
+    let mut number = |line: &str| redis.ask(line).parse::<u64>().unwrap();
+    let first = number("XTRIM stream MINID ~ 801 LIMIT 300");
+    let second = number("XTRIM stream MINID ~ 801 LIMIT 0");
+    assert!((1..=300).contains(&first) && (600..=800).contains(&(first + second)), "{first} {second}");
+    assert_eq!(number("XLEN stream"), 1000 - first - second);
+    let lines = [
+        "PFADD sketch a b",
+        "PFDEBUG ENCODING sketch",
+        "PFDEBUG TODENSE sketch",
+        "PFDEBUG ENCODING sketch",
+        "PFCOUNT sketch",
+        "PFSELFTEST",
+    ];
+    assert_eq!(redis.ask_all(&lines), ["1", "sparse", "1", "dense", "2", "OK"]);
 }

@@ -44,6 +44,15 @@ fn a_key_of_several_columns_is_read_written_and_followed_and_a_hidden_column_sta
 }
 
 #[test]
+fn a_list_of_all_columns_keeps_out_one_that_is_added_later() {
+    let schema = "CREATE TABLE people (id int PRIMARY KEY, name text); INSERT INTO people VALUES (1, 'ann')";
+    let Shop { cache, sql, .. } = &mut in_front_of(schema, "people", "'id'", "columns = ['name']");
+    assert_eq!(cache.ask("HGET 1 name"), "ann");
+    sql.run("ALTER TABLE people ADD secret text DEFAULT 'hidden'; INSERT INTO people VALUES (2, 'bob')");
+    assert_eq!(cache.ask("GET 2"), r#"{"id":2,"name":"bob"}"#);
+}
+
+#[test]
 fn columns_that_are_not_unique_together_are_no_key() {
     let postgres = Postgres::start(STOCK);
     let config = postgres.bucket("stock", "stock", "").replace("'id'", "['sku', 'count']");

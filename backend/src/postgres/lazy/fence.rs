@@ -2,7 +2,7 @@
 
 use super::{Batch, Position};
 use crate::postgres::connection::column;
-use crate::postgres::writer::Table;
+use crate::postgres::writer::OpenTable;
 use crate::postgres::{Failure, Outcome, conflicts};
 
 pub struct Fence {
@@ -13,13 +13,13 @@ pub struct Fence {
 
 impl Fence {
     /// Fails if the table cannot be used. Call it outside a transaction, which that would end.
-    pub async fn check(table: &Table<'_>) -> Outcome<()> {
+    pub async fn check(table: &OpenTable<'_>) -> Outcome<()> {
         let sql = format!("SELECT FROM {} WHERE false", table.shape.own_table("nmdb_fence"));
         table.connection.prepare(&sql).await.map(drop).map_err(conflicts::needs_setup)
     }
 
     /// Locks and reads the row. It is `Deposed` if this primary does not descend from the row's epoch.
-    pub async fn enter(table: &Table<'_>, batch: &Batch) -> Outcome<Self> {
+    pub async fn enter(table: &OpenTable<'_>, batch: &Batch) -> Outcome<Self> {
         let sql = format!(
             "INSERT INTO {} AS f (history, bucket, epoch, epoch_id) VALUES ($1, $2, $3, $4)
              ON CONFLICT (history, bucket) DO UPDATE SET bucket = f.bucket
@@ -37,7 +37,7 @@ impl Fence {
         Ok(Self { position: Position { epoch: number(2)?, sequence: number(3)? }, carried: column(&row, 4)? })
     }
 
-    pub async fn store(&self, table: &Table<'_>, batch: &Batch) -> Outcome<()> {
+    pub async fn store(&self, table: &OpenTable<'_>, batch: &Batch) -> Outcome<()> {
         let sql = format!(
             "UPDATE {} SET epoch = $3, epoch_id = $4, position_epoch = $5, position = $6, carried = $7
              WHERE history = $1 AND bucket = $2",

@@ -17,7 +17,7 @@ use run::Run;
 use serde::{Deserialize, Serialize};
 pub(super) use trouble::Trouble;
 
-use super::writer::{TRIES_MAX, Table};
+use super::writer::{OpenTable, TRIES_MAX};
 use super::{Failure, Outcome, Rows, Write};
 use crate::Epoch;
 
@@ -73,10 +73,13 @@ pub struct Applied {
 }
 
 /// A batch with its table, and its keys that a row can have.
-type Admitted<'a> = (Table<'a>, &'a Batch, BTreeSet<&'a str>);
+type Admitted<'a> = (OpenTable<'a>, &'a Batch, BTreeSet<&'a str>);
 
 /// Returns an outcome for each batch. A bucket that lacks its table or its fence fails alone.
-pub(super) async fn apply(batches: Vec<(Outcome<Table<'_>>, &Batch)>, trouble: &mut Trouble) -> Vec<Outcome<Applied>> {
+pub(super) async fn apply(
+    batches: Vec<(Outcome<OpenTable<'_>>, &Batch)>,
+    trouble: &mut Trouble,
+) -> Vec<Outcome<Applied>> {
     let (mut admitted, mut faults) = (Vec::new(), Vec::new());
     for (table, batch) in batches {
         faults.push(admit(table, batch).await.map(|one| admitted.push(one)).err());
@@ -89,7 +92,7 @@ pub(super) async fn apply(batches: Vec<(Outcome<Table<'_>>, &Batch)>, trouble: &
     faults.into_iter().filter_map(|fault| fault.map(Err).or_else(|| outcomes.next())).collect()
 }
 
-async fn admit<'a>(table: Outcome<Table<'a>>, batch: &'a Batch) -> Outcome<Admitted<'a>> {
+async fn admit<'a>(table: Outcome<OpenTable<'a>>, batch: &'a Batch) -> Outcome<Admitted<'a>> {
     let table = table?;
     Fence::check(&table).await?;
     let writes = batch.groups.iter().chain(&batch.later).flat_map(|group| &group.writes);

@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::fence::Fence;
 use super::{Applied, Batch, Group};
 use crate::postgres::rules::{Verdict, judge};
-use crate::postgres::writer::Table;
+use crate::postgres::writer::OpenTable;
 use crate::postgres::{Fields, Outcome, Row, Rows, Rule, Seen, Write, conflicts};
 
 pub struct Part<'a> {
-    pub table: &'a Table<'a>,
+    pub table: &'a OpenTable<'a>,
     pub batch: &'a Batch,
     /// The batch's keys that a row can have.
     keys: &'a BTreeSet<&'a str>,
@@ -29,7 +29,7 @@ pub struct Savepoint {
 
 impl<'a> Part<'a> {
     /// Groups at or before the fence's position are settled at once.
-    pub async fn enter(table: &'a Table<'a>, batch: &'a Batch, keys: &'a BTreeSet<&'a str>) -> Outcome<Self> {
+    pub async fn enter(table: &'a OpenTable<'a>, batch: &'a Batch, keys: &'a BTreeSet<&'a str>) -> Outcome<Self> {
         let fence = Fence::enter(table, batch).await?;
         let settled = batch.groups.partition_point(|group| group.position <= fence.position);
         let mut applied = Applied { settled, carried: batch.carried.clone(), ..Applied::default() };

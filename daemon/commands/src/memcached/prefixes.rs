@@ -26,9 +26,9 @@ struct Counts {
 
 /// As an effect, it is what a run adds to its bucket's table.
 #[derive(Default)]
-struct Table(BTreeMap<Vec<u8>, Counts>);
+struct PrefixCounts(BTreeMap<Vec<u8>, Counts>);
 
-impl Table {
+impl PrefixCounts {
     fn of_prefix(&mut self, prefix: &[u8]) -> Option<&mut Counts> {
         if self.0.len() < PREFIXES_MAX && prefix.len() <= PREFIX_BYTES_MAX && !self.0.contains_key(prefix) {
             self.0.insert(prefix.into(), Counts::default());
@@ -45,7 +45,7 @@ impl Table {
     }
 }
 
-impl Effect for Table {
+impl Effect for PrefixCounts {
     fn apply(self: Box<Self>, client: &mut dyn Any) {
         let mut table = table(&Client::of_effect(client).tenant).borrow_mut();
         for (prefix, added) in self.0 {
@@ -67,8 +67,8 @@ impl Effect for Switch {
     }
 }
 
-fn table(tenant: &Tenant) -> &RefCell<Table> {
-    let kept = tenant.prefix_counts.get_or_init(|| Box::new(RefCell::<Table>::default()));
+fn table(tenant: &Tenant) -> &RefCell<PrefixCounts> {
+    let kept = tenant.prefix_counts.get_or_init(|| Box::new(RefCell::<PrefixCounts>::default()));
     kept.downcast_ref().expect("only this module fills it")
 }
 
@@ -93,13 +93,13 @@ pub fn obey(view: &mut View<'_>, tenant: &Tenant, detail: Detail, out: &mut dyn 
 /// Passes a request's reply on, and learns from it which keys were found.
 pub struct PrefixCounter<'a> {
     out: &'a mut dyn Sink,
-    table: Table,
+    table: PrefixCounts,
     is_missing: bool,
 }
 
 impl<'a> PrefixCounter<'a> {
     pub fn new(out: &'a mut dyn Sink) -> Self {
-        Self { out, table: Table::default(), is_missing: false }
+        Self { out, table: PrefixCounts::default(), is_missing: false }
     }
 
     /// Call it when the request has sent its whole reply.

@@ -21,7 +21,9 @@ fn patience(cx: &Context, ms: i64) -> Outcome<Patience> {
 }
 
 pub fn seconds(cx: &Context, word: &[u8]) -> Outcome<Patience> {
-    let seconds = str::from_utf8(word).ok().and_then(|text| text.parse::<f64>().ok()).filter(|it| !it.is_nan());
+    let hexadecimal = |text: &str| Some(u64::from_str_radix(text.strip_prefix("0x")?, 16).ok()? as f64);
+    let seconds = str::from_utf8(word).ok().and_then(|text| text.parse().ok().or_else(|| hexadecimal(text)));
+    let seconds = seconds.filter(|it| !it.is_nan());
     patience(cx, (seconds.ok_or(error("ERR timeout is not a float or out of range"))? * 1000.0).ceil() as i64)
 }
 

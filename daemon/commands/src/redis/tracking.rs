@@ -99,11 +99,8 @@ pub fn tracking(cx: &mut Context, words: Words) -> Outcome {
         return cx.out.ok();
     } else if !is(words[2], "on") {
         return Err(SYNTAX);
-    } else if cx.view.has_source() {
-        return Err(error(
-            "ERR CLIENT TRACKING is not available in a bucket with a table, whose rows others can change",
-        ));
     }
+    cx.view.require_all_changes("CLIENT TRACKING")?;
     require_one_server(cx, "CLIENT TRACKING")?;
     let old = cx.connection.card.tracking.borrow().clone();
     let mode = options.mode(old.as_ref().map(|old| old.mode))?;

@@ -1,63 +1,70 @@
 //! Work on a large result that needs nothing of the core. One thread does it, so that other clients do not wait.
 
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 
 use nmdb_backend::background::{Rank, give_way};
-use nmdb_transport::{Refusal, RefusalKind};
 
 /// Work on no more than this is done at once.
 const INLINE_BYTES_MAX: usize = 128 << 10;
 
 type Job = Box<dyn FnOnce() + Send>;
 
-/// Its thread starts with its first job. Each request has at most one job waiting.
+/// Its thread starts with its first job.
 #[derive(Default)]
 pub struct Helper(Option<mpsc::Sender<Job>>);
 
-/// A result to come. A job that has not begun is dropped with it.
+struct Task<T> {
+    work: Option<Box<dyn FnOnce() -> T + Send>>,
+    result: Option<T>,
+}
+
+/// A result to come. Work that has not begun is dropped with it.
 pub struct Aside<T> {
-    result: Arc<Mutex<Option<T>>>,
+    task: Arc<Mutex<Task<T>>>,
     /// What the work holds meanwhile.
     pub bytes: usize,
+}
+
+fn lock<T>(task: &Mutex<Task<T>>) -> MutexGuard<'_, Task<T>> {
+    task.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl<T> Aside<T> {
     /// Gives the result once.
     pub fn take(&self) -> Option<T> {
-        self.result.lock().unwrap_or_else(PoisonError::into_inner).take()
+        lock(&self.task).result.take()
     }
 }
 
 impl Helper {
     /// For work whose time follows the `bytes` that it is given.
-    pub fn run<T: Send + 'static>(
-        &mut self,
-        bytes: usize,
-        work: impl FnOnce() -> T + Send + 'static,
-    ) -> Result<Aside<T>, Refusal> {
+    pub fn run<T: Send + 'static>(&mut self, bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> Aside<T> {
         if bytes > INLINE_BYTES_MAX {
             return self.hand_over(bytes, work);
         }
-        Ok(Aside { result: Arc::new(Mutex::new(Some(work()))), bytes })
+        Aside { task: Arc::new(Mutex::new(Task { work: None, result: Some(work()) })), bytes }
     }
 
+    /// If no thread can be started, the work is done at once.
     pub fn hand_over<T: Send + 'static>(
         &mut self,
         bytes: usize,
         work: impl FnOnce() -> T + Send + 'static,
-    ) -> Result<Aside<T>, Refusal> {
-        let result = Arc::new(Mutex::new(None));
-        let awaited = Arc::downgrade(&result);
-        let job = move || {
-            if let Some(result) = awaited.upgrade() {
-                let done = work();
-                *result.lock().unwrap_or_else(PoisonError::into_inner) = Some(done);
-            }
-        };
-        let no_thread = || Refusal::new(RefusalKind::Busy, "no thread could be started for the query; try again");
+    ) -> Aside<T> {
+        let task = Arc::new(Mutex::new(Task { work: Some(Box::new(work)), result: None }));
+        let awaited = Arc::downgrade(&task);
+        let job: Job = Box::new(move || {
+            let Some(task) = awaited.upgrade() else { return };
+            let work = lock(&task).work.take();
+            let result = work.map(|work| work());
+            lock(&task).result = result;
+        });
         self.0 = self.0.take().or_else(start);
-        self.0.as_ref().ok_or_else(no_thread)?.send(Box::new(job)).map_err(|_| no_thread())?;
-        Ok(Aside { result, bytes })
+        match &self.0 {
+            Some(jobs) => jobs.send(job).unwrap_or_else(|mpsc::SendError(job)| job()),
+            None => job(),
+        }
+        Aside { task, bytes }
     }
 }
 

@@ -65,7 +65,7 @@ impl Gathering {
             Stage::Asking(replies) => {
                 let Some(replies) = replies.take().transpose()? else { return Ok(Progress::Again(UNTIL_WOKEN)) };
                 let bytes = replies.iter().map(Vec::len).sum();
-                self.stage = Stage::Decoding(helper.run(bytes, move || replies.iter().map(|it| decode(it)).collect())?);
+                self.stage = Stage::Decoding(helper.run(bytes, move || replies.iter().map(|it| decode(it)).collect()));
                 Duration::ZERO
             }
             Stage::Decoding(parts) => match parts.take() {

@@ -166,7 +166,7 @@ impl Request {
                         let slots = part.slots.take().filter(|_| !matches!(finding, Finding::Nothing));
                         let bytes = if let Finding::Found(share) = &finding { share.held_bytes() } else { 0 };
                         let encode = move || gathering::encode(&slots.map(|it| it.0).unwrap_or_default(), &finding);
-                        return Ok(self.go_on(Stage::Encoding(helper.run(bytes, encode)?)));
+                        return Ok(self.go_on(Stage::Encoding(helper.run(bytes, encode))));
                     }
                     Progress::Done(finding) => (Some(order.clone()), vec![finding]),
                 }
@@ -189,7 +189,7 @@ impl Request {
                 if matches!(self.asker, Asker::Command(_)) {
                     return Ok(Progress::Done(Answer::Reply(SearchReply::Results(results, plan.clone()))));
                 }
-                let json = helper.run(joined.bytes, move || results_json(&results))?;
+                let json = helper.run(joined.bytes, move || results_json(&results));
                 return Ok(self.go_on(Stage::Encoding(json)));
             }
             Stage::Encoding(json) => {
@@ -292,7 +292,7 @@ impl Request {
                 let (bytes_max, own) = (core.budget().elements_bytes_max, Plan::clone(&plan));
                 let bytes = shares.iter().map(Share::held_bytes).sum();
                 let join = move || Share::joined(shares, &own, bytes_max)?.into_results(&own, bytes_max);
-                return Ok(self.go_on(Stage::Joining(plan, helper.run(bytes, join)?)));
+                return Ok(self.go_on(Stage::Joining(plan, helper.run(bytes, join))));
             }
             None => return Ok(self.go_on(Stage::Starting(Some(schemas)))),
         };

@@ -97,7 +97,7 @@ impl Scanning {
         for Changed { key, old, .. } in changed.iter().filter(|it| it.tree == self.tree) {
             if matches!(old, Indexed::Unread { .. }) {
                 self.marked.insert(key.clone());
-            } else if !self.marked.contains(key) {
+            } else if !self.has_walked && !self.marked.contains(key) {
                 scan.settle(key, old);
             }
         }
@@ -178,7 +178,7 @@ impl Scanning {
         if unjudged.bytes() > if is_last { 0 } else { UNJUDGED_BYTES_MAX } {
             let (unjudged, schema, filter) =
                 (std::mem::take(unjudged), Schema::clone(&self.schema), self.plan.filter.clone());
-            self.verdicts = Some(helper.hand_over(unjudged.bytes(), move || unjudged.judge(&schema, &filter, now_ms))?);
+            self.verdicts = Some(helper.hand_over(unjudged.bytes(), move || unjudged.judge(&schema, &filter, now_ms)));
         }
         Ok(self.awaits_helper())
     }

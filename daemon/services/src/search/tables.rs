@@ -121,8 +121,7 @@ impl TableSearch {
                     rows.iter().flatten().map(|text| size_of_val(text) + text.as_ref().map_or(0, String::len)).sum();
                 let (schema, plan) = (Schema::clone(&self.schema), Plan::clone(&self.plan));
                 let bytes_max = engine.core.budget().elements_bytes_max;
-                self.stage =
-                    Stage::Converting(helper.run(bytes, move || sql::share(&schema, &plan, &rows, bytes_max))?);
+                self.stage = Stage::Converting(helper.run(bytes, move || sql::share(&schema, &plan, &rows, bytes_max)));
                 return Ok(Progress::Again(Duration::ZERO));
             }
             Stage::Converting(share) => {

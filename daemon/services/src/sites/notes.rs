@@ -108,7 +108,7 @@ pub fn write(core: &mut Core, notes: &[(impl AsRef<str>, Option<Vec<u8>>)]) {
     let changed = all.filter(|&(name, value)| core.catalog().note(name) != value);
     let changes: Vec<_> = changed.map(|(name, value)| Change::Note { name, value }).collect();
     if !changes.is_empty() {
-        // A library's stamp, or a slot that has arrived, may have raised the clock.
+        // A library's stamp may have raised the clock.
         core.stage_site_clock();
         core.write(&changes, Level::Async);
     }
@@ -210,5 +210,6 @@ pub fn take_carried(core: &mut Core, run: &[u8], slots: &Slots, are_first: bool)
     known.absorb(theirs);
     notes.push((KNOWN.into(), Some(json(&known))));
     write(core, &notes);
+    core.stage_site_clock();
     core.write(&[Change::Note { name: ARRIVED, value: Some(&json(slots)) }], Level::Async);
 }

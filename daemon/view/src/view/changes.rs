@@ -32,9 +32,13 @@ impl View<'_> {
         self.source.is_some_and(|source| source.borrow().has_row(self.run.database, key))
     }
 
-    /// If so, some of its keys can change without this server's log.
-    pub fn has_source(&self) -> bool {
-        self.source.is_some() && self.span.is_none()
+    /// Refuses a `feature` that must hear of every change, if some keys can change without this server's log.
+    pub fn require_all_changes(&self, feature: &str) -> Result<(), Halt> {
+        if self.source.is_none() || self.span.is_some() {
+            return Ok(());
+        }
+        let message = format!("{feature} is not available in a bucket with a table, whose rows others can change");
+        Err(Halt::refuse(nmdb_transport::RefusalKind::Malformed, message))
     }
 
     pub fn has_written(&self) -> bool {

@@ -7,6 +7,7 @@ mod definitions;
 mod held;
 mod keyspace;
 mod pages;
+mod rows;
 mod server;
 mod sites;
 mod slices;

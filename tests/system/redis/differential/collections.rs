@@ -54,6 +54,11 @@ const COMMANDS: &[&str] = &[
     "XCLAIM <stream> <group> <consumer> {0|0|9000000} <id> <id> {FORCE|} {JUSTID|} {RETRYCOUNT 7||} {LASTID <id>|||}",
     "XAUTOCLAIM <stream> <group> <consumer> {0|0|9000000} <edge> {COUNT {1|5|0}|} {JUSTID|}",
     "XINFO GROUPS <stream>",
+    "XCLAIM <stream> <group> <consumer> 0 <id> {IDLE {5000|x}|TIME {4100000000000|x}} JUSTID",
+    "EVAL SCRIPT6 1 {<set> SSCAN|<zset> ZSCAN|<hash> HSCAN} {3|100} {m*|*} {||||NOVALUES|NOSCORES}",
+    "{HGETEX <hash> {PERSIST|EXAT 4100000000|}|HPEXPIREAT <hash> 4100000000000|HPEXPIRETIME <hash>} FIELDS 1 <member>",
+    "{HINCRBYFLOAT <hash> <member> 0.5|HSETEX <hash> {FNX|FXX|} {KEEPTTL|} FIELDS 1 <member> 1}",
+    "{GEOSEARCHSTORE far geo FROMLONLAT <place> BYRADIUS <length> km STOREDIST|EVAL SCRIPT7 1 far}",
     "GEOADD geo {NX|XX|||} {CH|} <place> <member> {<place> <member>|}",
     "{GEOPOS geo <member> <member>|GEOHASH geo <member>|GEODIST geo <member> <member> {km|ft|mi|}}",
     "GEOSEARCH geo {FROMLONLAT <place>|FROMMEMBER <short>} {BYRADIUS <length> km|BYBOX <length> <length> mi} <order> <with>",
@@ -63,7 +68,8 @@ const COMMANDS: &[&str] = &[
     "{PFADD <sketch> {<member>|} {<member>|}|EVAL SCRIPT5 1 <sketch> <many> <prefix>}",
     "{PFCOUNT|PFMERGE} <sketch> {<sketch>|}",
     "SORT{_RO|} {<list>|<set>|<zset>} {ALPHA|ALPHA|} {DESC|} {<limit>|} {GET # GET w*|GET h*ARROWa|||}",
-    "SORT {l1|l2|z1|z2} {ALPHA|BY nosort|BY w*} {DESC|} {<limit>|} {GET w*||} {STORE <list>|}",
+    "SORT {l1|l2|z1|z2} {ALPHA|BY w*} {DESC|} {<limit>|} {GET w*||} {STORE <list>|}",
+    "EVAL SCRIPT8 1 {l1|l2|z1|z2} {DESC|} {<limit>|} {GET w*||} {STORE <list>|}",
     "MSET w<member> {1|2|-3.5} w<member> 7",
     "{RENAME|RENAMENX|COPY} {<list> <list>|<set> <set>|<zset> <zset>|<hash> <hash>|<stream> x{1|2}}",
     "{COPY <any> <any> REPLACE|TYPE <any>|TYPE <any>|EXPIRETIME <any>|EXPIREAT <any> 4100000000|PERSIST <any>}",
@@ -72,7 +78,10 @@ const COMMANDS: &[&str] = &[
 
 const LOOSE_COMMANDS: &[&str] = &[
     "{SMEMBERS <set>|SRANDMEMBER <set> 9000|{SUNION|SINTER|SDIFF} <set> <set> {<set>|}}",
-    "{HGETALL|HKEYS|HVALS} <hash>",
+    "{HGETALL <hash>|HKEYS <hash>|HVALS <hash>|HRANDFIELD <hash> 9000|ZRANDMEMBER <zset> 9000}",
+    "{SPOP <set> {0|9000}|GEOSEARCH geo FROMLONLAT <place> BYRADIUS <length> km COUNT 9000 ANY}",
+    "SCAN 0 COUNT 9000 TYPE {list|set|zset|hash|stream}",
+    "HTTL <hash> FIELDS 2 <member> <member>",
     "XPENDING <stream> <group> {IDLE 9000000|||} <edge> <edge> <count> {<consumer>|}",
     "XINFO {CONSUMERS <stream> <group>|STREAM <stream> {FULL|FULL COUNT 2|}}",
 ];
@@ -85,6 +94,13 @@ const SCRIPTS: &[&str] = &[
      redis.pcall('XREAD', 'COUNT', 1, 'STREAMS', KEYS[3], 0), redis.pcall('ZPOPMIN', KEYS[2])}",
     "local dump = redis.call('DUMP', KEYS[1]) return dump and redis.call('RESTORE', KEYS[1], 0, dump, 'REPLACE')",
     "local all = {} for i = 1, ARGV[1] * 2 do all[i] = ARGV[2] .. i end return redis.call('PFADD', KEYS[1], unpack(all))",
+    "local all, cursor, step = {}, '0', (ARGV[1] == 'SSCAN' or ARGV[4]) and 1 or 2 repeat \
+     local page = redis.call(ARGV[1], KEYS[1], cursor, 'COUNT', ARGV[2], 'MATCH', unpack(ARGV, 3)) cursor = page[1] \
+     for i = 1, #page[2], step do all[#all + 1] = table.concat(page[2], ' ', i, i + step - 1) end \
+     until cursor == '0' table.sort(all) return all",
+    "local all = redis.call('ZRANGE', KEYS[1], 0, -1, 'WITHSCORES') for i = 2, #all, 2 do all[i] = tonumber(all[i]) end return all",
+    // A set's order without sorting is each server's own.
+    "if redis.call('TYPE', KEYS[1]).ok ~= 'set' then return redis.pcall('SORT', KEYS[1], 'BY', 'nosort', unpack(ARGV)) end",
 ];
 
 fn fill(name: &str, random: &mut Rng) -> String {

@@ -65,6 +65,9 @@ fn is_close(ours: &Value, theirs: &Value, name: &str) -> bool {
         (Value::List(_, ours), Value::List(_, theirs)) if name.ends_with("TTL") || name.ends_with("TIME") => {
             ours.len() == theirs.len() && ours.iter().zip(theirs).all(|(ours, theirs)| is_close(ours, theirs, name))
         }
+        (Value::List(_, ours), Value::List(_, theirs)) if name == "SCAN" => {
+            ours[0] == theirs[0] && is_close(&ours[1], &theirs[1], "KEYS")
+        }
         (Value::List(a, ours), Value::List(b, theirs)) => a == b && sorted(ours) == sorted(theirs),
         _ => ours == theirs,
     }
@@ -78,7 +81,8 @@ struct Pair {
 
 impl Pair {
     fn compare(&mut self, words: &[impl AsRef<str>], loosely: bool) {
-        if self.is_cluster && words[0].as_ref() == "SWAPDB" {
+        // A cluster's SCAN ends a page where it likes.
+        if self.is_cluster && (words[0].as_ref() == "SWAPDB" || words.iter().skip(1).any(|it| it.as_ref() == "TYPE")) {
             return;
         }
         self.servers.iter_mut().for_each(|server| server.send(words));

@@ -7,7 +7,7 @@ use nmdb_backend::collection::Element;
 use nmdb_transport::wire::resp::Part;
 use nmdb_view::{Opened, View};
 
-use super::hash_table::Table;
+use super::hash_table::AnyHash;
 use super::open::{FRAMING_BYTES, admit_bytes, each, find, open, pop_count};
 use super::sets;
 use crate::redis::context::{Context, Out, Outcome, SYNTAX, Words, complaint, error};
@@ -100,9 +100,9 @@ pub fn member(cx: &mut Context, words: Words, kind: Kind) -> Outcome {
 
 pub fn hrandfield(cx: &mut Context, words: Words) -> Outcome {
     let (arguments, mut copy) = (arguments(words, Some("withvalues"))?, Vec::new());
-    let mut table = Table::open(cx.view, words[1], &mut copy)?;
+    let mut table = AnyHash::open(cx.view, words[1], &mut copy)?;
     let live = table.count(cx.view)?;
-    if let Table::Large(hash) = &mut table
+    if let AnyHash::Large(hash) = &mut table
         && hash.count() == live
     {
         return reply_from(cx, arguments, hash);

@@ -2,7 +2,7 @@
 
 use nmdb_backend::hash::Field;
 
-use super::hash_table::{Table, count_expired};
+use super::hash_table::{AnyHash, count_expired};
 use crate::redis::context::{Context, Failure, Out, Outcome, SYNTAX, Words, error};
 use crate::redis::events;
 use crate::redis::words::{Clock, ExpiryGuard, Keyword, Lifetime, integer, is, require};
@@ -84,7 +84,7 @@ fn visit(
     reply: impl Fn(Option<Field>, &mut Out) -> Outcome<Option<Change>>,
 ) -> Outcome {
     let (mut copy, mut changed) = (Vec::new(), false);
-    let mut table = Table::open(cx.view, key, &mut copy)?;
+    let mut table = AnyHash::open(cx.view, key, &mut copy)?;
     table.preload(cx.view, names, 1)?;
     cx.out.array(names.len())?;
     for name in names {
@@ -139,7 +139,7 @@ pub fn hsetex(cx: &mut Context, words: Words) -> Outcome {
         _ => lifetime.accept(option, "keepttl", rest),
     })?;
     let mut copy = Vec::new();
-    let mut table = Table::open(cx.view, words[1], &mut copy)?;
+    let mut table = AnyHash::open(cx.view, words[1], &mut copy)?;
     let new_ms = lifetime.on_write(0, cx.view.now_ms(), words[0])?;
     table.preload(cx.view, pairs, 2)?;
     let (pairs, mut is_allowed) = (pairs.as_chunks().0, key_must_exist != Some(table.is_empty()));

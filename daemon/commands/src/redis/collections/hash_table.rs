@@ -1,5 +1,4 @@
 //! A hash in any of its forms. A small one is a single record, as in format 1, and becomes a tree when it outgrows that.
-//! A row of a table is a hash of its columns.
 
 use std::any::Any;
 
@@ -16,38 +15,11 @@ use crate::redis::context::{Outcome, WRONG_KIND, Words};
 /// Expired fields that a write to a large hash removes on the side.
 const PURGED_PER_WRITE: u64 = 8;
 
-pub enum Table<'a> {
+pub enum AnyHash<'a> {
     Small(FieldMap<'a>),
     Large(Opened),
-    /// The columns of a row that are not NULL, and the names of those that the command has set or removed.
-    Row(FieldMap<'a>, Vec<Vec<u8>>),
-}
-
-/// A row as the value of a hash. It is empty if there is no row.
-#[cold]
-fn row_as_hash(view: &mut View, key: &[u8]) -> Outcome<Vec<u8>> {
-    let Some(found) = view.get(key)? else { return Ok(Vec::new()) };
-    let columns = nmdb_search::columns(found.record.value);
-    let mut map = FieldMap::new(Hash::default());
-    columns.iter().for_each(|(name, value)| _ = map.insert(Field { name: &name.0, value: &value.0, expires_ms: 0 }));
-    Ok(map.pack().map(|packed| packed.value).unwrap_or_default())
-}
-
-/// Writes only the columns that the command has named, so that it undoes no change to the others.
-#[cold]
-fn save_row(view: &mut View, key: &[u8], mut row: FieldMap<'_>, names: &[Vec<u8>]) -> Outcome {
-    let (mut set, mut nulls) = (FieldMap::new(Hash::default()), serde_json::Map::new());
-    for name in names {
-        match row.get(name) {
-            Some(field) => _ = set.insert(field),
-            None => _ = nulls.insert(String::from_utf8_lossy(name).into(), serde_json::Value::Null),
-        }
-    }
-    if !nulls.is_empty() {
-        view.put(key, Record::new(serde_json::Value::from(nulls).to_string().as_bytes()))?;
-    }
-    set.pack().map(|set| view.put(key, Record { kind: Kind::Hash, ..Record::new(&set.value) })).transpose()?;
-    Ok(())
+    /// One that [others can change](View::outside_hash) too, and the names of the fields that the command has set or removed.
+    Outside(FieldMap<'a>, Vec<Vec<u8>>),
 }
 
 struct ExpiredFields(u64);
@@ -69,8 +41,8 @@ pub fn count_expired(view: &mut View, fields: u64) {
 #[inline]
 pub fn with_field<T>(view: &mut View, key: &[u8], name: &[u8], look: impl FnOnce(Option<Field>) -> T) -> Outcome<T> {
     let now_ms = view.now_ms();
-    if view.is_row(key) {
-        return Ok(look(Hash::new(&Record::new(&row_as_hash(view, key)?), now_ms).get(name)));
+    if let Some(fields) = view.outside_hash(key)? {
+        return Ok(look(Hash::new(&Record::new(&fields), now_ms).get(name)));
     }
     match view.open(key)? {
         Holding::Nothing => Ok(look(None)),
@@ -87,13 +59,13 @@ fn fields<'a>(hash: &'a mut Opened, view: &'a mut View) -> Fields<'a> {
     Fields::of(hash, view, now_ms)
 }
 
-impl<'a> Table<'a> {
+impl<'a> AnyHash<'a> {
     /// A missing key reads as an empty hash. A small one is copied to `copy`.
     pub fn open(view: &mut View, key: &[u8], copy: &'a mut Vec<u8>) -> Outcome<Self> {
         let now_ms = view.now_ms();
-        if view.is_row(key) {
-            *copy = row_as_hash(view, key)?;
-            return Ok(Self::Row(FieldMap::new(Hash::new(&Record::new(copy), now_ms)), Vec::new()));
+        if let Some(fields) = view.outside_hash(key)? {
+            *copy = fields;
+            return Ok(Self::Outside(FieldMap::new(Hash::new(&Record::new(copy), now_ms)), Vec::new()));
         }
         match view.open(key)? {
             Holding::Nothing => Ok(Self::Small(FieldMap::new(Hash::default()))),
@@ -108,14 +80,14 @@ impl<'a> Table<'a> {
 
     pub fn is_empty(&self) -> bool {
         match self {
-            Self::Small(map) | Self::Row(map, _) => map.fields().next().is_none(),
+            Self::Small(map) | Self::Outside(map, _) => map.fields().next().is_none(),
             Self::Large(hash) => !hash.exists(),
         }
     }
 
     pub fn count(&mut self, view: &mut View) -> Outcome<u64> {
         Ok(match self {
-            Self::Small(map) | Self::Row(map, _) => map.fields().count() as u64,
+            Self::Small(map) | Self::Outside(map, _) => map.fields().count() as u64,
             Self::Large(hash) => hash.count() - fields(hash, view).expired()?,
         })
     }
@@ -132,7 +104,7 @@ impl<'a> Table<'a> {
 
     pub fn get<'s>(&'s mut self, view: &'s mut View, name: &'s [u8]) -> Outcome<Option<Field<'s>>> {
         Ok(match self {
-            Self::Small(map) | Self::Row(map, _) => map.get(name),
+            Self::Small(map) | Self::Outside(map, _) => map.get(name),
             Self::Large(hash) => fields(hash, view).get(name)?,
         })
     }
@@ -142,7 +114,7 @@ impl<'a> Table<'a> {
         Ok(match self {
             _ if !field.is_live(view.now_ms()) => !self.remove(view, field.name)?,
             Self::Small(map) => map.insert(field).is_none(),
-            Self::Row(map, names) => {
+            Self::Outside(map, names) => {
                 names.push(field.name.into());
                 map.insert(field).is_none()
             }
@@ -153,7 +125,7 @@ impl<'a> Table<'a> {
     /// Does nothing to a missing field.
     pub fn set_expiry(&mut self, view: &mut View, name: &[u8], expires_ms: u64) -> Outcome {
         match self {
-            Self::Row(..) => Err(Halt::refuse(RefusalKind::Malformed, "the columns of a row cannot expire"))?,
+            Self::Outside(..) => Err(Halt::refuse(RefusalKind::Malformed, "the columns of a row cannot expire"))?,
             _ if (1..=view.now_ms()).contains(&expires_ms) => _ = self.remove(view, name)?,
             Self::Small(map) => _ = map.get(name).map(|field| map.insert(Field { expires_ms, ..field })),
             Self::Large(hash) => {
@@ -169,7 +141,7 @@ impl<'a> Table<'a> {
     pub fn remove(&mut self, view: &mut View, name: &[u8]) -> Outcome<bool> {
         Ok(match self {
             Self::Small(map) => map.remove(name).is_some(),
-            Self::Row(map, names) => map.remove(name).map(|_| names.push(name.into())).is_some(),
+            Self::Outside(map, names) => map.remove(name).map(|_| names.push(name.into())).is_some(),
             Self::Large(hash) => fields(hash, view).remove(name)?,
         })
     }
@@ -177,7 +149,7 @@ impl<'a> Table<'a> {
     /// Visits all fields, if they fit one reply.
     pub fn visit(&mut self, view: &mut View, visit: &mut dyn FnMut(Element)) -> Outcome {
         match self {
-            Self::Small(map) | Self::Row(map, _) => {
+            Self::Small(map) | Self::Outside(map, _) => {
                 map.fields().for_each(|Field { name, value, expires_ms }| {
                     visit(Element { name, value, score: 0.0, expires_ms })
                 });
@@ -198,7 +170,7 @@ impl<'a> Table<'a> {
     pub fn save(self, view: &mut View, key: &[u8]) -> Outcome {
         let mut hash = match self {
             Self::Large(hash) => hash,
-            Self::Row(row, names) => return save_row(view, key, row, &names),
+            Self::Outside(map, names) => return Ok(view.put_fields(key, map, &names)?),
             Self::Small(map) => {
                 count_expired(view, map.expired);
                 let Packed { value, expires_ms } = map.pack().unwrap_or(Packed::GONE);

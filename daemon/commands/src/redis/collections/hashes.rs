@@ -4,7 +4,7 @@ use nmdb_backend::hash::Field;
 use nmdb_transport::wire::resp::Part;
 use nmdb_view::View;
 
-use super::hash_table::{Table, with_field};
+use super::hash_table::{AnyHash, with_field};
 use super::open::each;
 use crate::redis::context::{Context, Outcome, Words, error, shown, wrong_arity};
 use crate::redis::float::{Float, NOT_A_FLOAT};
@@ -14,7 +14,7 @@ use crate::redis::words::{add, integer, parse_integer};
 fn insert_pairs(view: &mut View, words: Words) -> Outcome<usize> {
     let (pairs, []) = words[2..].as_chunks() else { return Err(wrong_arity(&shown(words[0]).to_lowercase())) };
     let (mut copy, mut added) = (Vec::new(), 0);
-    let mut table = Table::open(view, words[1], &mut copy)?;
+    let mut table = AnyHash::open(view, words[1], &mut copy)?;
     table.preload(view, &words[2..], 2)?;
     for &[name, value] in pairs {
         added += usize::from(table.set(view, Field { name, value, expires_ms: 0 })?);
@@ -41,16 +41,16 @@ pub fn hget(cx: &mut Context, words: Words) -> Outcome {
 
 pub fn hmget(cx: &mut Context, words: Words) -> Outcome {
     let mut copy = Vec::new();
-    let mut table = Table::open(cx.view, words[1], &mut copy)?;
+    let mut table = AnyHash::open(cx.view, words[1], &mut copy)?;
     cx.out.array(words.len() - 2)?;
     each(&words[2..], |name| cx.out.bulk_or_null(table.get(cx.view, name)?.map(|field| field.value)))
 }
 
 pub fn hdel(cx: &mut Context, words: Words) -> Outcome {
     let (mut copy, mut removed) = (Vec::new(), 0);
-    let mut table = Table::open(cx.view, words[1], &mut copy)?;
+    let mut table = AnyHash::open(cx.view, words[1], &mut copy)?;
     table.preload(cx.view, &words[2..], 1)?;
-    let is_large = matches!(&table, Table::Large(hash) if hash.first_field_expiry_ms() != 0);
+    let is_large = matches!(&table, AnyHash::Large(hash) if hash.first_field_expiry_ms() != 0);
     for name in &words[2..] {
         // An expired field must stay as it is unless the hash is saved.
         if !is_large || table.get(cx.view, name)?.is_some() {
@@ -64,7 +64,7 @@ pub fn hdel(cx: &mut Context, words: Words) -> Outcome {
 }
 
 pub fn hlen(cx: &mut Context, words: Words) -> Outcome {
-    cx.out.integer(Table::open(cx.view, words[1], &mut Vec::new())?.count(cx.view)?)
+    cx.out.integer(AnyHash::open(cx.view, words[1], &mut Vec::new())?.count(cx.view)?)
 }
 
 pub fn hexists(cx: &mut Context, words: Words) -> Outcome {
@@ -78,7 +78,7 @@ pub fn hstrlen(cx: &mut Context, words: Words) -> Outcome {
 /// `HKEYS`, `HVALS` and `HGETALL`.
 pub fn list(cx: &mut Context, words: Words, with_names: bool, with_values: bool) -> Outcome {
     let mut copy = Vec::new();
-    let mut table = Table::open(cx.view, words[1], &mut copy)?;
+    let mut table = AnyHash::open(cx.view, words[1], &mut copy)?;
     let count = table.count(cx.view)? as usize;
     cx.out.part(if with_names && with_values { Part::Map(count) } else { Part::Array(count) })?;
     table.visit(cx.view, &mut |field| {
@@ -90,7 +90,7 @@ pub fn list(cx: &mut Context, words: Words, with_names: bool, with_values: bool)
 /// Gives a field the value that `change` makes of its old one, and keeps its expiry.
 fn update<T: ToString>(view: &mut View, words: Words, change: impl FnOnce(Option<&[u8]>) -> Outcome<T>) -> Outcome<T> {
     let (mut copy, text, name) = (Vec::new(), &mut String::new(), words[2]);
-    let mut table = Table::open(view, words[1], &mut copy)?;
+    let mut table = AnyHash::open(view, words[1], &mut copy)?;
     let old = table.get(view, name)?;
     let (new, expires_ms) = (change(old.map(|field| field.value))?, old.map_or(0, |field| field.expires_ms));
     *text = new.to_string();

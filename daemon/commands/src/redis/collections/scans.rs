@@ -7,7 +7,7 @@ use nmdb_backend::{Kind, glob};
 use nmdb_transport::Reply;
 use nmdb_transport::wire::resp::format_double;
 
-use super::hash_table::Table;
+use super::hash_table::AnyHash;
 use super::open::open;
 use crate::redis::context::{Context, Outcome, Words};
 use crate::redis::scan::{ScanOptions, cursor};
@@ -18,8 +18,8 @@ const STEP_BYTES: u64 = 1 << 20;
 pub fn scan(cx: &mut Context, words: Words, kind: Kind) -> Outcome {
     let (start, now_ms, mut copy) = (cursor(words[2])?, cx.view.now_ms(), Vec::new());
     let mut table = match kind {
-        Kind::Hash => Table::open(cx.view, words[1], &mut copy)?,
-        _ => Table::Large(open(cx.view, words[1], kind)?),
+        Kind::Hash => AnyHash::open(cx.view, words[1], &mut copy)?,
+        _ => AnyHash::Large(open(cx.view, words[1], kind)?),
     };
     if table.is_empty() {
         return cx.out.send(Reply::Keys { cursor: 0, keys: &[] });
@@ -36,7 +36,7 @@ pub fn scan(cx: &mut Context, words: Words, kind: Kind) -> Outcome {
         }
     };
     match &mut table {
-        Table::Large(collection) if !collection.is_flat() => {
+        AnyHash::Large(collection) if !collection.is_flat() => {
             let mut members = Members::of(collection, cx.view);
             next = members.advance(start, Size { count: options.count as u64, bytes: STEP_BYTES })?;
             members.visit(start.min(next)..next, &mut visit)?;

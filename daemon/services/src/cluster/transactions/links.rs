@@ -28,7 +28,7 @@ pub struct Parts<'a> {
     pub channels: &'a mut Channels,
 }
 
-pub enum News {
+pub enum LinkEvent {
     Message(Link, Message),
     /// With the node's address, if it has said that it knows no transactions.
     Lost(Link, Option<String>),
@@ -45,7 +45,7 @@ pub struct Links {
     connections: BTreeMap<Link, Connection>,
     by_address: HashMap<String, Link>,
     opened: u64,
-    own: Vec<News>,
+    own: Vec<LinkEvent>,
 }
 
 impl Links {
@@ -75,7 +75,7 @@ impl Links {
 
     pub fn send(&mut self, reactor: &mut Reactor, link: Link, message: Message) {
         if link == OWN {
-            self.own.push(News::Message(OWN, message));
+            self.own.push(LinkEvent::Message(OWN, message));
         } else if let (Some(connection), Ok(bytes)) = (self.connections.get(&link), postcard::to_stdvec(&message)) {
             peers::send(reactor, connection.channel.id, MESSAGE, &[&bytes]);
         }
@@ -92,7 +92,7 @@ impl Links {
     pub fn drop_callers(&mut self, reactor: &mut Reactor) {
         let callers = self.connections.extract_if(.., |_, connection| connection.callee.is_none());
         callers.for_each(|(_, connection)| reactor.abort(connection.channel.id));
-        self.own = vec![News::Lost(OWN, None)];
+        self.own = vec![LinkEvent::Lost(OWN, None)];
     }
 
     pub fn has_own_messages(&self) -> bool {
@@ -103,7 +103,7 @@ impl Links {
         self.has_own_messages() || self.connections.values().any(|it| !reactor.input(it.channel.id).is_empty())
     }
 
-    pub fn hear(&mut self, parts: &mut Parts<'_>, is_tick: bool) -> Vec<News> {
+    pub fn hear(&mut self, parts: &mut Parts<'_>, is_tick: bool) -> Vec<LinkEvent> {
         let (mut news, now) = (std::mem::take(&mut self.own), parts.engine.core.now().instant);
         self.connections.retain(|&link, Connection { channel, callee }| {
             let (before, heard) = (news.len(), take_messages(channel, parts.reactor, link, &mut news));
@@ -117,7 +117,7 @@ impl Links {
             }
             let address = callee.take().map(|(address, _)| address).inspect(|it| _ = self.by_address.remove(it));
             parts.reactor.abort(channel.id);
-            news.push(News::Lost(
+            news.push(LinkEvent::Lost(
                 link,
                 address.filter(|_| heard.is_err() && channel.is_logged_in() && !channel.is_greeted()),
             ));
@@ -127,10 +127,15 @@ impl Links {
     }
 }
 
-fn take_messages(channel: &mut PeerStream, reactor: &mut Reactor, link: Link, news: &mut Vec<News>) -> Result<(), ()> {
+fn take_messages(
+    channel: &mut PeerStream,
+    reactor: &mut Reactor,
+    link: Link,
+    news: &mut Vec<LinkEvent>,
+) -> Result<(), ()> {
     let complain = |cause: &dyn std::fmt::Display| log::debug!("a link for transactions has failed: {cause}");
     while let Some(frame) = channel.receive(reactor).map_err(|cause| complain(&cause))? {
-        news.push(News::Message(link, postcard::from_bytes(frame.payload()).map_err(|cause| complain(&cause))?));
+        news.push(LinkEvent::Message(link, postcard::from_bytes(frame.payload()).map_err(|cause| complain(&cause))?));
     }
     Ok(())
 }

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use self::host::{Primary, Tickets};
 pub use self::links::Parts;
-use self::links::{Links, News};
+use self::links::{LinkEvent, Links};
 use self::spans::Spans;
 use super::moves::is_leading;
 use crate::peers::PeerStream;
@@ -122,16 +122,16 @@ impl Transactions {
     fn hear(&mut self, parts: &mut Parts<'_>, is_tick: bool) {
         for news in self.links.hear(parts, is_tick) {
             match news {
-                News::Message(link, message) if message.body.is_for_attempt() => {
+                LinkEvent::Message(link, message) if message.body.is_for_attempt() => {
                     self.spans.hear(parts, &mut self.links, link, message);
                 }
-                News::Message(link, message) if self.participant.is_none() => {
+                LinkEvent::Message(link, message) if self.participant.is_none() => {
                     self.links.turn_away(parts.reactor, link, &message)
                 }
-                News::Message(link, message) => {
+                LinkEvent::Message(link, message) => {
                     self.with_participant(parts, |participant, primary| participant.receive(primary, link, message));
                 }
-                News::Lost(link, older_node) => self.lose(parts, link, older_node.as_deref()),
+                LinkEvent::Lost(link, older_node) => self.lose(parts, link, older_node.as_deref()),
             }
         }
     }

@@ -126,6 +126,7 @@ impl World {
             }
             if is_target {
                 take_carried(core, &carried, &slots, node.slots.is_empty());
+                assert!(core.noted_site_clock() >= core.site_clock(), "a restart would set the clock back");
                 core.write(
                     &[Change::Note { name: Catalog::VERSION_NOTE, value: Some(&floor.to_le_bytes()) }],
                     Level::Sync,
