@@ -96,7 +96,7 @@ const SCRIPTS: &[&str] = &[
     "local all = {} for i = 1, ARGV[1] * 2 do all[i] = ARGV[2] .. i end return redis.call('PFADD', KEYS[1], unpack(all))",
     "local all, cursor, step = {}, '0', (ARGV[1] == 'SSCAN' or ARGV[4]) and 1 or 2 repeat \
      local page = redis.call(ARGV[1], KEYS[1], cursor, 'COUNT', ARGV[2], 'MATCH', unpack(ARGV, 3)) cursor = page[1] \
-     for i = 1, #page[2], step do all[#all + 1] = table.concat(page[2], ' ', i, i + step - 1) end \
+     for i = 1, #page[2], step do all[#all + 1] = page[2][i] .. ' ' .. tostring(tonumber(page[2][i + step - 1]) or page[2][i + step - 1]) end \
      until cursor == '0' table.sort(all) return all",
     "local all = redis.call('ZRANGE', KEYS[1], 0, -1, 'WITHSCORES') for i = 2, #all, 2 do all[i] = tonumber(all[i]) end return all",
     // A set's order without sorting is each server's own.
