@@ -8,7 +8,7 @@ use std::time::Duration;
 use nmdb_client::Store;
 use nmdb_tests::mirrors::operate;
 use nmdb_tests::redis::Redis;
-use nmdb_tests::{Builder, Daemon, repository, run, value, wait_for_within};
+use nmdb_tests::{Builder, Daemon, repository, run, value, wait_for_within, wait_until};
 
 const STORES: [&str; 2] = ["sled", "fjall"];
 const PROFILES: usize = 3000;
@@ -133,6 +133,46 @@ fn assert_holds_strings_and_hashes(daemon: &Daemon) {
     }
 }
 
+fn site(name: &str) -> Builder {
+    builder(STORES[1]).args(["--site", name])
+}
+
+fn standby(source: &Daemon) -> Builder {
+    site("west").args(["--follow-site", &source.endpoint("tcp")])
+}
+
+fn pack(daemon: &Daemon, file: &Path) {
+    let mut tar = Command::new("tar");
+    tar.args(["--sparse", "--owner=0", "--group=0", "-czf"]).arg(file);
+    run(tar.arg("database").current_dir(daemon.scratch("")));
+}
+
+fn start_unpacked(builder: Builder, file: &Path) -> Daemon {
+    run(Command::new("tar").arg("-xf").arg(file).current_dir(builder.scratch("")));
+    builder.start()
+}
+
+/// A site, and its standby, which has yet to hear of a deletion and an increment.
+fn write_sites(release: &Path) {
+    let mut east = site("east").start();
+    let (mut west, mut redis) = (standby(&east).start(), Redis::connect(east.redis()));
+    redis.ask_all(&["SET deleted 1", &format!("RPUSH list{}", " element".repeat(ELEMENTS)), "INCR counter"]);
+    wait_until("the standby has it all", || Redis::connect(west.redis()).ask("GET counter") == "1");
+    west.stop();
+    assert_eq!(redis.ask_all(&["DEL deleted", "INCR counter"]), ["1", "2"]);
+    east.stop();
+    [(east, "east"), (west, "west")].iter().for_each(|(it, name)| pack(it, &release.join(format!("{name}.tar.gz"))));
+}
+
+fn assert_sites_go_on(release: &Path) {
+    let east = start_unpacked(site("east"), &release.join("east.tar.gz"));
+    let west = start_unpacked(standby(&east), &release.join("west.tar.gz"));
+    assert_eq!(Redis::connect(east.redis()).ask_all(&["RPUSH list last", "INCR counter"]), ["1001", "3"]);
+    let mut redis = Redis::connect(west.redis());
+    wait_until("the standby has caught up", || redis.ask("GET counter") == "3");
+    assert_eq!(redis.ask_all(&["EXISTS deleted", "LINDEX list 0", "LINDEX list 1000"]), ["0", "element", "last"]);
+}
+
 fn assert_opens(release: &Path) {
     let assert_holds_everything = |daemon: &Daemon| {
         assert_holds_strings_and_hashes(daemon);
@@ -141,12 +181,7 @@ fn assert_opens(release: &Path) {
         }
     };
     for store in STORES {
-        let builder = builder(store);
-        run(Command::new("tar")
-            .arg("-xf")
-            .arg(release.join(format!("{store}.tar.gz")))
-            .current_dir(builder.scratch("")));
-        let mut daemon = builder.start();
+        let mut daemon = start_unpacked(builder(store), &release.join(format!("{store}.tar.gz")));
         assert_holds_everything(&daemon);
         daemon.client().set_sync("later", "v").unwrap();
         daemon.stop();
@@ -156,6 +191,9 @@ fn assert_opens(release: &Path) {
     let daemon = Daemon::builder().redis().start();
     operate(&daemon, &["restore", release.join("backup.nmdb").to_str().unwrap()]);
     assert_holds_everything(&daemon);
+    if !release.ends_with("1.0.0") {
+        assert_sites_go_on(release);
+    }
 }
 
 #[test]
@@ -182,13 +220,12 @@ fn fresh_fixtures_open() {
         daemon.kill();
         let applied = fs::read(daemon.directory().join("checkpoint")).unwrap()[..8].to_vec();
         assert_eq!(applied, stopped_at, "the last writes were to stay in the journal; try again on a quieter machine");
-        let mut tar = Command::new("tar");
-        tar.args(["--sparse", "--owner=0", "--group=0", "-czf"]).arg(release.join(format!("{store}.tar.gz")));
-        run(tar.arg("database").current_dir(daemon.scratch("")));
+        pack(&daemon, &release.join(format!("{store}.tar.gz")));
         if store == STORES[0] {
             daemon.restart();
             operate(&daemon, &["backup", release.join("backup.nmdb").to_str().unwrap()]);
         }
     }
+    write_sites(&release);
     assert_opens(&release);
 }

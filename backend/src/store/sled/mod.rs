@@ -190,6 +190,11 @@ impl Sled {
         Ok(())
     }
 
+    /// As `packs_from`, for a walk, which evicts as many pages as a long run of reads does.
+    fn walk_from(&self, key: &StoredKey) -> impl Iterator<Item = Result<(sled::IVec, sled::IVec)>> {
+        self.packs_from(key).inspect(|_| self.garbage.note_step())
+    }
+
     fn write_pack(&self, bound: &[u8], pack: &[u8]) -> Result<()> {
         self.garbage.note_step();
         Ok(if pack.is_empty() { self.db.remove(bound) } else { self.db.insert(bound, pack) }.map(drop)?)
@@ -291,7 +296,7 @@ impl Store for Sled {
 
     fn scan(&self, from: &StoredKey, visit: &mut dyn FnMut(Head<'_>) -> ControlFlow<()>) -> Result<()> {
         self.write_edit(&mut self.lock_edit())?;
-        for pair in self.packs_from(from) {
+        for pair in self.walk_from(from) {
             for (key, stored, _) in records(&pair?.1).skip_while(|(key, ..)| *key < from.as_bytes()) {
                 let (start, length) = head(stored);
                 if visit(Head::new(key, start, length)?).is_break() {
@@ -304,7 +309,7 @@ impl Store for Sled {
 
     fn dump(&self, from: &StoredKey, seek: &StoredKey, visit: Visit<'_>) -> Result<()> {
         self.write_edit(&mut self.lock_edit())?;
-        for pair in self.packs_from(seek) {
+        for pair in self.walk_from(seek) {
             for (key, stored, _) in records(&pair?.1).skip_while(|(key, ..)| *key < from.as_bytes()) {
                 let (start, length) = head(stored);
                 let head = Head::new(key, start, length)?;

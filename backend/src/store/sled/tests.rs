@@ -57,3 +57,19 @@ fn a_split_that_a_crash_cut_short_leaves_each_key_once_and_deletions_for_good() 
         }
     }
 }
+
+#[test]
+fn a_scan_does_not_run_away_from_a_read_that_keeps_its_pages_from_being_freed() {
+    let store = Sled::new(sled::Config::new().temporary(true).open().unwrap()).unwrap();
+    keys(2000).iter().for_each(|key| _ = store.put(key, Some(&[0; 1000])).unwrap());
+    store.sync().unwrap();
+    std::thread::scope(|scope| {
+        let scan = store.garbage.beside_others(|| {
+            let scan = scope.spawn(|| contents(&store).len());
+            std::thread::sleep(std::time::Duration::from_millis(200));
+            assert!(!scan.is_finished());
+            scan
+        });
+        assert_eq!(scan.join().unwrap(), 2000);
+    });
+}

@@ -16,11 +16,11 @@ const REQUESTS: u64 = 100_000;
 const CALLGRIND: [&str; 5] =
     ["env", "NMDB_IO_URING=off", "valgrind", "--tool=callgrind", "--callgrind-out-file=callgrind.out"];
 
-/// The bounds for the nmdb, Redis and memcached protocols: about a tenth above the counts of a release build on x86-64.
+/// The bounds for the nmdb, Redis and memcached protocols: up to a tenth above the counts of a release build on x86-64.
 const CASES: [(&str, Mix, Durability, [f64; 3]); 3] = [
-    ("GET", Mix::Get, Durability::Cache, [980.0, 1090.0, 1270.0]),
-    ("cache-only SET", Mix::Set, Durability::Cache, [1210.0, 1550.0, 1690.0]),
-    ("async SET", Mix::Set, Durability::Async, [2700.0, 2940.0, 3010.0]),
+    ("GET", Mix::Get, Durability::Cache, [910.0, 1030.0, 1210.0]),
+    ("cache-only SET", Mix::Set, Durability::Cache, [1210.0, 1550.0, 1640.0]),
+    ("async SET", Mix::Set, Durability::Async, [2550.0, 2940.0, 2860.0]),
 ];
 
 pub fn run(suite: &mut Suite) -> Result<()> {
