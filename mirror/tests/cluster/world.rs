@@ -334,23 +334,24 @@ impl World {
     }
 
     /// Changes a primary's data if it can write, and all the mirrors that it waits for follow it and can write too.
+    /// One that cannot write still sends its mirrors the log that it has, with its tenure.
     fn write(&mut self, partition: &Partition, change: impl FnOnce(&mut Data)) -> bool {
         let (mut followers, at) = (self.followers(partition), index(&partition.primary));
         followers.retain(|&follower| !self.nodes[follower].cannot_write);
         let mut awaited = partition.mirrors.iter().filter(|mirror| mirror.stage >= Stage::Awaited);
-        if self.nodes[at].cannot_write
-            || !awaited.all(|mirror| self.is_alive(&mirror.node) && followers.contains(&index(&mirror.node)))
-        {
+        let can_write = !self.nodes[at].cannot_write;
+        if can_write && !awaited.all(|mirror| self.is_alive(&mirror.node) && followers.contains(&index(&mirror.node))) {
             return false;
+        } else if can_write {
+            change(&mut self.nodes[at].data);
+            self.nodes[at].sequence = self.now.as_millis() as u64;
         }
-        change(&mut self.nodes[at].data);
-        self.nodes[at].sequence = self.now.as_millis() as u64;
         for follower in followers {
             let Node { data, sequence, tenure, .. } = &self.nodes[at];
             let (log, follower) = ((data.clone(), *sequence, tenure.clone()), &mut self.nodes[follower]);
             (follower.data, follower.sequence, follower.tenure) = log;
         }
-        true
+        can_write
     }
 
     /// A primary, deposed or not, takes a write for each slot that it believes to be its own.
@@ -404,7 +405,9 @@ impl World {
             Duty::Lead(partition) => {
                 report.registration.is_serving = true;
                 let followers = self.followers(partition);
-                let has_all = |mirror: &usize| self.nodes[*mirror].data == node.data;
+                // A mirror counts only once it has caught up with the log, which has the tenure too.
+                let has_all =
+                    |&at: &usize| (&self.nodes[at].data, &self.nodes[at].tenure) == (&node.data, &node.tenure);
                 let mut awaited = partition.mirrors.iter().filter(|mirror| mirror.stage >= Stage::Awaited);
                 report.rule_holds = awaited.all(|it| self.is_alive(&it.node) && has_all(&index(&it.node)));
                 report.answering = followers.into_iter().map(|mirror| self.nodes[mirror].id).collect();
