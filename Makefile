@@ -40,8 +40,8 @@ test:
 	$(MAKE) test-guest
 
 # The whole-system tests with I/O threads. `make test` runs those that depend on how sockets are served.
-THREADED := access:: applications:: carriers:: classic:: client:: large_values:: lifecycle:: mirrors:: \
-	near_cache:: pressure:: protocol_cases:: redis::blocking redis::messages cluster::tls
+THREADED := access:: applications:: carriers:: classic:: client:: large_values:: lifecycle:: memcached:: mirrors:: \
+	near_cache:: pressure:: protocol_cases:: redis::blocking redis::messages cluster::tls cluster::queues
 test-threads:
 	scripts/setup build test
 	cargo build --workspace
