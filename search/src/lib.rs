@@ -46,11 +46,13 @@ fn fail<T>(message: impl Into<String>) -> Result<T> {
     Err(Error(message.into()))
 }
 
+/// For a query that holds more than it may.
+pub fn too_large(bytes_max: usize) -> Error {
+    Error(format!("the query needs more than {bytes_max} bytes; narrow it or raise --memory"))
+}
+
 fn check_bytes(bytes: usize, bytes_max: usize) -> Result<()> {
-    if bytes > bytes_max {
-        return fail(format!("the query needs more than {bytes_max} bytes; narrow it or raise --memory"));
-    }
-    Ok(())
+    if bytes > bytes_max { Err(too_large(bytes_max)) } else { Ok(()) }
 }
 
 /// Collects items that may repeat a large value many times, and stops as soon as they take too much.

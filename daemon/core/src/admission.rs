@@ -269,13 +269,18 @@ impl Admission {
     }
 
     pub fn count_locks(&mut self, slot: Slot, change: i32) {
-        let counts = self.slots.iter_mut().map(|table| &mut table.held[usize::from(slot.0)].locks);
-        counts.for_each(|count| *count = count.saturating_add_signed(change));
+        self.count_held(slot, change, |held| &mut held.locks);
     }
 
     pub fn count_loans(&mut self, slot: Slot, change: i32) {
-        let counts = self.slots.iter_mut().map(|table| &mut table.held[usize::from(slot.0)].loans);
-        counts.for_each(|count| *count = count.saturating_add_signed(change));
+        self.count_held(slot, change, |held| &mut held.loans);
+    }
+
+    fn count_held(&mut self, slot: Slot, change: i32, which: impl FnOnce(&mut HeldKeys) -> &mut u32) {
+        if let Some(table) = &mut self.slots {
+            let count = which(&mut table.held[usize::from(slot.0)]);
+            *count = count.saturating_add_signed(change);
+        }
     }
 
     /// Whether a service may delete in the slot: it is served, and no transaction holds a key of it.

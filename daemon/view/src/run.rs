@@ -111,7 +111,7 @@ impl Run<'_> {
             if !self.passes_locks && self.workspace.locks.bar(&name, is_write, || self.core.waker(self.ticket)) {
                 return Err(Halt::Park);
             } else if is_write {
-                self.await_copies(key)?;
+                self.await_loan(&name)?;
             }
         }
         if is_write { self.core.admission().admit_role_write() } else { Ok(()) }
@@ -122,9 +122,12 @@ impl Run<'_> {
         if self.workspace.loans.is_empty() {
             return Ok(());
         }
-        let name = lock_name(self.own_bucket().name(), self.database, key);
+        self.await_loan(&lock_name(self.own_bucket().name(), self.database, key))
+    }
+
+    fn await_loan(&mut self, name: &[u8]) -> Result<(), Halt> {
         let has_waited = self.ticket.is_some();
-        if self.workspace.loans.bar(&name, has_waited, || self.core.waker(self.ticket)) {
+        if self.workspace.loans.bar(name, has_waited, || self.core.waker(self.ticket)) {
             Err(Halt::Park)
         } else {
             Ok(())

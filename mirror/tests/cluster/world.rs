@@ -340,9 +340,10 @@ impl World {
         followers.retain(|&follower| !self.nodes[follower].cannot_write);
         let mut awaited = partition.mirrors.iter().filter(|mirror| mirror.stage >= Stage::Awaited);
         let can_write = !self.nodes[at].cannot_write;
-        if can_write && !awaited.all(|mirror| self.is_alive(&mirror.node) && followers.contains(&index(&mirror.node))) {
-            return false;
-        } else if can_write {
+        if can_write {
+            if !awaited.all(|mirror| self.is_alive(&mirror.node) && followers.contains(&index(&mirror.node))) {
+                return false;
+            }
             change(&mut self.nodes[at].data);
             self.nodes[at].sequence = self.now.as_millis() as u64;
         }

@@ -80,7 +80,9 @@ impl Core {
         let (has_need, waited) = (*need != Watermarks::default(), || self.now.instant - held_at);
         let is_cut = self.following.cut_at.is_some_and(|cut_at| held_at <= cut_at && has_need);
         if !is_cut && self.acknowledged.covers(need) {
-            self.confirm_many(has_need.into(), held_at);
+            if has_need {
+                self.confirm_many(1, held_at);
+            }
             return Some(Ok(()));
         }
         let cause = match self.disk().and_then(Disk::failure) {

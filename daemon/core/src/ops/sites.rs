@@ -182,7 +182,9 @@ impl Core {
             }
             log(self, keyspace, key, None);
         }
-        shared.into_iter().for_each(|_| self.stage_site_clock());
+        if shared.is_some() {
+            self.stage_site_clock();
+        }
         self.commit(std::iter::empty(), Level::Async);
     }
 

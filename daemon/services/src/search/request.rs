@@ -7,7 +7,7 @@ use nmdb_backend::Slot;
 use nmdb_backend::postgres::TextRows;
 use nmdb_commands::search::{IndexInfo, SearchCommand, SearchReply, results_json};
 use nmdb_core::{Core, Pending, Query, Responder};
-use nmdb_search::{Bytes, Census, Plan, Results, Share};
+use nmdb_search::{Bytes, Census, Plan, Results, Share, too_large};
 use nmdb_transport::{Refusal, RefusalKind};
 use nmdb_view::Engine;
 use serde_json::Value;
@@ -128,9 +128,7 @@ impl Request {
                 {
                     Err(Refusal::new(RefusalKind::Busy, "the running queries need more than --memory has for them"))
                 }
-                Ok(Progress::Again(_)) if self.found_bytes() > bytes_max => Err(malformed(format_args!(
-                    "the query needs more than {bytes_max} bytes; narrow it or raise --memory"
-                ))),
+                Ok(Progress::Again(_)) if self.found_bytes() > bytes_max => Err(malformed(too_large(bytes_max))),
                 Ok(Progress::Again(Duration::ZERO)) if Instant::now() < shared.until => continue,
                 Ok(Progress::Again(pause)) => {
                     return Some(if engine.core.has_queries() { Duration::ZERO } else { pause });
